@@ -1,0 +1,88 @@
+"""Run one function either eagerly or fused by ``torch.compile``."""
+
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any, Generic, TypeVar
+
+import numpy
+import torch
+
+Result = TypeVar("Result")
+
+# Pixels in one call from which the time saved exceeds a cold compilation.
+WORTH_COMPILING = 6_000_000
+
+_INDUCTOR_OPTIONS: dict[str, Any] = {
+    "cpp.dynamic_threads": True,  # or the first size seen decides whether loops are parallel
+    "cpp.enable_floating_point_contract_flag": "fast",
+}
+
+
+def should_compile(choice: bool | None, pixels: int) -> bool:
+    """The user's choice if there is one, else whether the work repays a compilation."""
+    if torch.compiler.is_compiling():
+        return False
+    return pixels >= WORTH_COMPILING if choice is None else choice
+
+
+def keep_freed_memory() -> None:
+    """Stop glibc from returning every temporary image to the system, which doubles the time of a solve.
+
+    Its threshold for doing so follows the largest block freed so far, up to 32 MiB (mallopt(3)).
+    The block is never touched, so this costs nothing anywhere else.
+    """
+    if not torch.compiler.is_compiling():
+        numpy.empty(31 << 20, numpy.uint8)
+
+
+@functools.cache
+def _has_cpp_compiler() -> bool:
+    from torch._inductor.cpp_builder import get_cpp_compiler
+
+    try:
+        get_cpp_compiler()
+    except RuntimeError:
+        warnings.warn(
+            "torch_dtvp found no C++ compiler and runs eagerly, which is slower. "
+            "Install g++ or clang++, or pass compile=False.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+        return False
+    return True
+
+
+class Fusable(Generic[Result]):
+    """A function of contiguous tensors with a compiled twin that serves every size."""
+
+    def __init__(self, function: Callable[..., Result]) -> None:
+        self.eager = function
+
+    def __call__(self, *args: Any, compiled: bool) -> Result:
+        if not compiled or not _can_fuse([arg for arg in args if isinstance(arg, torch.Tensor)]):
+            return self.eager(*args)
+        from torch.fx.experimental import _config as shapes
+
+        args = tuple(_without_history(arg) if isinstance(arg, torch.Tensor) else arg for arg in args)
+        # Duck sizing would tie together sizes that happen to be equal in the first call.
+        with torch.no_grad(), shapes.patch(use_duck_shape=False):  # type: ignore[attr-defined]
+            return self._fused(*args)
+
+    @functools.cached_property
+    def _fused(self) -> Callable[..., Result]:
+        return torch.compile(self.eager, dynamic=True, options=_INDUCTOR_OPTIONS)
+
+
+def _can_fuse(tensors: list[torch.Tensor]) -> bool:
+    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors):
+        return False
+    first = tensors[0]
+    if type(first) is not torch.Tensor or first.is_meta:
+        return False
+    return not first.is_cpu or _has_cpp_compiler()
+
+
+def _without_history(tensor: torch.Tensor) -> torch.Tensor:
+    """The compiler specialises on strides, on ``requires_grad`` and on what a view is a view of."""
+    return tensor.contiguous().view(-1).view(tensor.shape).data

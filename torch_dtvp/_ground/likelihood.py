@@ -1,0 +1,208 @@
+"""Maximum likelihood for the generalised Gaussian in every window of an image at once.
+
+A sample x enters through its moments ``(x1^2 + x2^2, x1^2 - x2^2, 2 x1 x2)``, in which
+``(1 - rho^2) x' inverse(Sigma) x`` is linear. Summing moments couples channels, and adding to the first
+one floors the quadratic form. An estimate is ``(log p, a, b, log_norm)``, the last being the logarithm
+of the p-th power mean of the square root of that linear form.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .fusion import Fusable
+from .maps import Fields
+from .operators import safe_sqrt
+from .prox import refuse_double_backward
+
+STRIP_SAMPLES = 400_000  # a strip and its temporaries stay in cache
+
+
+class Search(NamedTuple):
+    """The feasible set and the effort."""
+
+    p_min: float
+    p_max: float
+    rho_max: float
+    p_start: float
+    rounds: int
+    dimension: int = 2  # 1 fits the half generalised Gaussian to magnitudes
+    tolerance: float = 0.0  # if positive, stop early, at the price of a host synchronisation
+
+
+def moments(x: Tensor, y: Tensor) -> Tensor:
+    """(B, C, H, W) components to (B, 3, H, W) moments."""
+    return torch.stack([(x * x + y * y).sum(1), (x * x - y * y).sum(1), 2 * (x * y).sum(1)], dim=1)
+
+
+def floored(planes: Tensor, floor: Tensor | float) -> Tensor:
+    """Add ``floor`` to the energy, and enough besides that the linear form stays positive in rounding."""
+    energy = planes[:, :1] * (1 + 4 * torch.finfo(planes.dtype).eps) + floor
+    return torch.cat([energy, planes[:, 1:]], dim=1)
+
+
+def _cap(a: Tensor, b: Tensor, rho_max: Tensor) -> tuple[Tensor, Tensor]:
+    shrink = (rho_max / safe_sqrt(a * a + b * b).clamp_min(rho_max / 2)).clamp_max(1)
+    return a * shrink, b * shrink
+
+
+@Fusable
+def _weighted_means(samples: Tensor, estimate: Tensor) -> tuple[Tensor, ...]:
+    """All that a round needs from (3, N, windows) samples, for one log and one exp each."""
+    energy, cosine, sine = samples[0], samples[1], samples[2]
+    log_p, a, b, log_norm = estimate[0], estimate[1], estimate[2], estimate[3]
+    form = energy - a * cosine - b * sine
+    log_size = form.log() / 2 - log_norm  # relative to the last mean, so that no power overflows
+    power = (log_p.exp() * log_size).exp()
+    weight, tilted = power / form, power * log_size
+    return tuple(term.mean(0) for term in (power, tilted, tilted * log_size, weight * cosine, weight * sine))
+
+
+def _refine(samples: Tensor, estimate: Tensor, bounds: Tensor, dimension: int, compiled: bool) -> Tensor:
+    """One round: a majorisation step in (a, b) and a bounded Newton step in log p."""
+    mass, first, second, cosine, sine = _weighted_means(samples, estimate, compiled=compiled)
+    log_p, a, b, log_norm = estimate
+    p = log_p.exp()
+
+    energy = mass + a * cosine + b * sine
+    next_a, next_b = _cap(cosine / energy, sine / energy, bounds[2])
+    damping = (2 / p).clamp_max(1)  # the step majorises only up to p = 2
+
+    shape, mean, log_mass = dimension / p, first / mass, mass.log()
+    slope = p * mean - log_mass + shape.log() - torch.digamma(1 + shape)
+    curvature = p * p * (second / mass - mean * mean) + shape * torch.polygamma(1, 1 + shape) - 1 - slope
+    next_log_p = log_p - slope / torch.maximum(curvature, slope.abs() + 1e-6)
+    return torch.stack(
+        [
+            next_log_p.clamp(bounds[0], bounds[1]),
+            torch.lerp(a, next_a, damping),
+            torch.lerp(b, next_b, damping),
+            log_norm + log_mass / p,
+        ]
+    )
+
+
+def _bounds(search: Search, like: Tensor) -> Tensor:
+    values = math.log(search.p_min), math.log(search.p_max), search.rho_max
+    return torch.stack([like.new_full((), value) for value in values])
+
+
+def _converge(samples: Tensor, search: Search, compiled: bool) -> Tensor:
+    bounds = _bounds(search, samples)
+    energy, cosine, sine = samples.mean(1)
+    a, b = _cap(cosine / energy, sine / energy, bounds[2])
+    estimate = torch.stack([torch.full_like(a, math.log(search.p_start)), a, b, energy.log() / 2])
+    for _ in range(search.rounds):
+        previous, estimate = estimate, _refine(samples, estimate, bounds, search.dimension, compiled)
+        if search.tolerance and (estimate - previous)[:3].abs().max() < search.tolerance:
+            break
+    mass = _weighted_means(samples, estimate, compiled=compiled)[0]
+    estimate[3] += mass.log() / estimate[0].exp()
+    return estimate
+
+
+def _windows(planes: Tensor, window: list[int], stride: int) -> Tensor:
+    """(3, H, W) to (3, samples, windows)."""
+    view = planes.unfold(1, window[0], stride).unfold(2, window[1], stride)
+    return view.permute(0, 3, 4, 1, 2).reshape(3, window[0] * window[1], -1)
+
+
+def _empty_estimates(planes: Tensor, window: list[int], stride: int) -> Tensor:
+    rows, columns = (
+        (size - extent) // stride + 1 for size, extent in zip(planes.shape[2:], window, strict=True)
+    )
+    return planes.new_empty(planes.shape[0], 4, rows, columns)
+
+
+def _strips(estimates: Tensor, window: list[int], stride: int) -> Iterator[tuple[int, slice, slice]]:
+    """For each strip: its batch item, its rows of estimates, and the rows of planes that they read."""
+    batch, _, rows, columns = estimates.shape
+    count = -(-rows // max(1, STRIP_SAMPLES // (window[0] * window[1] * columns)))
+    for item in range(batch):
+        for strip in range(count):
+            top, bottom = rows * strip // count, rows * (strip + 1) // count
+            yield item, slice(top, bottom), slice(top * stride, (bottom - 1) * stride + window[0])
+
+
+def _search(settings: list[float]) -> Search:
+    p_min, p_max, rho_max, p_start, rounds, dimension, tolerance = settings
+    return Search(p_min, p_max, rho_max, p_start, int(rounds), int(dimension), tolerance)
+
+
+# Operators, so that a user's torch.compile does not unroll the strips and the rounds.
+@torch.library.custom_op("torch_dtvp::fit", mutates_args=())
+def _fit(planes: Tensor, window: list[int], stride: int, settings: list[float], compiled: bool) -> Tensor:
+    estimates = _empty_estimates(planes, window, stride)
+    for item, rows, source in _strips(estimates, window, stride):
+        estimate = _converge(_windows(planes[item, :, source], window, stride), _search(settings), compiled)
+        estimates[item, :, rows] = estimate.view(4, -1, estimates.shape[-1])
+    return estimates
+
+
+def _strip_gradient(
+    grad: Tensor, planes: Tensor, estimate: Tensor, window: list[int], stride: int, search: Search
+) -> Tensor:
+    """Differentiate ``estimate = refine(planes, estimate)``; an active bound has zero derivative there."""
+
+    def refine(planes: Tensor, estimate: Tensor) -> Tensor:
+        return _refine(_windows(planes, window, stride), estimate, bounds, search.dimension, False)
+
+    bounds = _bounds(search, planes)
+    identity = torch.eye(4, dtype=grad.dtype, device=grad.device)
+    through_estimate = torch.func.vjp(lambda estimate: refine(planes, estimate), estimate)[1]
+    rows = [through_estimate(row[:, None].expand_as(estimate))[0] for row in identity]
+    transposed_jacobian = torch.stack(rows).permute(2, 1, 0)
+    adjoint = torch.linalg.solve_ex(identity - transposed_jacobian, grad.T[..., None]).result
+    # A window whose optimum is not isolated has no derivative.
+    adjoint = adjoint[..., 0].T.nan_to_num(0, 0, 0)
+    return torch.func.vjp(lambda planes: refine(planes, estimate), planes)[1](adjoint)[0]
+
+
+@torch.library.custom_op("torch_dtvp::fit_backward", mutates_args=())
+def _fit_backward(
+    grad: Tensor, planes: Tensor, estimates: Tensor, window: list[int], stride: int, settings: list[float]
+) -> Tensor:
+    result = planes.new_zeros(planes.shape)
+    for item, rows, source in _strips(estimates, window, stride):
+        incoming, estimate = grad[item, :, rows].flatten(1), estimates[item, :, rows].flatten(1)
+        result[item, :, source] += _strip_gradient(
+            incoming, planes[item, :, source], estimate, window, stride, _search(settings)
+        )
+    return result
+
+
+_fit.register_fake(lambda planes, window, stride, *_: _empty_estimates(planes, window, stride))
+_fit_backward.register_fake(lambda grad, planes, *_: planes.new_empty(planes.shape))
+
+
+class _ImplicitFit(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any, planes: Tensor, window: list[int], stride: int, settings: list[float], compiled: bool
+    ) -> Tensor:
+        estimates = _fit(planes, window, stride, settings, compiled)
+        ctx.save_for_backward(planes, estimates)
+        ctx.settings = window, stride, settings
+        return estimates
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+        refuse_double_backward("The estimator of the maps")
+        return _fit_backward(grad, *ctx.saved_tensors, *ctx.settings), None, None, None, None
+
+
+def fit_windows(
+    planes: Tensor, window: tuple[int, int], stride: int, search: Search, compiled: bool
+) -> Fields:
+    """Fit every whole window of (B, 3, H, W) moments, whose first plane must be positive.
+
+    The weight is ``m^(-p/2)``.
+    """
+    estimates = _ImplicitFit.apply(planes, list(window), stride, [float(value) for value in search], compiled)
+    log_p, a, b, log_norm = estimates.split(1, dim=1)
+    p = log_p.exp().clamp(search.p_min, search.p_max)
+    log_mass = p * (log_norm - torch.log1p(-a * a - b * b) / 2)
+    return Fields(p, a, b, math.log(2 * search.dimension) - log_p - log_mass)

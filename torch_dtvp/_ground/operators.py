@@ -1,0 +1,129 @@
+"""Periodic differences and blur, their Fourier symbols, and the opponent colour space."""
+
+import math
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+
+def gradient(image: Tensor) -> Tensor:
+    """Forward differences: (B, C, H, W) to (B, C, 2, H, W), d/dx first."""
+    return torch.stack([image.roll(-1, -1) - image, image.roll(-1, -2) - image], dim=2)
+
+
+def gradient_adjoint(field: Tensor) -> Tensor:
+    along_x, along_y = field.unbind(2)
+    return along_x.roll(1, -1) - along_x + along_y.roll(1, -2) - along_y
+
+
+def central_gradient(image: Tensor, periodic: bool) -> Tensor:
+    """Central differences, whose two components share no pixel and so no noise."""
+    padded = pad(image, 1, periodic)
+    along_x = padded[..., 1:-1, 2:] - padded[..., 1:-1, :-2]
+    along_y = padded[..., 2:, 1:-1] - padded[..., :-2, 1:-1]
+    return torch.stack([along_x, along_y], dim=2) / 2
+
+
+def pad(image: Tensor, margin: int, periodic: bool) -> Tensor:
+    """Wrap or mirror the last two axes. Unlike in ``F.pad``, the margin may exceed the image."""
+    for axis in (-2, -1):
+        size = image.shape[axis]
+        index = torch.arange(-margin, size + margin, device=image.device) % (size if periodic else 2 * size)
+        image = image.index_select(axis, torch.minimum(index, 2 * size - 1 - index))
+    return image
+
+
+def grow(image: Tensor, shape: tuple[int, int], mode: str = "constant") -> Tensor:
+    """Extend to ``shape`` below and to the right."""
+    return F.pad(image, (0, shape[1] - image.shape[-1], 0, shape[0] - image.shape[-2]), mode)
+
+
+def to_spectrum(image: Tensor) -> Tensor:
+    return torch.fft.rfft2(image, norm="ortho")
+
+
+def from_spectrum(spectrum: Tensor, shape: tuple[int, int]) -> Tensor:
+    return torch.fft.irfft2(spectrum, shape, norm="ortho")
+
+
+def squared_magnitude(spectrum: Tensor) -> Tensor:
+    return spectrum.real.square() + spectrum.imag.square()
+
+
+def transfer_function(kernel: Tensor, shape: tuple[int, int]) -> Tensor:
+    """The symbol of convolution with ``kernel``, centred at index ``size // 2``."""
+    height, width = kernel.shape[-2:]
+    return torch.fft.rfft2(grow(kernel, shape).roll((-(height // 2), -(width // 2)), (-2, -1)))
+
+
+def convolve(image: Tensor, kernel: Tensor) -> Tensor:
+    shape = image.shape[-2], image.shape[-1]
+    return from_spectrum(to_spectrum(image) * transfer_function(kernel, shape), shape)
+
+
+def laplacian_symbol(shape: tuple[int, int], like: Tensor) -> Tensor:
+    """The symbol of ``gradient_adjoint(gradient(u))``."""
+    rows = torch.arange(shape[0], dtype=like.dtype, device=like.device) / shape[0]
+    columns = torch.arange(shape[1] // 2 + 1, dtype=like.dtype, device=like.device) / shape[1]
+    return 4 * (torch.sin(math.pi * rows)[:, None].square() + torch.sin(math.pi * columns).square())
+
+
+def multiplicity(shape: tuple[int, int], like: Tensor) -> Tensor:
+    """How many columns of the full spectrum each column of the half spectrum stands for."""
+    columns = torch.arange(shape[1] // 2 + 1, device=like.device)
+    return 1 + (2 * columns % shape[1] != 0).to(like.dtype)
+
+
+def spectral_mean(values: Tensor, shape: tuple[int, int]) -> Tensor:
+    """The mean over the full spectrum of real ``values`` given on its half."""
+    return (values.sum(-2, keepdim=True) * multiplicity(shape, values)).sum(-1, keepdim=True) / (
+        shape[0] * shape[1]
+    )
+
+
+def fast_length(length: int) -> int:
+    """The next multiple of 8 with no prime factor above 7."""
+    candidate = -(-length // 8) * 8
+    while 210**32 % candidate:
+        candidate += 8
+    return candidate
+
+
+def to_opponent(rgb: Tensor) -> Tensor:
+    """Rotate to luminance and two chrominances. Being orthonormal, this keeps noise white."""
+    red, green, blue = rgb.unbind(1)
+    outer = red + blue
+    return torch.stack([(outer + green) / 3**0.5, (red - blue) / 2**0.5, (outer - 2 * green) / 6**0.5], 1)
+
+
+def from_opponent(opponent: Tensor) -> Tensor:
+    grey, warm, magenta = opponent[:, 0] / 3**0.5, opponent[:, 1] / 2**0.5, opponent[:, 2] / 6**0.5
+    outer = grey + magenta
+    return torch.stack([outer + warm, grey - 2 * magenta, outer - warm], 1)
+
+
+def shepard_fill(image: Tensor, seen: Tensor) -> Tensor:
+    """Replace each unseen pixel by an inverse-distance mean of the seen ones."""
+
+    def distances(size: int) -> Tensor:
+        return torch.arange(size, dtype=image.dtype, device=image.device) - size // 2
+
+    height, width = image.shape[-2:]
+    weights = (distances(height)[:, None].square() + distances(width).square() + 2) ** -2
+    # The constant outweighs the FFT's rounding far from any seen pixel.
+    filled = convolve(image * seen, weights) / (convolve(seen, weights) + 1e-5)
+    return torch.lerp(filled, image, seen)
+
+
+def safe_sqrt(value: Tensor) -> Tensor:
+    """A square root whose gradient at zero is zero, not infinite."""
+    return value.clamp_min(torch.finfo(value.dtype).tiny).sqrt()
+
+
+def weighted_mean(values: Tensor, weights: Tensor | None) -> Tensor:
+    """The mean of each batch item, as (B, 1, 1, 1)."""
+    if weights is None:
+        return values.mean((1, 2, 3), keepdim=True)
+    total = weights.mean((1, 2, 3), keepdim=True).clamp_min(1e-20)
+    return (values * weights).mean((1, 2, 3), keepdim=True) / total

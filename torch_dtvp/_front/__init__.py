@@ -1,0 +1,1 @@
+"""The entry points: input is checked and normalised here, once."""

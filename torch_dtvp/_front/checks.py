@@ -1,0 +1,243 @@
+"""Turn what the user passed into (B, C, H, W) tensors, or say what is wrong with it."""
+
+import math
+from collections.abc import Collection, Sequence
+from numbers import Integral, Real
+from typing import Any, NamedTuple
+
+import numpy
+import torch
+from torch import Tensor
+from torch.utils._pytree import tree_map_only
+
+from .._ground.maps import Fields, Maps
+
+ArrayLike = Tensor | numpy.ndarray | Sequence[Any]
+Level = float | ArrayLike
+
+
+class Inputs(NamedTuple):
+    """Checked input, in float32 or float64. Leading axes of all but the image may have length one."""
+
+    image: Tensor  # zero where not seen
+    kernel: Tensor | None  # sums to one
+    sigma: Tensor | None  # (B, 1, 1, 1)
+    seen: Tensor | None  # boolean
+    fields: Fields | None
+
+    def items(self, first: int, count: int) -> "Inputs":
+        return tree_map_only(
+            Tensor, lambda part: part if len(part) == 1 else part[first : first + count], self
+        )
+
+
+def is_readable(tensor: Tensor) -> bool:
+    """Whether values can be looked at without stalling a device or breaking a compiled graph."""
+    if torch.compiler.is_compiling():
+        return False
+    return tensor.is_cpu and not isinstance(tensor, torch._subclasses.FakeTensor)
+
+
+def check_choice(name: str, value: object, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name}={value!r} is unknown: choose one of {', '.join(map(repr, choices))}")
+
+
+def check_count(name: str, value: Any, least: int) -> None:
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
+        raise ValueError(f"{name}={value!r}: pass a whole number, at least {least}")
+
+
+def check_positive(name: str, value: Any) -> None:
+    if not isinstance(value, Real) or not 0 < float(value) < math.inf:
+        raise ValueError(f"{name}={value!r}: pass a positive, finite number")
+
+
+def check_window(window: Any) -> None:
+    if not isinstance(window, Integral) or int(window) < 1 or int(window) % 2 == 0:
+        raise ValueError(f"window={window!r} has no centre pixel: pass an odd number such as 7")
+
+
+def check_p_range(p_range: Sequence[float]) -> None:
+    if len(p_range) != 2 or not 0 < p_range[0] <= p_range[1] < math.inf:
+        raise ValueError(f"p_range={p_range!r}: pass (low, high) with 0 < low <= high, such as (0.1, 2.0)")
+
+
+def require(holds: Tensor, name: str, values: Tensor, remedy: str) -> None:
+    if not holds.all():
+        bad = values.detach().expand_as(holds)[~holds]
+        count = f" ({len(bad)} of its {holds.numel()} values are wrong)" if holds.numel() > 1 else ""
+        raise ValueError(f"{name} holds {bad[0].item():g}{count}: {remedy}")
+
+
+def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tensor:
+    if not isinstance(value, Tensor):
+        try:
+            array = numpy.asarray(value)
+            value = torch.from_numpy(array.astype(array.dtype.newbyteorder("="), order="C"))
+        except (TypeError, ValueError) as error:
+            raise TypeError(
+                f"{name} is a {type(value).__name__}: pass a tensor or an array of numbers"
+            ) from error
+    elif not torch.compiler.is_compiling() and type(value).__module__.startswith("torchvision"):
+        value = value.as_subclass(Tensor)
+    if value.is_complex():
+        raise TypeError(f"{name} has dtype {value.dtype}: pass real values")
+    return value if device is None else value.to(device)
+
+
+def result_dtype(tensor: Tensor) -> torch.dtype:
+    return tensor.dtype if tensor.is_floating_point() else torch.float32
+
+
+def working_dtype(tensor: Tensor) -> torch.dtype:
+    return torch.float64 if tensor.dtype == torch.float64 else torch.float32
+
+
+def as_batch(image: Tensor, guess_layout: bool = True) -> Tensor:
+    """(H, W), (C, H, W) or (B, C, H, W) to (B, C, H, W) in the working precision."""
+    shape = tuple(image.shape)
+    if image.dim() not in (2, 3, 4):
+        raise ValueError(f"image has shape {shape}: pass (H, W), (C, H, W) or (B, C, H, W)")
+    if image.numel() == 0:
+        raise ValueError(f"image has shape {shape} and is empty: pass at least one pixel")
+    if guess_layout and image.dim() > 2 and shape[-1] in (1, 3, 4) and min(shape[-3], shape[-2]) > 4:
+        raise ValueError(
+            f"image has shape {shape}, which looks channels-last: pass image.movedim(-1, -3), "
+            "or channels='joint' if it really is channels-first"
+        )
+    return image[(None,) * (4 - image.dim())].to(working_dtype(image))
+
+
+def check_finite(image: Tensor) -> None:
+    if not all(bound.isfinite() for bound in image.detach().aminmax()):
+        require(
+            image.isfinite(), "image", image, "replace NaN and infinite pixels, or leave them out with mask="
+        )
+
+
+def check_kernel(kernel: ArrayLike, image: Tensor, values: bool) -> Tensor:
+    kernel = as_tensor("kernel", kernel, image.device).to(image.dtype)
+    given, (batch, channels, height, width) = tuple(kernel.shape), image.shape
+    if kernel.dim() == 3 and channels == 1:
+        kernel = kernel[:, None]
+    elif kernel.dim() == 3 and len(kernel) > 1:
+        if len(kernel) == batch == channels:
+            raise ValueError(
+                f"kernel has shape {given}, which could be one for each item or for each channel: "
+                "pass (B, 1, h, w) or (1, C, h, w)"
+            )
+        kernel = kernel[:, None] if len(kernel) == batch else kernel
+    if kernel.dim() in (2, 3):
+        kernel = kernel[(None,) * (4 - kernel.dim())]
+    if (
+        kernel.dim() != 4
+        or kernel.numel() == 0
+        or len(kernel) not in (1, batch)
+        or kernel.shape[1] not in (1, channels)
+    ):
+        raise ValueError(
+            f"kernel has shape {given}: pass (h, w), ({batch}, 1, h, w) for each item, "
+            f"or (1, {channels}, h, w) for each channel"
+        )
+    if kernel.shape[-2] > height or kernel.shape[-1] > width:
+        raise ValueError(
+            f"kernel has shape {given}, larger than the {height} x {width} image: crop the kernel"
+        )
+    total = kernel.sum((2, 3), keepdim=True)
+    if values:
+        require(kernel.isfinite(), "kernel", kernel, "pass finite values")
+        if (total.abs() <= 1e-5 * kernel.abs().sum((2, 3), keepdim=True)).any():
+            raise ValueError("kernel sums to zero, so it erases the mean brightness: pass a blur kernel")
+    return kernel / total
+
+
+def check_sigma(sigma: Level, image: Tensor, values: bool) -> Tensor:
+    remedy = "pass the noise's standard deviation, zero or more, or None to estimate it"
+    if isinstance(sigma, int | float):
+        if not 0 <= sigma < math.inf:
+            raise ValueError(f"sigma={sigma}: {remedy}")
+        return image.new_ones(len(image), 1, 1, 1) * sigma
+    sigma = as_tensor("sigma", sigma, image.device).to(image.dtype)
+    if sigma.numel() not in (1, len(image)):
+        raise ValueError(
+            f"sigma has shape {tuple(sigma.shape)}: pass one value, or one for each of the {len(image)} items"
+        )
+    if values:
+        require(sigma.isfinite() & (sigma >= 0), "sigma", sigma, remedy)
+    return sigma.reshape(-1, 1, 1, 1).expand(len(image), 1, 1, 1)
+
+
+def broadcasts(shape: Sequence[int], target: Sequence[int]) -> bool:
+    return len(shape) == len(target) and all(
+        size in (1, full) for size, full in zip(shape, target, strict=True)
+    )
+
+
+def check_mask(mask: ArrayLike, image: Tensor, values: bool) -> Tensor:
+    mask = as_tensor("mask", mask, image.device)
+    given = tuple(mask.shape)
+    if mask.dtype != torch.bool:
+        if values:
+            require((mask == 0) | (mask == 1), "mask", mask, "pass booleans, True where a pixel was observed")
+        mask = mask != 0
+    mask = mask[:, None] if mask.dim() == 3 and image.shape[1] == 1 else mask[(None,) * (4 - mask.dim())]
+    if not broadcasts(mask.shape, image.shape) or mask.shape[2:] != image.shape[2:]:
+        raise ValueError(f"mask has shape {given}: pass {tuple(image.shape[2:])} or the shape of the image")
+    if values and not mask.flatten(2).any(2).all():
+        raise ValueError(
+            "mask is empty for an image or a channel: it must be True where a pixel was observed"
+        )
+    return mask
+
+
+def check_maps(maps: Maps, image: Tensor, values: bool) -> Fields:
+    if not isinstance(maps, Maps):
+        raise TypeError(
+            f"maps is a {type(maps).__name__}: pass a Maps, such as Maps.from_ellipse(p, e1, theta)"
+        )
+    maps = maps.to(image.device, image.dtype)
+    if maps.anisotropy.dim() != 5 or maps.anisotropy.shape[2] != 2:
+        raise ValueError(f"maps.anisotropy has shape {tuple(maps.anisotropy.shape)}: pass (B, 1, 2, H, W)")
+    fields = Fields.of(maps)
+    for field in fields:
+        if not broadcasts(field.shape, image.shape):
+            raise ValueError(
+                f"maps have shape {tuple(field.shape)}, which does not broadcast to {tuple(image.shape)}: "
+                "pass maps made for an image of this size"
+            )
+    if values:
+        require(maps.p.isfinite() & (maps.p > 0), "maps.p", maps.p, "pass positive exponents")
+        require(maps.e1 < 2, "maps.e1", maps.e1, "keep e1 under 2")
+        require(
+            maps.weight.isfinite() & (maps.weight >= 0),
+            "maps.weight",
+            maps.weight,
+            "pass finite weights, zero or more",
+        )
+    return Fields(*torch.broadcast_tensors(*fields))
+
+
+def check_inputs(
+    image: Tensor,
+    kernel: ArrayLike | None,
+    sigma: Level | None,
+    maps: Maps | None,
+    mask: ArrayLike | None,
+    *,
+    guess_layout: bool,
+    values: bool,
+) -> Inputs:
+    """Shapes are always checked, values only if ``values``."""
+    batch = as_batch(image, guess_layout)
+    seen = None if mask is None else check_mask(mask, batch, values)
+    batch = batch if seen is None else torch.where(seen, batch, 0)
+    if values:
+        check_finite(batch)
+    return Inputs(
+        batch,
+        None if kernel is None else check_kernel(kernel, batch, values),
+        None if sigma is None else check_sigma(sigma, batch, values),
+        seen,
+        None if maps is None else check_maps(maps, batch, values),
+    )

@@ -1,0 +1,44 @@
+"""The methods: each picks a source of maps and defaults for the one solver."""
+
+from typing import NamedTuple
+
+from .._solver.sources import NOISE_FLOOR, Likelihood
+
+PAPER_P_RANGE = 0.1, 2.0
+
+
+class Preset(NamedTuple):
+    likelihood: Likelihood | None  # None: TV, or the network
+    iterations: int
+    beta_t: float
+    beta_r: float
+    rounds: int = 1
+    relaxation: float = 1.0
+    tau: float | None = 1.0
+    tv_pilot: int = 0
+    converge: bool = True  # whether restore goes on to the stopping rule
+
+
+def _from_the_paper(likelihood: Likelihood) -> Preset:
+    return Preset(likelihood, iterations=40, beta_t=3.0, beta_r=3.0, tv_pilot=5)
+
+
+PRESETS = {
+    "ml": Preset(
+        Likelihood(7, (1.0, 2.0), floor=NOISE_FLOOR, stride=3, rounds=3),
+        iterations=40,
+        beta_t=1.0,
+        beta_r=2.5,
+        rounds=2,
+        relaxation=1.6,
+        tau=None,
+        converge=False,
+    ),
+    "learned": Preset(
+        None, iterations=10, beta_t=1.5, beta_r=1.0, rounds=5, relaxation=1.6, tau=None, converge=False
+    ),
+    "tv": Preset(None, iterations=40, beta_t=1.0, beta_r=2.5, relaxation=1.6),
+    "paper": _from_the_paper(Likelihood(7, PAPER_P_RANGE, weighted=False)),
+    "tvp": _from_the_paper(Likelihood(None, PAPER_P_RANGE, directional=False, weighted=False)),
+    "tvp-sv": _from_the_paper(Likelihood(7, PAPER_P_RANGE, directional=False)),
+}

@@ -1,0 +1,67 @@
+"""The regulariser on its own: its value and its prox."""
+
+import torch
+from torch import Tensor
+
+from .._ground.fusion import should_compile
+from .._ground.maps import Maps
+from .._ground.operators import gradient
+from .._ground.prox import GLOBAL_SEARCH, prox
+from . import checks
+from .checks import ArrayLike
+
+
+def dtvp(image: ArrayLike, maps: Maps) -> Tensor:
+    """``sum_i weight_i (g_i' inverse(Sigma_i) g_i)^(p_i / 2)`` over periodic forward differences g.
+
+    Returns (B,) for a (B, C, H, W) image, else a scalar. Channels that share maps share the bracket.
+    """
+    image = checks.as_tensor("image", image)
+    batch = checks.as_batch(image, guess_layout=False)
+    readable = checks.is_readable(batch)
+    if readable:
+        checks.check_finite(batch)
+    fields, field = checks.check_maps(maps, batch, readable), gradient(batch)
+    if fields.p.shape[1] > 1:
+        fields = fields.each(lambda part: part.expand_as(batch).flatten(0, 1)[:, None])
+        field = field.flatten(0, 1)[:, None]
+    value = fields.penalty(field).reshape(len(batch), -1).sum(1)
+    return value if image.dim() == 4 else value[0]
+
+
+def prox_dtvp(q: Tensor, maps: Maps, beta: Tensor | float, *, compile: bool | None = None) -> Tensor:
+    """The global minimiser of ``weight (t' inverse(Sigma) t)^(p/2) + beta/2 |t - q|^2`` at every pixel.
+
+    Differentiable once, for q, beta and the maps.
+
+    Args:
+        q: (B, C, 2, H, W), d/dx first. Channels that share maps share the bracket.
+        maps: with any p > 0.
+        beta: a positive number, one for each item, or a tensor that broadcasts to (B, 1, H, W).
+        compile: fuse the search with ``torch.compile``; None does so where the size repays it.
+    """
+    q = checks.as_tensor("q", q)
+    if q.dim() != 5 or q.shape[2] != 2 or q.numel() == 0:
+        raise ValueError(f"q has shape {tuple(q.shape)}: pass (B, C, 2, H, W), d/dx first")
+    field, readable = q.to(checks.working_dtype(q)), checks.is_readable(q)
+    fields = checks.check_maps(maps, field[:, :, 0], readable)
+    beta = (
+        field.new_full((), beta)
+        if isinstance(beta, int | float)
+        else checks.as_tensor("beta", beta).to(field)
+    )
+    beta = beta.view(-1, 1, 1, 1) if beta.dim() < 2 else beta[(None,) * (4 - beta.dim())]
+    if not checks.broadcasts(beta.shape, field[:, :1, 0].shape):
+        raise ValueError(
+            f"beta has shape {tuple(beta.shape)}: pass a number, or one for each of the {len(q)} items"
+        )
+    if readable:
+        checks.require(field.isfinite(), "q", field, "pass finite values")
+        checks.require(beta.isfinite() & (beta > 0), "beta", beta, "pass a positive, finite penalty")
+
+    shape = len(q), fields.p.shape[1], *q.shape[3:]
+    log_k = fields.log_weight + fields.p.log() - beta.log()
+    p, a, b, log_k = (part.expand(shape).flatten(0, 1)[:, None] for part in (*fields[:3], log_k))
+    field = field.reshape(len(p), -1, *q.shape[2:])
+    t = prox(field, p, a, b, log_k, GLOBAL_SEARCH, should_compile(compile, q.numel() // 20))
+    return t.reshape(q.shape).to(checks.result_dtype(q))

@@ -1,0 +1,61 @@
+"""The pilot: the minimiser of ``smoothing |D u|^2 + |K u - g|^2``, for noise of unit variance."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._ground.operators import spectral_mean
+from .grid import Grid
+
+_LOWEST_LOG_SMOOTHING, _SPACING, _CANDIDATES = -17.0, 1.0, 23
+FILL_ITERATIONS = 12
+
+
+def hat_matrix(power: Tensor, laplacian: Tensor, smoothing: Tensor) -> Tensor:
+    """The filter that takes g to the pilot's ``K u``."""
+    return power / (power + smoothing * laplacian)
+
+
+def sure_smoothing(periodogram: Tensor, power: Tensor, laplacian: Tensor, grid: Grid) -> Tensor:
+    """The weight that minimises Stein's unbiased risk estimate: one for each channel of a colour image."""
+
+    def risk(index: Tensor | int) -> Tensor:
+        log_smoothing = _LOWEST_LOG_SMOOTHING + _SPACING * index
+        penalty = laplacian * math.e**log_smoothing
+        rejected = penalty / (power + penalty)
+        terms = rejected * (rejected * periodogram - 2)
+        return spectral_mean(terms, grid.shape) if grid.colour else grid.mean(terms)
+
+    with torch.no_grad():
+        risks = torch.stack([risk(index) for index in range(_CANDIDATES)])
+        best = risks.argmin(0).clamp(1, _CANDIDATES - 2).to(risks.dtype)
+    # The vertex of the parabola through three candidates is continuous and differentiable in the data.
+    left, middle, right = risk(best - 1), risk(best), risk(best + 1)
+    curvature = torch.maximum(left - 2 * middle + right, (left - right).abs() / 2).clamp_min(1e-12)
+    return (_LOWEST_LOG_SMOOTHING + _SPACING * (best + (left - right) / (2 * curvature))).exp()
+
+
+def fill_unseen(image: Tensor, seen: Tensor, hat: Tensor, grid: Grid) -> Tensor:
+    """Give unseen pixels the values that the pilot predicts for them, so that they do not disturb it.
+
+    These values minimise ``g' (I - hat) g``; conjugate gradients start from those in ``image``.
+    """
+    unseen, rejection = 1 - seen, 1 - hat
+
+    def apply(values: Tensor) -> Tensor:
+        return unseen * grid.synthesise(rejection * grid.analyse(values))
+
+    def dot(first: Tensor, second: Tensor) -> Tensor:
+        return (first * second).sum((1, 2, 3), keepdim=True)
+
+    direction = residual = -apply(image)
+    size = dot(residual, residual)
+    negligible = 1e-10 * size + 1e-15  # once converged, steps fade out and never divide zero by zero
+    for _ in range(FILL_ITERATIONS):
+        response = apply(direction)
+        step = size / (dot(direction, response).abs() + negligible)
+        image, residual = image + step * direction, residual - step * response
+        size, previous = dot(residual, residual), size
+        direction = residual + size / (previous + negligible) * direction
+    return image

@@ -1,0 +1,149 @@
+"""An observation laid out on the solver's grid, with its pilot and its operators."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._ground import operators as ops
+from .._ground.data_terms import Gaussian, Huber, Poisson
+from .grid import Grid
+from .pilot import fill_unseen, hat_matrix, sure_smoothing
+
+MARGIN = 8  # unseen pixels beyond the kernel's reach, over which opposite borders are reconciled
+LEAST_GAIN = 0.05
+
+
+class Observation(NamedTuple):
+    """A (B, C, H, W) image with zero mean and noise of unit variance."""
+
+    image: Tensor
+    kernel: Tensor | None
+    seen: Tensor | None  # 1 or 0
+    periodic: bool
+    colour: bool
+    noise: str
+    black: Tensor  # the value of zero photons
+    span: Tensor  # the distance between the darkest and the brightest pixel
+
+
+@dataclass(frozen=True)
+class Problem:
+    """``min_u R(D u) + mu cost(K u - g)``, u being the image in decorrelated channels of equal contrast.
+
+    Residuals are (B, N) matrices: of pixels, or of Fourier coefficients when the data term is their
+    plain norm, which saves an FFT pair in every iteration.
+    """
+
+    grid: Grid
+    transfer: Tensor  # of K, the channels' gains included
+    gains: Tensor
+    laplacian: Tensor
+    power: Tensor
+    analysis: Tensor  # from the spectrum of u to that of the residual
+    synthesis: Tensor  # its adjoint
+    spectral: bool
+    spectrum: Tensor  # of g
+    observed: Tensor  # g as a residual
+    seen: Tensor | None
+    data: Gaussian
+    smoothing: Tensor  # the pilot's weight, (B, 1, 1, 1)
+    hat: Tensor
+
+    def predict(self, spectrum: Tensor) -> Tensor:
+        """``K u - g`` from the spectrum of u."""
+        return _as_residual(self.analysis * spectrum, self.grid, self.spectral) - self.observed
+
+    def back_project(self, residual: Tensor) -> Tensor:
+        """The spectrum of ``K' residual``."""
+        if self.spectral:
+            return self.synthesis * torch.view_as_complex(residual.view(*self.spectrum.shape, 2))
+        return self.synthesis * self.grid.analyse(residual.view(*self.spectrum.shape[:2], *self.grid.shape))
+
+    def quadratic_filter(self, smoothing: Tensor) -> Tensor:
+        """Applied after K', this minimises ``smoothing |D u|^2 + |K u - g|^2``."""
+        return (self.power + smoothing * self.laplacian).reciprocal()
+
+    def pilot(self) -> Tensor:
+        """The spectrum of the quadratic solution."""
+        return self.spectrum * (self.transfer.conj() * self.quadratic_filter(self.smoothing))
+
+    def seen_fraction(self) -> Tensor:
+        return torch.ones_like(self.smoothing) if self.seen is None else ops.weighted_mean(self.seen, None)
+
+    def image(self, u: Tensor) -> Tensor:
+        """The unknown in the observation's channels, still on the grid."""
+        return ops.from_opponent(u * self.gains) if self.grid.colour else u
+
+
+def _as_residual(spectrum: Tensor, grid: Grid, spectral: bool) -> Tensor:
+    return (torch.view_as_real(spectrum) if spectral else grid.synthesise(spectrum)).flatten(1)
+
+
+def grid_shape(observation: Observation) -> tuple[int, int]:
+    height, width = observation.image.shape[-2:]
+    if observation.periodic:
+        return height, width
+    reach = (1, 1) if observation.kernel is None else observation.kernel.shape[-2:]
+    return ops.fast_length(height + reach[0] - 1 + MARGIN), ops.fast_length(width + reach[1] - 1 + MARGIN)
+
+
+def _lay_out(observation: Observation) -> tuple[Grid, Tensor, Tensor | None]:
+    """Unknown boundaries become an unseen margin below and to the right, around which the grid wraps."""
+    grid, image, seen = Grid(grid_shape(observation), observation.colour), observation.image, observation.seen
+    if observation.periodic:
+        return grid, image, seen
+    seen = torch.ones_like(image[:1, :1]) if seen is None else seen
+    return grid, ops.grow(image, grid.shape), ops.grow(seen, grid.shape)
+
+
+def _data_term(observation: Observation, image: Tensor, seen: Tensor | None) -> Gaussian:
+    flat_seen = None if seen is None else seen.expand_as(image).flatten(1)
+    if observation.noise == "poisson":
+        counts = (image - observation.black).clamp_min(0).flatten(1)
+        return Poisson(flat_seen, counts, -observation.black.flatten(1))
+    return Huber(flat_seen) if observation.noise == "impulse" else Gaussian(flat_seen)
+
+
+def build_problem(observation: Observation, smoothings: Tensor | None) -> tuple[Problem, Tensor]:
+    """The problem, and the pilot's weight for each channel, which SURE chooses unless it is given."""
+    grid, image, seen = _lay_out(observation)
+    kernel = image.new_ones(1, 1, 1, 1) if observation.kernel is None else observation.kernel
+    transfer = ops.transfer_function(kernel, grid.shape)
+    power, laplacian = ops.squared_magnitude(transfer), ops.laplacian_symbol(grid.shape, image)
+
+    if seen is not None:
+        image = ops.shepard_fill(image, seen)
+    spectrum = grid.analyse(image)
+    if smoothings is None:
+        variance = 1.0 if seen is None else ops.weighted_mean(seen, None)
+        smoothings = sure_smoothing(ops.squared_magnitude(spectrum) / variance, power, laplacian, grid)
+
+    # Scaling a channel by its gain makes the smallest weight the right one for it too.
+    smoothing = smoothings.amin(1, keepdim=True)
+    gains = (smoothing / smoothings).sqrt().clamp_min(LEAST_GAIN)
+    transfer, power = transfer * gains, power * gains.square()
+    hat = hat_matrix(power, laplacian, smoothing)
+    if seen is not None:
+        image = fill_unseen(image, seen, hat, grid)
+        spectrum = grid.analyse(image)
+
+    spectral = seen is None and observation.noise == "gaussian"
+    parseval = ops.multiplicity(grid.shape, image).sqrt() if spectral else image.new_ones(())
+    return Problem(
+        grid=grid,
+        transfer=transfer,
+        gains=gains,
+        laplacian=laplacian,
+        power=power,
+        analysis=transfer * parseval,
+        synthesis=transfer.conj() / parseval,
+        spectral=spectral,
+        spectrum=spectrum,
+        observed=_as_residual(spectrum * parseval, grid, True) if spectral else image.flatten(1),
+        seen=seen,
+        data=_data_term(observation, image, seen),
+        smoothing=smoothing,
+        hat=hat,
+    ), smoothings

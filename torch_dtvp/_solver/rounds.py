@@ -1,0 +1,117 @@
+"""The whole method: a pilot, then rounds of new maps followed by ADMM iterations."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._ground.maps import Fields
+from .._ground.prox import GLOBAL_SEARCH
+from .admm import Objective, State, start
+from .loops import Progress, Stop, converge, unroll
+from .problem import Observation, Problem, build_problem
+from .sources import Given, Proposal, Scene, Source, total_variation
+from .strength import Calibration, Strength, discrepancy_radius, log_curvature
+
+
+class Plan(NamedTuple):
+    """How to restore. ``betas`` is (layers, 2); the layers are shared evenly among the rounds."""
+
+    source: Source
+    rounds: int
+    betas: Tensor
+    relaxation: float
+    tau: float | None  # None: from the pilot's degrees of freedom
+    mu: Tensor | None  # None: from the discrepancy principle
+    tv_pilot: int  # if positive, start at g and fit the maps after so many TV iterations, as the paper does
+    opponent_items: bool
+    stop: Stop | None  # None: the layers and no more
+    recompute: bool
+    compiled: bool
+
+
+class Outcome(NamedTuple):
+    """The end of a round. The image and the maps cover the solver's grid."""
+
+    state: State
+    proposal: Proposal
+    strength: Strength
+    iterations: int
+    converged: bool
+    history: list[Progress]
+
+
+def _choose_strength(plan: Plan, scene: Scene, proposal: Proposal, known: Strength | None) -> Strength:
+    smoothing = scene.problem.smoothing
+    if proposal.penalties is not None:
+        strength = Strength(smoothing.log(), smoothing.flatten(1).reciprocal())
+    else:
+        strength = known or Strength(log_curvature(proposal.fields, scene.problem, scene.state.u), None)
+    return (
+        strength if plan.mu is None else strength._replace(mu=(plan.mu / strength.log_unit.exp()).flatten(1))
+    )
+
+
+def _round(plan: Plan, scene: Scene, state: State, known: Strength | None) -> Outcome:
+    problem = scene.problem
+    source = plan.source if known is None or known.uniform is None else Given(known.uniform, GLOBAL_SEARCH)
+    proposal = source(scene)
+    log_unit, mu, _ = _choose_strength(plan, scene, proposal, known)
+
+    fields = proposal.fields._replace(log_weight=proposal.fields.log_weight - log_unit)
+    fields = fields.each(lambda field: field.expand_as(state.u[:, :1]).contiguous())
+    radius = discrepancy_radius(problem, plan.tau) if mu is None else None
+    objective = Objective(
+        problem,
+        fields,
+        fields.log_weight + fields.p.log(),
+        radius,
+        plan.relaxation,
+        proposal.newton_steps,
+        plan.compiled,
+    )
+    state = state if mu is None else state._replace(mu=mu)
+
+    # The betas are relative: beta_t to the curvature, which is now one, and beta_r to the expected mu.
+    expected_mu = problem.smoothing.flatten(1).reciprocal() if plan.mu is None else state.mu
+    scales = torch.cat([torch.ones_like(expected_mu), expected_mu], dim=1)
+    scales = scales if proposal.penalties is None else scales * proposal.penalties
+    betas = [(layer[:, :1], layer[:, 1:]) for layer in plan.betas[:, None] * scales]
+    history: list[Progress] = []
+    if plan.stop is None:
+        state, iterations, converged = unroll(objective, state, betas, plan.recompute), len(betas), False
+    else:
+        state, iterations, converged, history = converge(objective, state, betas, plan.stop)
+    strength = Strength(log_unit, state.mu, proposal.fields if proposal.from_whole_image else None)
+    return Outcome(state, proposal, strength, iterations, converged, history)
+
+
+def run(
+    observation: Observation, plan: Plan, known: Calibration | None
+) -> tuple[Problem, Outcome, Calibration]:
+    """Restore, taking what is not local from ``known`` as far as it goes."""
+    problem, smoothings = build_problem(observation, None if known is None else known.smoothings)
+    at_pilot = plan.tv_pilot == 0
+    state = start(problem, problem.pilot() if at_pilot else problem.spectrum / problem.gains, at_pilot)
+    scene = Scene(problem, state, 0, None, observation.span, plan.opponent_items, plan.compiled)
+    given = [] if known is None else known.strengths
+    found: list[Strength] = []
+
+    def advance(plan: Plan, scene: Scene, state: State) -> Outcome:
+        outcome = _round(plan, scene, state, given[len(found)] if given else None)
+        found.append(outcome.strength)
+        return outcome
+
+    if not at_pilot:
+        tv = total_variation(torch.zeros_like(observation.span))
+        betas = plan.betas[:1].expand(plan.tv_pilot, 2)
+        guide = advance(plan._replace(source=tv, betas=betas, mu=None, stop=None), scene, state)
+        scene = scene._replace(state=guide.state)
+
+    iterations = 0
+    for index, betas in enumerate(plan.betas.tensor_split(plan.rounds)):
+        stop = plan.stop if index == plan.rounds - 1 else None
+        outcome = advance(plan._replace(betas=betas, stop=stop), scene, state)
+        state, iterations = outcome.state, iterations + outcome.iterations
+        scene = scene._replace(state=state, round=index + 1, memory=outcome.proposal.memory)
+    return problem, outcome._replace(iterations=iterations), Calibration(smoothings, found)

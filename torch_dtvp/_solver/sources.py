@@ -1,0 +1,95 @@
+"""Where the maps of each round come from. All sources work in units of the noise level."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from .._ground.likelihood import Search, fit_windows
+from .._ground.maps import Fields
+from .._ground.prox import GLOBAL_SEARCH
+from .admm import State
+from .local_fit import RHO_MAX, fit_locally, gradient_moments
+from .problem import Problem
+
+CONVEX_STEPS = 3
+NOISE_FLOOR = 0.01  # on squared gradients, in units of the noise variance
+
+
+class Scene(NamedTuple):
+    """What a source may look at."""
+
+    problem: Problem
+    state: State
+    round: int
+    memory: Tensor | None
+    span: Tensor  # the range of the image
+    opponent_items: bool  # each three batch items are the luminance and chrominances of one image
+    compiled: bool
+
+
+class Proposal(NamedTuple):
+    fields: Fields
+    newton_steps: int
+    memory: Tensor | None = None  # handed to the next round
+    penalties: Tensor | None = None  # (B, 2) factors on the betas, from a source that also sets the strength
+    from_whole_image: bool = False
+
+
+class Source(Protocol):
+    def __call__(self, scene: Scene, /) -> Proposal: ...
+
+
+def steps_for(p_min: float, p_max: float) -> int:
+    return CONVEX_STEPS if p_min >= 1 and p_max <= 2 else GLOBAL_SEARCH
+
+
+class Given(NamedTuple):
+    """Maps that do not depend on the image."""
+
+    fields: Fields
+    newton_steps: int
+
+    def __call__(self, scene: Scene) -> Proposal:
+        return Proposal(self.fields, self.newton_steps)
+
+
+def total_variation(log_weight: Tensor) -> Given:
+    zero = torch.zeros_like(log_weight)
+    return Given(Fields(zero + 1, zero, zero, log_weight), newton_steps=1)  # one step is exact
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """Maximum-likelihood maps of the current image.
+
+    Attributes:
+        window: its side, or None for one fit to the whole image.
+        directional: False fits the half generalised Gaussian to the gradient's magnitude.
+        weighted: False drops the fitted scale and measures gradients against the image's range.
+        floor: added to every squared gradient, in units of the noise variance.
+    """
+
+    window: int | None
+    p_range: tuple[float, float]
+    directional: bool = True
+    weighted: bool = True
+    floor: float = 1e-6
+    rho_max: float = RHO_MAX
+    stride: int = 1
+    rounds: int = 8
+    detach: bool = False
+
+    def __call__(self, scene: Scene) -> Proposal:
+        image = scene.state.u.detach() if self.detach else scene.state.u
+        planes = gradient_moments(image, self.floor, True, self.directional)
+        p_start = min(max(2.0, self.p_range[0]), self.p_range[1])
+        search = Search(*self.p_range, self.rho_max, p_start, self.rounds, 2 if self.directional else 1)
+        if self.window is None:
+            fields = fit_windows(planes, scene.problem.grid.shape, 1, search._replace(rounds=20), False)
+        else:
+            fields = fit_locally(planes, self.window, self.stride, search, True, scene.compiled)
+        if not self.weighted:
+            fields = fields._replace(log_weight=-fields.p * scene.span.log())
+        return Proposal(fields, steps_for(*self.p_range), from_whole_image=self.window is None)

@@ -9,7 +9,7 @@ from .._ground.bggd import BGGD
 from .._ground.fusion import keep_freed_memory, should_compile
 from .._ground.likelihood import Search, fit_windows, floored, moments
 from .._ground.maps import Fields, Maps, ellipse_e1, ellipse_theta
-from .._ground.operators import safe_sqrt, weighted_mean
+from .._ground.operators import central_gradient, safe_sqrt, weighted_mean
 from .._solver.local_fit import RHO_MAX, fit_locally, gradient_moments
 from .._solver.sources import NOISE_FLOOR
 from . import checks
@@ -97,7 +97,7 @@ def estimate_maps(
     contrast = safe_sqrt(weighted_mean((batch - weighted_mean(batch, None)).square(), None))
     unit = torch.where(contrast > 1e-15, contrast, 1)
     floor = NOISE_FLOOR * (1e-4 if level is None else (level / unit).square().clamp_min(1e-10))
-    planes = gradient_moments(batch / unit, floor, periodic, directional=True)
+    planes = gradient_moments(central_gradient(batch / unit, periodic), floor, directional=True)
     search = Search(*p_range, RHO_MAX, min(max(2.0, p_range[0]), p_range[1]), MAP_ROUNDS)
     fields = fit_locally(planes, window, 1, search, periodic, should_compile(compile, batch.numel()))
     return fields.in_unit(1 / unit).as_maps()

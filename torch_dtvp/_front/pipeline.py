@@ -64,6 +64,7 @@ class Shared(NamedTuple):
 
 class Run(NamedTuple):
     image: Tensor
+    on_grid: Tensor  # the image with the margin in which the solver extends it
     outcome: Outcome
     shared: Shared
 
@@ -152,10 +153,10 @@ def execute(inputs: Inputs, job: Job, shared: Shared | None = None) -> Run:
     plan = _plan(job, _source(job, fields, observation, level.sigma), mu, rotate)
     problem, outcome, calibration = run(observation, plan, None if shared is None else shared.calibration)
 
-    image = problem.image(outcome.state.u)[..., :height, :width].reshape(inputs.image.shape)
+    image = problem.image(outcome.state.u).reshape(batch, channels, *problem.grid.shape)
     image = (ops.from_opponent(image) if rotate else image) * units.sigma + units.mean
     image = image.clamp_min(settings.offset) if settings.noise == "poisson" else image
-    return Run(image, outcome, Shared(units, calibration))
+    return Run(image[..., :height, :width].contiguous(), image, outcome, Shared(units, calibration))
 
 
 def report(result: Run, settings: Settings, image: Tensor) -> Restoration:

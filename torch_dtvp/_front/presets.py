@@ -25,10 +25,10 @@ def _from_the_paper(likelihood: Likelihood) -> Preset:
 
 PRESETS = {
     "ml": Preset(
-        Likelihood(7, (1.0, 2.0), floor=NOISE_FLOOR, stride=3, rounds=3),
+        Likelihood(7, (1.0, 2.0), cells=True, floor=NOISE_FLOOR, stride=3, rounds=3),
         iterations=40,
-        beta_t=1.0,
-        beta_r=2.5,
+        beta_t=0.7,
+        beta_r=2.0,
         rounds=2,
         relaxation=1.6,
         tau=None,
@@ -37,7 +37,7 @@ PRESETS = {
     "learned": Preset(
         None, iterations=10, beta_t=1.5, beta_r=1.0, rounds=5, relaxation=1.6, tau=None, converge=False
     ),
-    "tv": Preset(None, iterations=40, beta_t=1.0, beta_r=2.5, relaxation=1.6),
+    "tv": Preset(None, iterations=40, beta_t=1.0, beta_r=2.5, relaxation=1.7),
     "paper": _from_the_paper(Likelihood(7, PAPER_P_RANGE, weighted=False)),
     "tvp": _from_the_paper(Likelihood(None, PAPER_P_RANGE, directional=False, weighted=False)),
     "tvp-sv": _from_the_paper(Likelihood(7, PAPER_P_RANGE, directional=False)),

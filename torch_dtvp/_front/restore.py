@@ -90,7 +90,7 @@ def _restore_group(inputs: Inputs, job: Job, tile: int | None) -> tuple[Tensor, 
     if tile is not None:
         restored, shared = restore_tiled(inputs, job, tile)
     else:
-        restored, outcome, shared = execute(inputs, job)
+        restored, _, outcome, shared = execute(inputs, job)
         if job.stop is not None and not outcome.converged:
             message = f"ADMM did not converge in {outcome.iterations} iterations: try a larger beta_t, or method='ml'"
             warnings.warn(message, RuntimeWarning, stacklevel=2)

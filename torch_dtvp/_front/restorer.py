@@ -2,6 +2,7 @@
 
 import math
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -209,15 +210,14 @@ class DTVpRestorer(nn.Module):
         self.settings.check_against(inputs, values)
         return inputs
 
-    def _job(self, image: Tensor, stop: Stop | None) -> Job:
+    def _job(self, image: Tensor, stop: Stop | None, boundary: str | None = None) -> Job:
+        settings = self.settings if boundary is None else replace(self.settings, boundary=boundary)
         compiled = should_compile(self.settings.compile, image.numel())
-        return Job(
-            self.settings, self.log_betas.to(image.device, image.dtype).exp(), self.network, stop, compiled
-        )
+        return Job(settings, self.log_betas.to(image.device, image.dtype).exp(), self.network, stop, compiled)
 
-    def _execute(self, inputs: Inputs, stop: Stop | None, readable: bool) -> Run:
+    def _execute(self, inputs: Inputs, stop: Stop | None, readable: bool, boundary: str | None = None) -> Run:
         with full_precision(inputs.image.device):
-            result = execute(inputs, self._job(inputs.image, stop))
+            result = execute(inputs, self._job(inputs.image, stop, boundary))
         if readable and self.network is not None and inputs.fields is None:
             weights.warn_outside_training(inputs.kernel, result.shared.units)
         return result

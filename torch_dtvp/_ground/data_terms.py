@@ -30,7 +30,7 @@ class Gaussian:
 
     def discrepant_strength(self, w: Tensor, radius: Tensor, previous: Tensor) -> Tensor:
         """The strength for which the prox of w has norm ``radius``."""
-        return (self._norm(w) / radius - 1).clamp_min(0)
+        return (self.norm(w) / radius - 1).clamp_min(0)
 
     def _shrink(self, w: Tensor, strength: Tensor) -> Tensor:
         return w * (1 + strength).reciprocal()
@@ -41,7 +41,7 @@ class Gaussian:
     def _masked(self, r: Tensor) -> Tensor:
         return r if self.seen is None else r * self.seen
 
-    def _norm(self, r: Tensor) -> Tensor:
+    def norm(self, r: Tensor) -> Tensor:
         return safe_sqrt(self._masked(r).square().sum(1, keepdim=True))
 
 

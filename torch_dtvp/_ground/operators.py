@@ -25,6 +25,12 @@ def central_gradient(image: Tensor, periodic: bool) -> Tensor:
     return torch.stack([along_x, along_y], dim=2) / 2
 
 
+def cell_gradient(image: Tensor) -> Tensor:
+    """Differences across each periodic 2 x 2 cell: uncorrelated too, but they also see the finest detail."""
+    along_x, along_y = gradient(image).unbind(2)
+    return torch.stack([along_x + along_x.roll(-1, -2), along_y + along_y.roll(-1, -1)], dim=2) / 2
+
+
 def pad(image: Tensor, margin: int, periodic: bool) -> Tensor:
     """Wrap or mirror the last two axes. Unlike in ``F.pad``, the margin may exceed the image."""
     for axis in (-2, -1):

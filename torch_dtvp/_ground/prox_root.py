@@ -73,7 +73,9 @@ def _newton(z: Tensor, curve: Curve, steps: int, any_p: bool = False) -> Tensor:
         step = (_bounded_exp(log_target) - z) / slope.clamp_min(1e-12)
         if any_p:  # above p = 2 the condition is nearer to linear in log z
             step = torch.where(p > 2, z * _bounded_exp((log_target - z.log()) / slope) - z, step)
-        z = (z + step).clamp(z / 10, 30 * z).clamp(_floor(z), 1 / _floor(z))
+            step = step.clamp(-0.9 * z, 30 * z)
+        # Only anisotropy can carry a step past zero.
+        z = torch.maximum(z + step, z * rho / 8).clamp(_floor(z), 1 / _floor(z))
     return z
 
 

@@ -6,14 +6,14 @@ from torch import Tensor
 
 from .._ground.likelihood import Search, fit_windows, floored, moments
 from .._ground.maps import Fields
-from .._ground.operators import central_gradient, pad
+from .._ground.operators import pad
 
 RHO_MAX = 0.99
 CONVERGED_ROUNDS = 60  # float64 is for checking gradients, which are exact only at the optimum
 
 
-def gradient_moments(image: Tensor, floor: Tensor | float, periodic: bool, directional: bool) -> Tensor:
-    planes = moments(*central_gradient(image, periodic).unbind(2))
+def gradient_moments(field: Tensor, floor: Tensor | float, directional: bool) -> Tensor:
+    planes = moments(*field.unbind(2))
     return floored(planes if directional else F.pad(planes[:, :1], (0, 0, 0, 0, 0, 2)), floor)
 
 

@@ -79,13 +79,14 @@ def converge(
     """
     done = torch.zeros(len(state.u), dtype=torch.bool, device=state.u.device)
     history: list[Progress] = []
+    inside = ..., *map(slice, objective.problem.extent)
     for iteration in range(1, stop.max_iterations + 1):
         pair = betas[min(iteration, len(betas)) - 1]
         before, state = state, step(objective, state, *pair)
         if done.any():
             state = _keep(done, before, state)
         with torch.no_grad():
-            change = _relative(state.u - before.u, before.u)
+            change = _relative(state.u[inside] - before.u[inside], before.u[inside])
             settled = change < stop.tolerance
             if stop.record or settled.any():
                 primal, dual = _residuals(before, state, pair)

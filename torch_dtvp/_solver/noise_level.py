@@ -2,12 +2,14 @@
 
 A block is chosen by its lower DCT coefficients and measured by its higher ones. For Gaussian noise the
 two are independent, so the choice does not bias the measure (Ponomarenko et al., 2007). The choice is
-soft, which keeps the estimate differentiable.
+soft, which keeps the estimate differentiable. Where noise grows with brightness, the estimate is its root
+mean square: the level of the darkest blocks would make deblurring amplify the rest.
 """
 
 import math
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from .._ground.operators import safe_sqrt, shepard_fill
@@ -40,7 +42,7 @@ def _band_energies(blocks: Tensor) -> tuple[Tensor, Tensor]:
     return energy @ low / low.sum().clamp_min(1), energy @ high / high.sum().clamp_min(1)
 
 
-def _trustworthy(blocks: Tensor, seen: Tensor | None) -> Tensor:
+def _trustworthy(blocks: Tensor) -> Tensor:
     """False for blocks that touch a saturated area or a painted border, which carry too little noise."""
     darkest, brightest = blocks.amin((1, 2, 3), keepdim=True), blocks.amax((1, 2, 3), keepdim=True)
     clipped = ((blocks == darkest) | (blocks == brightest)).sum((2, 3)) > 1
@@ -48,18 +50,31 @@ def _trustworthy(blocks: Tensor, seen: Tensor | None) -> Tensor:
     return ~(clipped | painted[0] | painted[1])
 
 
+def _regress(energy: Tensor, brightness: Tensor, weights: Tensor) -> Tensor:
+    """Each block's variance, linear in its brightness as a sensor's is; a ridge pulls towards a constant."""
+
+    def mean(values: Tensor) -> Tensor:
+        return (weights * values).sum(1, keepdim=True)
+
+    level, offset = mean(energy), brightness - mean(brightness)
+    slope = mean(energy * offset) / (mean(offset.square()) + 0.05)
+    return torch.maximum(level + slope * offset, level / 10)
+
+
 def estimate_sigma(image: Tensor, seen: Tensor | None) -> Tensor:
     """One level for each item of a (B, C, H, W) image of about unit contrast, as (B, 1, 1, 1)."""
     size = min(BLOCK, image.shape[-2]), min(BLOCK, image.shape[-1])
     blocks = _blocks(image if seen is None else shepard_fill(image, seen), size)
     low, high = _band_energies(blocks)
-    log_trust = -30 * (~_trustworthy(blocks.detach(), seen)).to(image.dtype)
-    if seen is not None:  # filled pixels are smooth, and add no noise
+    log_trust = -30 * (~_trustworthy(blocks.detach())).to(image.dtype)
+    if seen is not None:  # filled pixels add no noise, and share a little of their neighbours'
         share = _blocks(seen.expand_as(image), size).mean((2, 3)).clamp_min(1e-6)
-        low, high, log_trust = low / share, high / share, log_trust + 4 * share.log()
-    tiny = torch.finfo(image.dtype).eps ** 2
-    variance = (log_trust.softmax(1) * high).sum(1, keepdim=True)
+        kept = share * (1 - (1 - share).square()).clamp_min(0.1)
+        low, high, log_trust = low / share, high / kept, log_trust + 4 * share.log()
+    tiny, brightness = torch.finfo(image.dtype).eps ** 2, blocks.mean((2, 3))
+    everywhere = log_trust.softmax(1)
+    variance = (everywhere * high).sum(1, keepdim=True)
     for _ in range(_REFINEMENTS):
-        flatness = -torch.nn.functional.softplus(8 * ((low + tiny) / (variance + tiny)).log()).clamp_max(25)
-        variance = ((log_trust + flatness).softmax(1) * high).sum(1, keepdim=True)
-    return safe_sqrt(variance)[..., None, None]
+        flatness = -F.softplus(8 * ((low + tiny) / (variance + tiny)).log()).clamp_max(25)
+        variance = _regress(high, brightness, (log_trust + flatness).softmax(1))
+    return safe_sqrt((everywhere * variance).sum(1))[:, None, None, None]

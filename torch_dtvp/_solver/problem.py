@@ -37,6 +37,7 @@ class Problem:
     """
 
     grid: Grid
+    extent: tuple[int, int]  # of the image within the grid
     transfer: Tensor  # of K, the channels' gains included
     gains: Tensor
     laplacian: Tensor
@@ -133,6 +134,7 @@ def build_problem(observation: Observation, smoothings: Tensor | None) -> tuple[
     parseval = ops.multiplicity(grid.shape, image).sqrt() if spectral else image.new_ones(())
     return Problem(
         grid=grid,
+        extent=(observation.image.shape[2], observation.image.shape[3]),
         transfer=transfer,
         gains=gains,
         laplacian=laplacian,

@@ -11,7 +11,7 @@ from .admm import Objective, State, start
 from .loops import Progress, Stop, converge, unroll
 from .problem import Observation, Problem, build_problem
 from .sources import Given, Proposal, Scene, Source, total_variation
-from .strength import Calibration, Strength, discrepancy_radius, log_curvature
+from .strength import Calibration, Strength, discrepancy_radius, log_curvature, residual_scale
 
 
 class Plan(NamedTuple):
@@ -52,7 +52,7 @@ def _choose_strength(plan: Plan, scene: Scene, proposal: Proposal, known: Streng
     )
 
 
-def _round(plan: Plan, scene: Scene, state: State, known: Strength | None) -> Outcome:
+def _round(plan: Plan, scene: Scene, state: State, radius: Tensor, known: Strength | None) -> Outcome:
     problem = scene.problem
     source = plan.source if known is None or known.uniform is None else Given(known.uniform, GLOBAL_SEARCH)
     proposal = source(scene)
@@ -60,20 +60,19 @@ def _round(plan: Plan, scene: Scene, state: State, known: Strength | None) -> Ou
 
     fields = proposal.fields._replace(log_weight=proposal.fields.log_weight - log_unit)
     fields = fields.each(lambda field: field.expand_as(state.u[:, :1]).contiguous())
-    radius = discrepancy_radius(problem, plan.tau) if mu is None else None
     objective = Objective(
         problem,
         fields,
         fields.log_weight + fields.p.log(),
-        radius,
+        radius if mu is None else None,
         plan.relaxation,
-        proposal.newton_steps,
+        proposal.newton_steps * (1 if plan.stop is None or proposal.newton_steps == 1 else 2),
         plan.compiled,
     )
     state = state if mu is None else state._replace(mu=mu)
 
     # The betas are relative: beta_t to the curvature, which is now one, and beta_r to the expected mu.
-    expected_mu = problem.smoothing.flatten(1).reciprocal() if plan.mu is None else state.mu
+    expected_mu = residual_scale(problem) if plan.mu is None and proposal.penalties is None else state.mu
     scales = torch.cat([torch.ones_like(expected_mu), expected_mu], dim=1)
     scales = scales if proposal.penalties is None else scales * proposal.penalties
     betas = [(layer[:, :1], layer[:, 1:]) for layer in plan.betas[:, None] * scales]
@@ -93,12 +92,13 @@ def run(
     problem, smoothings = build_problem(observation, None if known is None else known.smoothings)
     at_pilot = plan.tv_pilot == 0
     state = start(problem, problem.pilot() if at_pilot else problem.spectrum / problem.gains, at_pilot)
+    radius = discrepancy_radius(problem, plan.tau, state.r.value)
     scene = Scene(problem, state, 0, None, observation.span, plan.opponent_items, plan.compiled)
     given = [] if known is None else known.strengths
     found: list[Strength] = []
 
     def advance(plan: Plan, scene: Scene, state: State) -> Outcome:
-        outcome = _round(plan, scene, state, given[len(found)] if given else None)
+        outcome = _round(plan, scene, state, radius, given[len(found)] if given else None)
         found.append(outcome.strength)
         return outcome
 

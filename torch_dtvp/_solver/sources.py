@@ -8,13 +8,14 @@ from torch import Tensor
 
 from .._ground.likelihood import Search, fit_windows
 from .._ground.maps import Fields
+from .._ground.operators import cell_gradient, central_gradient
 from .._ground.prox import GLOBAL_SEARCH
 from .admm import State
 from .local_fit import RHO_MAX, fit_locally, gradient_moments
 from .problem import Problem
 
 CONVEX_STEPS = 3
-NOISE_FLOOR = 0.01  # on squared gradients, in units of the noise variance
+NOISE_FLOOR = 0.002  # on squared gradients, in units of the noise variance
 
 
 class Scene(NamedTuple):
@@ -68,24 +69,27 @@ class Likelihood:
         window: its side, or None for one fit to the whole image.
         directional: False fits the half generalised Gaussian to the gradient's magnitude.
         weighted: False drops the fitted scale and measures gradients against the image's range.
+        cells: sample differences across 2 x 2 cells, not central ones.
         floor: added to every squared gradient, in units of the noise variance.
+        stride: fit around every so many pixels, and interpolate.
     """
 
     window: int | None
     p_range: tuple[float, float]
     directional: bool = True
     weighted: bool = True
+    cells: bool = False
     floor: float = 1e-6
-    rho_max: float = RHO_MAX
     stride: int = 1
     rounds: int = 8
     detach: bool = False
 
     def __call__(self, scene: Scene) -> Proposal:
         image = scene.state.u.detach() if self.detach else scene.state.u
-        planes = gradient_moments(image, self.floor, True, self.directional)
+        samples = cell_gradient(image) if self.cells else central_gradient(image, periodic=True)
+        planes = gradient_moments(samples, self.floor, self.directional)
         p_start = min(max(2.0, self.p_range[0]), self.p_range[1])
-        search = Search(*self.p_range, self.rho_max, p_start, self.rounds, 2 if self.directional else 1)
+        search = Search(*self.p_range, RHO_MAX, p_start, self.rounds, 2 if self.directional else 1)
         if self.window is None:
             fields = fit_windows(planes, scene.problem.grid.shape, 1, search._replace(rounds=20), False)
         else:

@@ -1,5 +1,6 @@
 """How strongly to regularise, and the scales against which the betas are measured."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -9,7 +10,8 @@ from .._ground import operators as ops
 from .._ground.maps import Fields
 from .problem import Problem
 
-DISCREPANCY_SLOPE = 0.5
+EXTRA_DISCREPANCY = 0.5
+INERTIA = 4.0
 
 
 class Strength(NamedTuple):
@@ -27,11 +29,21 @@ class Calibration(NamedTuple):
     strengths: list[Strength]
 
 
-def discrepancy_radius(problem: Problem, tau: float | None) -> Tensor:
-    """``tau sqrt(n)``. A good fit absorbs part of the noise, the more so the more freedom the pilot has."""
-    tau_squared = 1 - DISCREPANCY_SLOPE * problem.grid.mean(problem.hat) if tau is None else tau**2
-    count = problem.spectrum.shape[1] * problem.grid.shape[0] * problem.grid.shape[1]
-    return (tau_squared * problem.seen_fraction() * count).clamp_min(1e-6).sqrt().flatten(1)
+def discrepancy_radius(problem: Problem, tau: float | None, pilot_residual: Tensor) -> Tensor:
+    """``tau sqrt(n)``, or by default a little more than the pilot's own residual.
+
+    A good fit absorbs part of the noise, the more so the more freedom it has. Measuring from the pilot's
+    residual, not from ``sqrt(n)``, cancels most of an error in sigma.
+    """
+    count = problem.seen_fraction().flatten(1) * problem.spectrum.shape[1] * math.prod(problem.grid.shape)
+    if tau is not None:
+        return tau * count.sqrt()
+    freedom = problem.grid.mean(problem.hat).flatten(1)
+    return (
+        (problem.data.norm(pilot_residual).square() + EXTRA_DISCREPANCY * freedom * count)
+        .clamp_min(1e-6)
+        .sqrt()
+    )
 
 
 def log_curvature(fields: Fields, problem: Problem, u: Tensor) -> Tensor:
@@ -41,3 +53,19 @@ def log_curvature(fields: Fields, problem: Problem, u: Tensor) -> Tensor:
     log_typical = ops.weighted_mean((energy + 1e-2 * ops.weighted_mean(energy, seen) + 1e-6).log(), seen)
     curvature = fields.log_weight + fields.p.log() + (fields.p / 2 - 1) * log_typical
     return ops.weighted_mean(curvature, seen * (fields.log_weight > -60))  # zero weights do not count
+
+
+def residual_scale(problem: Problem) -> Tensor:
+    """What beta_r is relative to: the pilot's mu, less where that would freeze the unseen pixels.
+
+    These move at a rate set by ``beta_t D'D`` against ``beta_r K'K`` in the band that the pilot passes.
+    """
+    if problem.seen is None:
+        return problem.smoothing.flatten(1).reciprocal()
+    passed = problem.hat * problem.laplacian * problem.quadratic_filter(problem.smoothing)
+    balance = problem.grid.mean(passed) / problem.grid.mean(problem.hat.square())
+    return (
+        (problem.smoothing + INERTIA * problem.grid.mean(problem.hat) / (balance + 1e-3))
+        .flatten(1)
+        .reciprocal()
+    )

@@ -26,9 +26,7 @@ class Inputs(NamedTuple):
     fields: Fields | None
 
     def items(self, first: int, count: int) -> "Inputs":
-        return tree_map_only(
-            Tensor, lambda part: part if len(part) == 1 else part[first : first + count], self
-        )
+        return tree_map_only(Tensor, lambda part: part if len(part) == 1 else part[first : first + count], self)
 
 
 def is_readable(tensor: Tensor) -> bool:
@@ -76,9 +74,7 @@ def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tens
             array = numpy.asarray(value)
             value = torch.from_numpy(array.astype(array.dtype.newbyteorder("="), order="C"))
         except (TypeError, ValueError) as error:
-            raise TypeError(
-                f"{name} is a {type(value).__name__}: pass a tensor or an array of numbers"
-            ) from error
+            raise TypeError(f"{name} is a {type(value).__name__}: pass a tensor or an array of numbers") from error
     elif not torch.compiler.is_compiling() and type(value).__module__.startswith("torchvision"):
         value = value.as_subclass(Tensor)
     if value.is_complex():
@@ -111,9 +107,7 @@ def as_batch(image: Tensor, guess_layout: bool = True) -> Tensor:
 
 def check_finite(image: Tensor) -> None:
     if not all(bound.isfinite() for bound in image.detach().aminmax()):
-        require(
-            image.isfinite(), "image", image, "replace NaN and infinite pixels, or leave them out with mask="
-        )
+        require(image.isfinite(), "image", image, "replace NaN and infinite pixels, or leave them out with mask=")
 
 
 def check_kernel(kernel: ArrayLike, image: Tensor, values: bool) -> Tensor:
@@ -141,9 +135,7 @@ def check_kernel(kernel: ArrayLike, image: Tensor, values: bool) -> Tensor:
             f"or (1, {channels}, h, w) for each channel"
         )
     if kernel.shape[-2] > height or kernel.shape[-1] > width:
-        raise ValueError(
-            f"kernel has shape {given}, larger than the {height} x {width} image: crop the kernel"
-        )
+        raise ValueError(f"kernel has shape {given}, larger than the {height} x {width} image: crop the kernel")
     total = kernel.sum((2, 3), keepdim=True)
     if values:
         require(kernel.isfinite(), "kernel", kernel, "pass finite values")
@@ -169,9 +161,7 @@ def check_sigma(sigma: Level, image: Tensor, values: bool) -> Tensor:
 
 
 def broadcasts(shape: Sequence[int], target: Sequence[int]) -> bool:
-    return len(shape) == len(target) and all(
-        size in (1, full) for size, full in zip(shape, target, strict=True)
-    )
+    return len(shape) == len(target) and all(size in (1, full) for size, full in zip(shape, target, strict=True))
 
 
 def check_mask(mask: ArrayLike, image: Tensor, values: bool) -> Tensor:
@@ -185,17 +175,13 @@ def check_mask(mask: ArrayLike, image: Tensor, values: bool) -> Tensor:
     if not broadcasts(mask.shape, image.shape) or mask.shape[2:] != image.shape[2:]:
         raise ValueError(f"mask has shape {given}: pass {tuple(image.shape[2:])} or the shape of the image")
     if values and not mask.flatten(2).any(2).all():
-        raise ValueError(
-            "mask is empty for an image or a channel: it must be True where a pixel was observed"
-        )
+        raise ValueError("mask is empty for an image or a channel: it must be True where a pixel was observed")
     return mask
 
 
 def check_maps(maps: Maps, image: Tensor, values: bool) -> Fields:
     if not isinstance(maps, Maps):
-        raise TypeError(
-            f"maps is a {type(maps).__name__}: pass a Maps, such as Maps.from_ellipse(p, e1, theta)"
-        )
+        raise TypeError(f"maps is a {type(maps).__name__}: pass a Maps, such as Maps.from_ellipse(p, e1, theta)")
     maps = maps.to(image.device, image.dtype)
     if maps.anisotropy.dim() != 5 or maps.anisotropy.shape[2] != 2:
         raise ValueError(f"maps.anisotropy has shape {tuple(maps.anisotropy.shape)}: pass (B, 1, 2, H, W)")

@@ -45,9 +45,7 @@ def fit_bggd(samples: ArrayLike, p_range: tuple[float, float] = (0.1, 2.0)) -> B
     planes = floored(moments(*(rows / unit[..., None]).unbind(-1)), 1e-60)
 
     def fit_from(p_start: float) -> Fields:
-        search = Search(
-            *p_range, SAMPLE_RHO_MAX, p_start, rounds=300, tolerance=1e-9 if count <= FEW_SAMPLES else 1e-7
-        )
+        search = Search(*p_range, SAMPLE_RHO_MAX, p_start, rounds=300, tolerance=1e-9 if count <= FEW_SAMPLES else 1e-7)
         return fit_windows(planes, (1, count), 1, search, False)
 
     best = fit_from(min(max(1.0, p_range[0]), p_range[1]))
@@ -90,9 +88,7 @@ def estimate_maps(
     checks.check_choice("boundary", boundary, ("unknown", "periodic"))
     image = checks.as_tensor("image", image)
     readable, periodic = checks.is_readable(image), boundary == "periodic"
-    batch, _, level, _, _ = checks.check_inputs(
-        image, None, sigma, None, None, guess_layout=True, values=readable
-    )
+    batch, _, level, _, _ = checks.check_inputs(image, None, sigma, None, None, guess_layout=True, values=readable)
     keep_freed_memory()
     contrast = safe_sqrt(weighted_mean((batch - weighted_mean(batch, None)).square(), None))
     unit = torch.where(contrast > 1e-15, contrast, 1)

@@ -51,6 +51,7 @@ class Job(NamedTuple):
     settings: Settings
     betas: Tensor
     network: Source | None
+    inpainting: bool  # pixels are missing, and there is no blur
     stop: Stop | None
     compiled: bool
 
@@ -89,16 +90,17 @@ def _source(job: Job, fields: Fields | None, observation: Observation, sigma: Te
     if fields is not None:
         height, width = observation.image.shape[-2:]
         shape = grid_shape(observation)
-        fields = fields.each(lambda field: ops.grow(field.expand(-1, -1, height, width), shape, "replicate"))
+        fields = fields.each(lambda field: ops.grow_from_borders(field.expand(-1, -1, height, width), shape))
         return Given(fields.in_unit(sigma), GLOBAL_SEARCH)
     if job.network is not None:
         return job.network
     likelihood = PRESETS[job.settings.method].likelihood
     if likelihood is None:
         return total_variation(sigma.log())
-    return replace(
-        likelihood, window=job.settings.window or likelihood.window, detach=job.settings.detach_maps
-    )
+    if job.inpainting and job.settings.method == "ml":
+        # The pilot has a spike at every seen pixel, which the fit would take for heavy tails.
+        likelihood = replace(likelihood, p_range=(2.0, 2.0))
+    return replace(likelihood, window=job.settings.window or likelihood.window, detach=job.settings.detach_maps)
 
 
 def _plan(job: Job, source: Source, mu: Tensor | None, opponent_items: bool) -> Plan:
@@ -112,6 +114,7 @@ def _plan(job: Job, source: Source, mu: Tensor | None, opponent_items: bool) -> 
         tau=preset.tau if settings.tau is None else settings.tau,
         mu=mu,
         tv_pilot=0 if fixed_maps else preset.tv_pilot,
+        inpainting=job.inpainting,
         opponent_items=opponent_items,
         stop=job.stop,
         recompute=settings.checkpoint,

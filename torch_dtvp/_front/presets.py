@@ -34,9 +34,7 @@ PRESETS = {
         tau=None,
         converge=False,
     ),
-    "learned": Preset(
-        None, iterations=10, beta_t=1.5, beta_r=1.0, rounds=5, relaxation=1.6, tau=None, converge=False
-    ),
+    "learned": Preset(None, iterations=10, beta_t=1.5, beta_r=1.0, rounds=5, relaxation=1.6, tau=None, converge=False),
     "tv": Preset(None, iterations=40, beta_t=1.0, beta_r=2.5, relaxation=1.7),
     "paper": _from_the_paper(Likelihood(7, PAPER_P_RANGE, weighted=False)),
     "tvp": _from_the_paper(Likelihood(None, PAPER_P_RANGE, directional=False, weighted=False)),

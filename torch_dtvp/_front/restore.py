@@ -64,15 +64,12 @@ def restore_with(
     inputs = restorer._check(image, kernel, sigma, maps, mask, values=True)
     restorer.requires_grad_(False).to(image.device, inputs.image.dtype)
     converge = PRESETS[restorer.settings.method].converge and len(restorer.log_betas) > 0
-    job = restorer._job(inputs.image, Stop(TOLERANCE, MAX_ITERATIONS, record=False) if converge else None)
+    job = restorer._job(inputs, Stop(TOLERANCE, MAX_ITERATIONS, record=False) if converge else None)
     tile = _tile_size(inputs, tile)
 
     size = max(1, GROUP_VALUES // inputs.image[0].numel()) if image.is_cpu or tile else len(inputs.image)
     with full_precision(image.device):
-        groups = [
-            _restore_group(inputs.items(first, size), job, tile)
-            for first in range(0, len(inputs.image), size)
-        ]
+        groups = [_restore_group(inputs.items(first, size), job, tile) for first in range(0, len(inputs.image), size)]
     images, units = zip(*groups, strict=True)
     restored = images[0] if len(images) == 1 else torch.cat(images)
     return as_given(restored, image), torch.cat([each.sigma for each in units]).flatten()

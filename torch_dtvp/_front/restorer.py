@@ -110,9 +110,7 @@ class DTVpRestorer(nn.Module):
         }
         for name, beta in betas.items():
             checks.check_positive(name, beta)
-        self.log_betas = nn.Parameter(
-            torch.tensor([math.log(beta) for beta in betas.values()]).repeat(iterations, 1)
-        )
+        self.log_betas = nn.Parameter(torch.tensor([math.log(beta) for beta in betas.values()]).repeat(iterations, 1))
         self.register_buffer("format_version", torch.tensor(FORMAT_VERSION))
         self.network = None
         if method == "learned":
@@ -204,20 +202,20 @@ class DTVpRestorer(nn.Module):
     ) -> Inputs:
         kernel, sigma = self.kernel if kernel is None else kernel, self.sigma if sigma is None else sigma
         guess_layout = self.settings.channels == "auto"
-        inputs = checks.check_inputs(
-            image, kernel, sigma, maps, mask, guess_layout=guess_layout, values=values
-        )
+        inputs = checks.check_inputs(image, kernel, sigma, maps, mask, guess_layout=guess_layout, values=values)
         self.settings.check_against(inputs, values)
         return inputs
 
-    def _job(self, image: Tensor, stop: Stop | None, boundary: str | None = None) -> Job:
+    def _job(self, inputs: Inputs, stop: Stop | None, boundary: str | None = None) -> Job:
         settings = self.settings if boundary is None else replace(self.settings, boundary=boundary)
-        compiled = should_compile(self.settings.compile, image.numel())
-        return Job(settings, self.log_betas.to(image.device, image.dtype).exp(), self.network, stop, compiled)
+        betas = self.log_betas.to(inputs.image.device, inputs.image.dtype).exp()
+        inpainting = inputs.kernel is None and (inputs.seen is not None or settings.noise == "impulse")
+        compiled = should_compile(settings.compile, inputs.image.numel())
+        return Job(settings, betas, self.network, inpainting, stop, compiled)
 
     def _execute(self, inputs: Inputs, stop: Stop | None, readable: bool, boundary: str | None = None) -> Run:
         with full_precision(inputs.image.device):
-            result = execute(inputs, self._job(inputs.image, stop, boundary))
+            result = execute(inputs, self._job(inputs, stop, boundary))
         if readable and self.network is not None and inputs.fields is None:
             weights.warn_outside_training(inputs.kernel, result.shared.units)
         return result
@@ -225,9 +223,7 @@ class DTVpRestorer(nn.Module):
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         version = int(state_dict.get(prefix + "format_version", FORMAT_VERSION))
         if version != FORMAT_VERSION:
-            raise ValueError(
-                f"the state dict has format version {version}, not {FORMAT_VERSION}: upgrade torch_dtvp"
-            )
+            raise ValueError(f"the state dict has format version {version}, not {FORMAT_VERSION}: upgrade torch_dtvp")
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     def extra_repr(self) -> str:

@@ -39,24 +39,18 @@ class Settings:
         if not math.isfinite(self.offset):
             raise ValueError(f"offset={self.offset}: pass the finite value of a pixel with no light")
         if self.noise != "poisson" and (self.gain, self.offset) != (1, 0):
-            raise ValueError(
-                f"gain={self.gain} and offset={self.offset} describe photon counts: add noise='poisson'"
-            )
+            raise ValueError(f"gain={self.gain} and offset={self.offset} describe photon counts: add noise='poisson'")
         if self.compile not in (None, True, False):
             raise ValueError(f"compile={self.compile!r}: pass True, False, or None to decide by size")
         if self.window is not None:
             checks.check_window(self.window)
             likelihood = PRESETS[self.method].likelihood
             if likelihood is None or likelihood.window is None:
-                raise ValueError(
-                    f"window={self.window}: method={self.method!r} fits no windows, so leave it out"
-                )
+                raise ValueError(f"window={self.window}: method={self.method!r} fits no windows, so leave it out")
         if self.method == "learned" and self.noise != "gaussian":
             raise ValueError(f"method='learned' was not trained for noise={self.noise!r}: use method='ml'")
         if self.method == "learned" and self.tau is not None:
-            raise ValueError(
-                f"tau={self.tau}: method='learned' sets its own strength, so change sigma instead"
-            )
+            raise ValueError(f"tau={self.tau}: method='learned' sets its own strength, so change sigma instead")
 
     def check_against(self, inputs: checks.Inputs, values: bool) -> None:
         if self.method == "learned" and inputs.seen is not None:
@@ -70,6 +64,4 @@ class Settings:
         if values:
             counted = inputs.image >= self.offset
             remedy = f"photon counts cannot be negative, so clamp the image or lower offset={self.offset:g}"
-            checks.require(
-                counted if inputs.seen is None else counted | ~inputs.seen, "image", inputs.image, remedy
-            )
+            checks.require(counted if inputs.seen is None else counted | ~inputs.seen, "image", inputs.image, remedy)

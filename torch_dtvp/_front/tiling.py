@@ -17,6 +17,7 @@ from .pipeline import Job, Shared, execute
 LARGEST_UNTILED = 1_500_000  # pixels
 DEFAULT_TILE = 768
 HALO = 16  # beyond the kernel's size
+ALIGNMENT = 24  # tiles keep the phase of the estimator's stride and of the network's pooling
 PATCH, PATCHES_A_SIDE = 128, 8
 
 
@@ -36,7 +37,7 @@ def _spans(length: int, tile: int, halo: int, periodic: bool, device: torch.devi
     count = -(-length // tile)
     for index in range(count):
         start, stop = length * index // count, length * (index + 1) // count
-        first, last = start - halo, stop + halo
+        first, last = (start - halo) // ALIGNMENT * ALIGNMENT, stop + halo
         if not periodic:
             first, last = max(first, 0), min(last, length)
         yield _Span(

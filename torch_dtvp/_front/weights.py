@@ -30,9 +30,7 @@ def warn_outside_training(kernel: Tensor | None, units: Units) -> None:
     ratio = (units.sigma / (units.span - 4 * units.sigma).clamp_min(units.sigma)).detach().flatten()
     outside = ratio[(ratio < NOISE_RANGE[0]) | (ratio > NOISE_RANGE[1])]
     if len(outside):
-        reasons.append(
-            f"sigma is {255 * outside[0]:.2g}/255 of the image's range, not within 0.5/255 to 50/255"
-        )
+        reasons.append(f"sigma is {255 * outside[0]:.2g}/255 of the image's range, not within 0.5/255 to 50/255")
     if reasons:
         message = f"method='learned' is outside its trained range: {' and '.join(reasons)}. Compare with method='ml'."
         warnings.warn(message, stacklevel=2)

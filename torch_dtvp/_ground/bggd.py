@@ -22,9 +22,7 @@ class BGGD:
     theta: Tensor
     m: Tensor
 
-    def __init__(
-        self, p: Tensor | float, e1: Tensor | float, theta: Tensor | float, m: Tensor | float
-    ) -> None:
+    def __init__(self, p: Tensor | float, e1: Tensor | float, theta: Tensor | float, m: Tensor | float) -> None:
         for name, value in zip(("p", "e1", "theta", "m"), broadcast_together(p, e1, theta, m), strict=True):
             object.__setattr__(self, name, value)
         if self.p.is_cpu and not ((self.p > 0) & (self.e1 >= 1) & (self.e1 < 2) & (self.m >= 0)).all():
@@ -36,9 +34,7 @@ class BGGD:
         x, y = samples.unbind(-1)
         along, across = x * theta.cos() + y * theta.sin(), y * theta.cos() - x * theta.sin()
         form = (along.square() / e1 + across.square() / (2 - e1)) / m
-        log_area = (
-            (math.pi * m * (e1 * (2 - e1)).sqrt()).log() + torch.lgamma(1 + 2 / p) + 2 / p * math.log(2)
-        )
+        log_area = (math.pi * m * (e1 * (2 - e1)).sqrt()).log() + torch.lgamma(1 + 2 / p) + 2 / p * math.log(2)
         return -(form ** (p / 2)) / 2 - log_area
 
     def sample(self, count: int, generator: torch.Generator | None = None) -> Tensor:
@@ -49,6 +45,4 @@ class BGGD:
         radius = m.sqrt() * (2 * torch._standard_gamma(2 / p, generator)) ** (1 / p)
         angle = 2 * math.pi * torch.rand(p.shape, generator=generator, dtype=p.dtype, device=p.device)
         along, across = radius * e1.sqrt() * angle.cos(), radius * (2 - e1).sqrt() * angle.sin()
-        return torch.stack(
-            [along * theta.cos() - across * theta.sin(), along * theta.sin() + across * theta.cos()], -1
-        )
+        return torch.stack([along * theta.cos() - across * theta.sin(), along * theta.sin() + across * theta.cos()], -1)

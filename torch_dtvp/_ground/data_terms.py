@@ -49,9 +49,7 @@ class Gaussian:
 class _NearlyGaussian(Gaussian):
     def discrepant_strength(self, w: Tensor, radius: Tensor, previous: Tensor) -> Tensor:
         """One step towards it from ``previous``, exact where the prox is linear."""
-        return super().discrepant_strength(
-            (1 + previous) * self._inlying(self._shrink(w, previous)), radius, previous
-        )
+        return super().discrepant_strength((1 + previous) * self._inlying(self._shrink(w, previous)), radius, previous)
 
     def _inlying(self, r: Tensor) -> Tensor:
         return r
@@ -87,9 +85,7 @@ class Poisson(_NearlyGaussian):
         linear = self.counts + pull - w
         root = safe_sqrt((self.counts - pull + w).square() + 4 * pull * self.counts)
         positive = linear > 0
-        return torch.where(
-            positive, 2 * w * self.counts / torch.where(positive, root + linear, 1), (root - linear) / 2
-        )
+        return torch.where(positive, 2 * w * self.counts / torch.where(positive, root + linear, 1), (root - linear) / 2)
 
     def _pointwise_cost(self, r: Tensor) -> Tensor:
         ratio = (1 + r / self.counts.clamp_min(1e-12)).clamp_min(1e-12)

@@ -111,9 +111,7 @@ def _windows(planes: Tensor, window: list[int], stride: int) -> Tensor:
 
 
 def _empty_estimates(planes: Tensor, window: list[int], stride: int) -> Tensor:
-    rows, columns = (
-        (size - extent) // stride + 1 for size, extent in zip(planes.shape[2:], window, strict=True)
-    )
+    rows, columns = ((size - extent) // stride + 1 for size, extent in zip(planes.shape[2:], window, strict=True))
     return planes.new_empty(planes.shape[0], 4, rows, columns)
 
 
@@ -194,9 +192,7 @@ class _ImplicitFit(torch.autograd.Function):
         return _fit_backward(grad, *ctx.saved_tensors, *ctx.settings), None, None, None, None
 
 
-def fit_windows(
-    planes: Tensor, window: tuple[int, int], stride: int, search: Search, compiled: bool
-) -> Fields:
+def fit_windows(planes: Tensor, window: tuple[int, int], stride: int, search: Search, compiled: bool) -> Fields:
     """Fit every whole window of (B, 3, H, W) moments, whose first plane must be positive.
 
     The weight is ``m^(-p/2)``.

@@ -40,9 +40,17 @@ def pad(image: Tensor, margin: int, periodic: bool) -> Tensor:
     return image
 
 
-def grow(image: Tensor, shape: tuple[int, int], mode: str = "constant") -> Tensor:
-    """Extend to ``shape`` below and to the right."""
-    return F.pad(image, (0, shape[1] - image.shape[-1], 0, shape[0] - image.shape[-2]), mode)
+def grow(image: Tensor, shape: tuple[int, int]) -> Tensor:
+    """Extend with zeros to ``shape``, below and to the right."""
+    return F.pad(image, (0, shape[1] - image.shape[-1], 0, shape[0] - image.shape[-2]))
+
+
+def grow_from_borders(image: Tensor, shape: tuple[int, int]) -> Tensor:
+    """Extend likewise, each new pixel copying the border that is nearer when the grid wraps."""
+    for axis, length in zip((-2, -1), shape, strict=True):
+        size, index = image.shape[axis], torch.arange(length, device=image.device)
+        image = image.index_select(axis, torch.where(2 * index < size + length, index.clamp_max(size - 1), 0))
+    return image
 
 
 def to_spectrum(image: Tensor) -> Tensor:
@@ -83,9 +91,7 @@ def multiplicity(shape: tuple[int, int], like: Tensor) -> Tensor:
 
 def spectral_mean(values: Tensor, shape: tuple[int, int]) -> Tensor:
     """The mean over the full spectrum of real ``values`` given on its half."""
-    return (values.sum(-2, keepdim=True) * multiplicity(shape, values)).sum(-1, keepdim=True) / (
-        shape[0] * shape[1]
-    )
+    return (values.sum(-2, keepdim=True) * multiplicity(shape, values)).sum(-1, keepdim=True) / (shape[0] * shape[1])
 
 
 def fast_length(length: int) -> int:

@@ -12,7 +12,10 @@ from torch import Tensor
 from .fusion import Fusable
 from .prox_root import Curve, convex_root, global_root
 
-GLOBAL_SEARCH = 0  # as a number of Newton steps: make no assumption on p
+# Numbers of Newton steps.
+GLOBAL_SEARCH = 0  # as many as it takes, with no assumption on p
+ISOTROPIC_TV = 1  # exact
+CONVEX_STEPS = 3
 
 
 class _Pair(NamedTuple):
@@ -59,9 +62,7 @@ def _point(q: Tensor, a: Tensor, b: Tensor, z: Tensor) -> Tensor:
 
 
 @Fusable
-def _convex_prox(
-    q: Tensor, p: Tensor, a: Tensor, b: Tensor, log_k: Tensor, steps: int
-) -> tuple[Tensor, Tensor]:
+def _convex_prox(q: Tensor, p: Tensor, a: Tensor, b: Tensor, log_k: Tensor, steps: int) -> tuple[Tensor, Tensor]:
     z = convex_root(_curve(q, p, a, b, log_k), steps)
     return _point(q, a, b, z), z
 

@@ -27,13 +27,21 @@ class State(NamedTuple):
     mu: Tensor  # (B, 1)
 
 
+class Layer(NamedTuple):
+    """One iteration's parameters, each (B, 1)."""
+
+    beta_t: Tensor
+    beta_r: Tensor
+    mu: Tensor | None  # None: from the discrepancy principle
+
+
 class Objective(NamedTuple):
     """What stays fixed during a round of iterations."""
 
     problem: Problem
     fields: Fields
     log_strength: Tensor  # log(weight p)
-    radius: Tensor | None  # of the discrepancy ball; None keeps mu as it is
+    radius: Tensor  # of the discrepancy ball
     relaxation: float
     newton_steps: int
     compiled: bool
@@ -51,9 +59,7 @@ def start(problem: Problem, spectrum: Tensor, at_pilot: bool) -> State:
 
 
 @Fusable
-def _prox_argument(
-    value: Tensor, copy: Tensor, multiplier: Tensor, beta: Tensor, relaxation: Tensor
-) -> Tensor:
+def _prox_argument(value: Tensor, copy: Tensor, multiplier: Tensor, beta: Tensor, relaxation: Tensor) -> Tensor:
     return torch.addcmul(torch.lerp(copy, value, relaxation), multiplier, beta.reciprocal())
 
 
@@ -63,8 +69,8 @@ def _multiplier_and_pull(argument: Tensor, copy: Tensor, beta: Tensor) -> tuple[
     return multiplier, beta * copy - multiplier
 
 
-def step(objective: Objective, state: State, beta_t: Tensor, beta_r: Tensor) -> State:
-    """Update the copies, their multipliers and then the image. The betas are (B, 1).
+def step(objective: Objective, state: State, layer: Layer) -> State:
+    """Update the copies, their multipliers and then the image.
 
     With ``q = D u + rho_t / beta_t`` and ``w = K u - g + rho_r / beta_r``, both over-relaxed::
 
@@ -73,6 +79,7 @@ def step(objective: Objective, state: State, beta_t: Tensor, beta_r: Tensor) -> 
         (beta_t D'D + beta_r K'K) u = D' (beta_t t - rho_t) + K' (beta_r (r + g) - rho_r)
     """
     problem, (p, a, b, _), log_strength, radius, relaxation, newton_steps, compiled = objective
+    beta_t, beta_r, mu = layer
     field_shape = *state.u.shape[:2], 2, *state.u.shape[2:]
     over = beta_t.new_full((), relaxation)
     penalty_t, penalty_r = beta_t[..., None, None], beta_r[..., None, None]
@@ -82,11 +89,8 @@ def step(objective: Objective, state: State, beta_t: Tensor, beta_r: Tensor) -> 
     rho_t, pull_t = _multiplier_and_pull(q, t, beta_t, compiled=compiled)
 
     w = _prox_argument(*state.r, beta_r, over, compiled=compiled)
-    mu = (
-        state.mu
-        if radius is None
-        else beta_r * problem.data.discrepant_strength(w, radius, state.mu / beta_r)
-    )
+    if mu is None:
+        mu = beta_r * problem.data.discrepant_strength(w, radius, state.mu / beta_r)
     r = problem.data.prox(w, mu / beta_r)
     rho_r, pull_r = _multiplier_and_pull(w, r, beta_r, compiled=compiled)
 
@@ -94,6 +98,4 @@ def step(objective: Objective, state: State, beta_t: Tensor, beta_r: Tensor) -> 
     spectrum = spectrum + problem.back_project(torch.addcmul(pull_r, beta_r, problem.observed))
     spectrum = spectrum * torch.addcmul(penalty_t * problem.laplacian, penalty_r, problem.power).reciprocal()
     u = ops.from_spectrum(spectrum, problem.grid.shape)
-    return State(
-        u, Split(ops.gradient(u).flatten(1), t, rho_t), Split(problem.predict(spectrum), r, rho_r), mu
-    )
+    return State(u, Split(ops.gradient(u).flatten(1), t, rho_t), Split(problem.predict(spectrum), r, rho_r), mu)

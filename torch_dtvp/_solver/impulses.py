@@ -49,16 +49,12 @@ def find_impulses(image: Tensor, seen: Tensor | None, sigma: Tensor | None) -> T
     suspects = deviation > 5 * _local_median(deviation, 5) + _SAME
     sigma = estimate_sigma(image, usable * ~suspects) if sigma is None else sigma.detach()
     suspects = suspects & (deviation > 4 * sigma)
-    stuck = _stuck(image, suspects & (image > median), median) | _stuck(
-        image, suspects & (image < median), median
-    )
+    stuck = _stuck(image, suspects & (image > median), median) | _stuck(image, suspects & (image < median), median)
 
     # Any other value must also break every line through it, by more than the local texture does.
     impulses = stuck | suspects
     for _ in range(2):
         support = shepard_fill(image, usable * ~impulses)
         texture = F.avg_pool2d(pad((support - _local_median(support, 5)).square(), 2, periodic=False), 5, 1)
-        impulses = stuck | (_disagreement(image, support) > 1.5 * sigma + 3 * texture.sqrt()) & (
-            deviation > 4 * sigma
-        )
+        impulses = stuck | (_disagreement(image, support) > 1.5 * sigma + 3 * texture.sqrt()) & (deviation > 4 * sigma)
     return impulses

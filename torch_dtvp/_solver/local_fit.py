@@ -17,9 +17,7 @@ def gradient_moments(field: Tensor, floor: Tensor | float, directional: bool) ->
     return floored(planes if directional else F.pad(planes[:, :1], (0, 0, 0, 0, 0, 2)), floor)
 
 
-def fit_locally(
-    planes: Tensor, window: int, stride: int, search: Search, periodic: bool, compiled: bool
-) -> Fields:
+def fit_locally(planes: Tensor, window: int, stride: int, search: Search, periodic: bool, compiled: bool) -> Fields:
     """Fit a window around every ``stride``-th pixel, and interpolate between them."""
     height, width = planes.shape[-2:]
     if planes.dtype == torch.float64:

@@ -8,25 +8,25 @@ from torch import Tensor
 from torch.utils._pytree import tree_map
 from torch.utils.checkpoint import checkpoint
 
-from .admm import Objective, Split, State, step
+from .admm import Layer, Objective, Split, State, step
 
 SEGMENT = 10  # layers between two checkpoints
 RESIDUAL_TOLERANCE = 300  # times that of the change
 
-Betas = tuple[Tensor, Tensor]
 
-
-def unroll(objective: Objective, state: State, betas: Sequence[Betas], recompute: bool) -> State:
-    """One step for each pair of betas. With ``recompute``, backward keeps one state for each segment."""
+def unroll(objective: Objective, state: State, layers: Sequence[Layer], recompute: bool) -> tuple[State, list[Tensor]]:
+    """One step for each layer, and each one's mu. With ``recompute``, backward keeps a state for each segment."""
+    mus = []
     if recompute and torch.is_grad_enabled():
-        for first in range(0, len(betas), SEGMENT):
-            state = checkpoint(
-                unroll, objective, state, betas[first : first + SEGMENT], False, use_reentrant=False
-            )
-        return state
-    for beta_t, beta_r in betas:
-        state = step(objective, state, beta_t, beta_r)
-    return state
+        for first in range(0, len(layers), SEGMENT):
+            segment = layers[first : first + SEGMENT]
+            state, some = checkpoint(unroll, objective, state, segment, False, use_reentrant=False)
+            mus += some
+        return state, mus
+    for layer in layers:
+        state = step(objective, state, layer)
+        mus.append(state.mu)
+    return state, mus
 
 
 class Stop(NamedTuple):
@@ -51,28 +51,28 @@ def _relative(difference: Tensor, reference: Tensor) -> Tensor:
     return difference.flatten(1).norm(dim=1) / size
 
 
-def _residuals(before: State, after: State, betas: Betas) -> tuple[Tensor, Tensor]:
+def _residuals(before: State, after: State, layer: Layer) -> tuple[Tensor, Tensor]:
     def worst(old: Split, new: Split, beta: Tensor) -> Tensor:
         primal = _relative(new.value - new.copy, new.value)
         return torch.stack([primal, _relative(beta * (new.value - old.value), new.multiplier)])
 
-    primal, dual = torch.maximum(worst(before.t, after.t, betas[0]), worst(before.r, after.r, betas[1]))
+    primal, dual = torch.maximum(worst(before.t, after.t, layer.beta_t), worst(before.r, after.r, layer.beta_r))
     return primal, dual
 
 
-def _value(objective: Objective, state: State) -> Tensor:
+def _value(objective: Objective, state: State, layer: Layer) -> Tensor:
     """The regulariser, plus the data term unless that is a constraint."""
     field = state.t.value.view(*state.u.shape[:2], 2, *state.u.shape[2:])
     value = objective.fields.penalty(field).flatten(1).sum(1)
-    if objective.radius is None:
+    if layer.mu is not None:
         return value + (state.mu * objective.problem.data.cost(state.r.value))[:, 0]
     return value
 
 
 def converge(
-    objective: Objective, state: State, betas: Sequence[Betas], stop: Stop
+    objective: Objective, state: State, layers: Sequence[Layer], stop: Stop
 ) -> tuple[State, int, bool, list[Progress]]:
-    """Take the betas in turn, then repeat the last pair until each item has stopped.
+    """Take the layers in turn, then repeat the last until each item has stopped.
 
     An item stops when ``|u_k - u_(k-1)| < tolerance |u_(k-1)|`` and its residuals are small: a large
     beta makes the change small long before the solution is reached.
@@ -81,24 +81,22 @@ def converge(
     history: list[Progress] = []
     inside = ..., *map(slice, objective.problem.extent)
     for iteration in range(1, stop.max_iterations + 1):
-        pair = betas[min(iteration, len(betas)) - 1]
-        before, state = state, step(objective, state, *pair)
+        layer = layers[min(iteration, len(layers)) - 1]
+        before, state = state, step(objective, state, layer)
         if done.any():
             state = _keep(done, before, state)
         with torch.no_grad():
             change = _relative(state.u[inside] - before.u[inside], before.u[inside])
             settled = change < stop.tolerance
             if stop.record or settled.any():
-                primal, dual = _residuals(before, state, pair)
+                primal, dual = _residuals(before, state, layer)
                 done = done | settled & (torch.maximum(primal, dual) < RESIDUAL_TOLERANCE * stop.tolerance)
             if stop.record:
-                history.append(Progress(_value(objective, state), change, primal, dual, state.mu[:, 0]))
+                history.append(Progress(_value(objective, state, layer), change, primal, dual, state.mu[:, 0]))
         if done.all():
             break
     return state, iteration, bool(done.all()), history
 
 
 def _keep(done: Tensor, before: State, after: State) -> State:
-    return tree_map(
-        lambda old, new: torch.where(done.view(-1, *[1] * (old.dim() - 1)), old, new), before, after
-    )
+    return tree_map(lambda old, new: torch.where(done.view(-1, *[1] * (old.dim() - 1)), old, new), before, after)

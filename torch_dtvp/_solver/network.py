@@ -8,8 +8,9 @@ from torch import Tensor, nn
 
 from .._ground import operators as ops
 from .._ground.maps import Fields
+from .._ground.prox import CONVEX_STEPS
 from .problem import Problem
-from .sources import CONVEX_STEPS, Proposal, Scene
+from .sources import Proposal, Scene
 
 WIDTHS = 32, 48, 64  # at a half, a quarter and an eighth of the resolution
 BOLDER = 0.08  # the second view of the residual is smoothed this much less than the pilot
@@ -43,9 +44,7 @@ class _Trunk(nn.Module):
             _Residual(coarse),
             nn.ConvTranspose2d(coarse, middle, 2, 2),
         )
-        self.merge = nn.Sequential(
-            _conv(middle, middle), nn.ReLU(True), nn.ConvTranspose2d(middle, fine, 2, 2)
-        )
+        self.merge = nn.Sequential(_conv(middle, middle), nn.ReLU(True), nn.ConvTranspose2d(middle, fine, 2, 2))
 
     def forward(self, features: Tensor) -> Tensor:
         fine = self.enter(features.relu()).relu_()
@@ -91,16 +90,11 @@ class MapNetwork(nn.Module):
         residual = state.r.value if problem.data.seen is None else state.r.value * problem.data.seen
         unexplained = problem.back_project(residual)
         views = [ops.from_spectrum(unexplained * each, problem.grid.shape) for each in filters]
-        fields = [
-            part.view(len(part), 2, *problem.grid.shape) / level
-            for part in (state.t.value, state.t.multiplier)
-        ]
+        fields = [part.view(len(part), 2, *problem.grid.shape) / level for part in (state.t.value, state.t.multiplier)]
         features = _compress(torch.cat(fields + views, dim=1))
         height, width = problem.grid.shape
         if height % 8 or width % 8:
-            features = ops.pad(features, 7, periodic=True)[
-                ..., 7 : 7 - (-height // 8) * 8, 7 : 7 - (-width // 8) * 8
-            ]
+            features = ops.pad(features, 7, periodic=True)[..., 7 : 7 - (-height // 8) * 8, 7 : 7 - (-width // 8) * 8]
         return features.detach() if self.detach else features
 
     def _share(self, features: Tensor, opponent_items: bool) -> Tensor:
@@ -111,11 +105,7 @@ class MapNetwork(nn.Module):
             return features + unused.to(features.dtype) if unused.requires_grad else features
         planes = features.unflatten(0, (-1, 3))
         guided = planes[:, 1:] + self.guide(planes[:, 0])[:, None]
-        return (
-            torch.cat([planes[:, :1], guided], dim=1)
-            .flatten(0, 1)
-            .contiguous(memory_format=torch.channels_last)
-        )
+        return torch.cat([planes[:, :1], guided], dim=1).flatten(0, 1).contiguous(memory_format=torch.channels_last)
 
     def forward(self, scene: Scene) -> Proposal:
         problem = scene.problem
@@ -131,16 +121,12 @@ class MapNetwork(nn.Module):
         memory = self.trunk(self._share(features, scene.opponent_items))
         outputs = F.pixel_shuffle(self.tails[scene.round](memory).contiguous(), 2).to(level.dtype)
 
-        exponent, a, b, strength = outputs[..., : problem.grid.shape[0], : problem.grid.shape[1]].split(
-            1, dim=1
-        )
+        exponent, a, b, strength = outputs[..., : problem.grid.shape[0], : problem.grid.shape[1]].split(1, dim=1)
         p = 1 + exponent.sigmoid()
         shrink = RHO_MAX * (1 + a * a + b * b).rsqrt()
         # An output of zero gives the pilot's curvature at a gradient of the size of its noise.
         log_weight = (
-            (2 * strength + log_strength).clamp(-15, 15)
-            + (problem.smoothing / 2).log()
-            + (2 - p) * level.log()
+            (2 * strength + log_strength).clamp(-15, 15) + (problem.smoothing / 2).log() + (2 - p) * level.log()
         )
         penalties = log_penalties.flatten(1).to(level.dtype).clamp(-5, 5).exp()
         return Proposal(Fields(p, a * shrink, b * shrink, log_weight), CONVEX_STEPS, memory, penalties)

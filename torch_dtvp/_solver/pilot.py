@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._ground.operators import spectral_mean
+from .._ground.operators import from_opponent, spectral_mean, to_opponent
 from .grid import Grid
 
 _LOWEST_LOG_SMOOTHING, _SPACING, _CANDIDATES = -17.0, 1.0, 23
@@ -41,13 +41,15 @@ def fill_unseen(image: Tensor, seen: Tensor, hat: Tensor, grid: Grid) -> Tensor:
 
     These values minimise ``g' (I - hat) g``; conjugate gradients start from those in ``image``.
     """
+    if grid.colour and seen.shape[1] == 1:  # then the opponent channels are independent problems
+        return from_opponent(fill_unseen(to_opponent(image), seen, hat, grid._replace(colour=False)))
     unseen, rejection = 1 - seen, 1 - hat
 
     def apply(values: Tensor) -> Tensor:
         return unseen * grid.synthesise(rejection * grid.analyse(values))
 
     def dot(first: Tensor, second: Tensor) -> Tensor:
-        return (first * second).sum((1, 2, 3), keepdim=True)
+        return (first * second).sum((1, 2, 3) if grid.colour else (2, 3), keepdim=True)
 
     direction = residual = -apply(image)
     size = dot(residual, residual)

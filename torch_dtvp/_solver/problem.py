@@ -13,6 +13,7 @@ from .pilot import fill_unseen, hat_matrix, sure_smoothing
 
 MARGIN = 8  # unseen pixels beyond the kernel's reach, over which opposite borders are reconciled
 LEAST_GAIN = 0.05
+FIRST_FILL = 8.0  # times SURE's first choice, which is too small
 
 
 class Observation(NamedTuple):
@@ -107,28 +108,32 @@ def _data_term(observation: Observation, image: Tensor, seen: Tensor | None) -> 
     return Huber(flat_seen) if observation.noise == "impulse" else Gaussian(flat_seen)
 
 
-def build_problem(observation: Observation, smoothings: Tensor | None) -> tuple[Problem, Tensor]:
-    """The problem, and the pilot's weight for each channel, which SURE chooses unless it is given."""
+def build_problem(observation: Observation, known: Tensor | None) -> tuple[Problem, Tensor]:
+    """The problem, and the pilot's weight for each channel, which SURE chooses unless it is known."""
     grid, image, seen = _lay_out(observation)
     kernel = image.new_ones(1, 1, 1, 1) if observation.kernel is None else observation.kernel
     transfer = ops.transfer_function(kernel, grid.shape)
     power, laplacian = ops.squared_magnitude(transfer), ops.laplacian_symbol(grid.shape, image)
 
-    if seen is not None:
-        image = ops.shepard_fill(image, seen)
-    spectrum = grid.analyse(image)
-    if smoothings is None:
+    def choose_smoothings(image: Tensor) -> Tensor:
+        if known is not None:
+            return known
         variance = 1.0 if seen is None else ops.weighted_mean(seen, None)
-        smoothings = sure_smoothing(ops.squared_magnitude(spectrum) / variance, power, laplacian, grid)
+        return sure_smoothing(ops.squared_magnitude(grid.analyse(image)) / variance, power, laplacian, grid)
+
+    if seen is not None:
+        # SURE takes the seams of a crude fill for fine detail, so choose and fill in turn.
+        image = ops.shepard_fill(image, seen)
+        image = fill_unseen(image, seen, hat_matrix(power, laplacian, FIRST_FILL * choose_smoothings(image)), grid)
+    smoothings = choose_smoothings(image)
 
     # Scaling a channel by its gain makes the smallest weight the right one for it too.
     smoothing = smoothings.amin(1, keepdim=True)
     gains = (smoothing / smoothings).sqrt().clamp_min(LEAST_GAIN)
     transfer, power = transfer * gains, power * gains.square()
     hat = hat_matrix(power, laplacian, smoothing)
-    if seen is not None:
-        image = fill_unseen(image, seen, hat, grid)
-        spectrum = grid.analyse(image)
+    image = image if seen is None else fill_unseen(image, seen, hat, grid)
+    spectrum = grid.analyse(image)
 
     spectral = seen is None and observation.noise == "gaussian"
     parseval = ops.multiplicity(grid.shape, image).sqrt() if spectral else image.new_ones(())

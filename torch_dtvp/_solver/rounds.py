@@ -5,13 +5,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._ground.maps import Fields
-from .._ground.prox import GLOBAL_SEARCH
-from .admm import Objective, State, start
+from .._ground.prox import GLOBAL_SEARCH, ISOTROPIC_TV
+from .admm import Layer, Objective, State, start
 from .loops import Progress, Stop, converge, unroll
 from .problem import Observation, Problem, build_problem
 from .sources import Given, Proposal, Scene, Source, total_variation
-from .strength import Calibration, Strength, discrepancy_radius, log_curvature, residual_scale
+from .strength import Calibration, Strength, discrepancy_radius, log_curvature
 
 
 class Plan(NamedTuple):
@@ -24,6 +23,7 @@ class Plan(NamedTuple):
     tau: float | None  # None: from the pilot's degrees of freedom
     mu: Tensor | None  # None: from the discrepancy principle
     tv_pilot: int  # if positive, start at g and fit the maps after so many TV iterations, as the paper does
+    inpainting: bool
     opponent_items: bool
     stop: Stop | None  # None: the layers and no more
     recompute: bool
@@ -44,50 +44,52 @@ class Outcome(NamedTuple):
 def _choose_strength(plan: Plan, scene: Scene, proposal: Proposal, known: Strength | None) -> Strength:
     smoothing = scene.problem.smoothing
     if proposal.penalties is not None:
-        strength = Strength(smoothing.log(), smoothing.flatten(1).reciprocal())
+        strength = Strength(smoothing.log(), [smoothing.flatten(1).reciprocal()])
     else:
-        strength = known or Strength(log_curvature(proposal.fields, scene.problem, scene.state.u), None)
-    return (
-        strength if plan.mu is None else strength._replace(mu=(plan.mu / strength.log_unit.exp()).flatten(1))
-    )
+        strength = known or Strength(log_curvature(proposal.fields, scene.problem, scene.state.u), [])
+    return strength if plan.mu is None else strength._replace(mus=[(plan.mu / strength.log_unit.exp()).flatten(1)])
+
+
+def _layers(plan: Plan, problem: Problem, proposal: Proposal, mus: list[Tensor]) -> list[Layer]:
+    """The betas are relative: beta_t to the curvature, which is one by now, and beta_r to the expected mu."""
+    # With no blur to tie them to the data, missing pixels move only as fast as beta_t / beta_r allows.
+    damping = 1 if plan.inpainting else 0
+    expected_mu = (problem.smoothing.flatten(1) + damping).reciprocal() if plan.mu is None else mus[0]
+    scales = torch.cat([torch.ones_like(expected_mu), expected_mu], dim=1)
+    scales = scales if proposal.penalties is None else scales * proposal.penalties
+    return [
+        Layer(betas[:, :1], betas[:, 1:], mus[min(index, len(mus) - 1)] if mus else None)
+        for index, betas in enumerate(plan.betas[:, None] * scales)
+    ]
 
 
 def _round(plan: Plan, scene: Scene, state: State, radius: Tensor, known: Strength | None) -> Outcome:
-    problem = scene.problem
     source = plan.source if known is None or known.uniform is None else Given(known.uniform, GLOBAL_SEARCH)
     proposal = source(scene)
-    log_unit, mu, _ = _choose_strength(plan, scene, proposal, known)
+    log_unit, mus, _ = _choose_strength(plan, scene, proposal, known)
+    layers = _layers(plan, scene.problem, proposal, mus)
 
     fields = proposal.fields._replace(log_weight=proposal.fields.log_weight - log_unit)
     fields = fields.each(lambda field: field.expand_as(state.u[:, :1]).contiguous())
-    objective = Objective(
-        problem,
-        fields,
-        fields.log_weight + fields.p.log(),
-        radius if mu is None else None,
-        plan.relaxation,
-        proposal.newton_steps * (1 if plan.stop is None or proposal.newton_steps == 1 else 2),
-        plan.compiled,
-    )
-    state = state if mu is None else state._replace(mu=mu)
-
-    # The betas are relative: beta_t to the curvature, which is now one, and beta_r to the expected mu.
-    expected_mu = residual_scale(problem) if plan.mu is None and proposal.penalties is None else state.mu
-    scales = torch.cat([torch.ones_like(expected_mu), expected_mu], dim=1)
-    scales = scales if proposal.penalties is None else scales * proposal.penalties
-    betas = [(layer[:, :1], layer[:, 1:]) for layer in plan.betas[:, None] * scales]
+    log_strength, steps = fields.log_weight + fields.p.log(), proposal.newton_steps
+    objective = Objective(scene.problem, fields, log_strength, radius, plan.relaxation, steps, plan.compiled)
     history: list[Progress] = []
     if plan.stop is None:
-        state, iterations, converged = unroll(objective, state, betas, plan.recompute), len(betas), False
+        (state, mus), iterations, converged = (
+            unroll(objective, state, layers, plan.recompute),
+            len(layers),
+            False,
+        )
     else:
-        state, iterations, converged, history = converge(objective, state, betas, plan.stop)
-    strength = Strength(log_unit, state.mu, proposal.fields if proposal.from_whole_image else None)
+        if steps != ISOTROPIC_TV:  # the error of a short search would keep the iterates from settling
+            objective = objective._replace(newton_steps=2 * steps)
+        state, iterations, converged, history = converge(objective, state, layers, plan.stop)
+        mus = [state.mu]
+    strength = Strength(log_unit, mus, proposal.fields if proposal.from_whole_image else None)
     return Outcome(state, proposal, strength, iterations, converged, history)
 
 
-def run(
-    observation: Observation, plan: Plan, known: Calibration | None
-) -> tuple[Problem, Outcome, Calibration]:
+def run(observation: Observation, plan: Plan, known: Calibration | None) -> tuple[Problem, Outcome, Calibration]:
     """Restore, taking what is not local from ``known`` as far as it goes."""
     problem, smoothings = build_problem(observation, None if known is None else known.smoothings)
     at_pilot = plan.tv_pilot == 0

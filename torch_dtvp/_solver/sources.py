@@ -9,12 +9,11 @@ from torch import Tensor
 from .._ground.likelihood import Search, fit_windows
 from .._ground.maps import Fields
 from .._ground.operators import cell_gradient, central_gradient
-from .._ground.prox import GLOBAL_SEARCH
+from .._ground.prox import CONVEX_STEPS, GLOBAL_SEARCH, ISOTROPIC_TV
 from .admm import State
 from .local_fit import RHO_MAX, fit_locally, gradient_moments
 from .problem import Problem
 
-CONVEX_STEPS = 3
 NOISE_FLOOR = 0.002  # on squared gradients, in units of the noise variance
 
 
@@ -58,7 +57,7 @@ class Given(NamedTuple):
 
 def total_variation(log_weight: Tensor) -> Given:
     zero = torch.zeros_like(log_weight)
-    return Given(Fields(zero + 1, zero, zero, log_weight), newton_steps=1)  # one step is exact
+    return Given(Fields(zero + 1, zero, zero, log_weight), ISOTROPIC_TV)
 
 
 @dataclass(frozen=True)

@@ -11,14 +11,13 @@ from .._ground.maps import Fields
 from .problem import Problem
 
 EXTRA_DISCREPANCY = 0.5
-INERTIA = 4.0
 
 
 class Strength(NamedTuple):
     """What one round takes from the image as a whole."""
 
     log_unit: Tensor  # the regulariser is divided by this, its typical curvature
-    mu: Tensor | None  # for the divided regulariser, (B, 1); None until the discrepancy has decided
+    mus: list[Tensor]  # each layer's, for the divided regulariser; the last serves any further layers
     uniform: Fields | None = None  # the maps, if one fit to the whole image gave them
 
 
@@ -39,11 +38,7 @@ def discrepancy_radius(problem: Problem, tau: float | None, pilot_residual: Tens
     if tau is not None:
         return tau * count.sqrt()
     freedom = problem.grid.mean(problem.hat).flatten(1)
-    return (
-        (problem.data.norm(pilot_residual).square() + EXTRA_DISCREPANCY * freedom * count)
-        .clamp_min(1e-6)
-        .sqrt()
-    )
+    return (problem.data.norm(pilot_residual).square() + EXTRA_DISCREPANCY * freedom * count).clamp_min(1e-6).sqrt()
 
 
 def log_curvature(fields: Fields, problem: Problem, u: Tensor) -> Tensor:
@@ -53,19 +48,3 @@ def log_curvature(fields: Fields, problem: Problem, u: Tensor) -> Tensor:
     log_typical = ops.weighted_mean((energy + 1e-2 * ops.weighted_mean(energy, seen) + 1e-6).log(), seen)
     curvature = fields.log_weight + fields.p.log() + (fields.p / 2 - 1) * log_typical
     return ops.weighted_mean(curvature, seen * (fields.log_weight > -60))  # zero weights do not count
-
-
-def residual_scale(problem: Problem) -> Tensor:
-    """What beta_r is relative to: the pilot's mu, less where that would freeze the unseen pixels.
-
-    These move at a rate set by ``beta_t D'D`` against ``beta_r K'K`` in the band that the pilot passes.
-    """
-    if problem.seen is None:
-        return problem.smoothing.flatten(1).reciprocal()
-    passed = problem.hat * problem.laplacian * problem.quadratic_filter(problem.smoothing)
-    balance = problem.grid.mean(passed) / problem.grid.mean(problem.hat.square())
-    return (
-        (problem.smoothing + INERTIA * problem.grid.mean(problem.hat) / (balance + 1e-3))
-        .flatten(1)
-        .reciprocal()
-    )

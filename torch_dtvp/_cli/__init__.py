@@ -1,0 +1,1 @@
+"""The dtvp command and the files that it reads and writes."""

@@ -1,0 +1,78 @@
+"""The command line. Nothing heavy is imported until the arguments have been parsed."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from pathlib import Path
+
+METHODS = "ml", "learned", "tv", "paper", "tvp", "tvp-sv"
+KERNEL_HELP = "gaussian:STD, motion:LENGTH,ANGLE, disk:RADIUS, an image, a .npy or a text table"
+
+
+def _add_problem_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--kernel", help=f"the blur: {KERNEL_HELP} (default: none, only denoise)")
+    parser.add_argument("--sigma", type=float, help="noise level in the file's own units (default: estimated)")
+    parser.add_argument("--method", choices=METHODS, default="ml", help="the source of the maps (default: ml)")
+    parser.add_argument("--boundary", choices=("unknown", "periodic"), default="unknown")
+    parser.add_argument("--noise", choices=("gaussian", "poisson", "impulse"), default="gaussian")
+    parser.add_argument("--gain", type=float, default=1.0, help="for poisson: file units for each photon")
+    parser.add_argument("--offset", type=float, default=0.0, help="for poisson: the value of no light")
+    parser.add_argument("--mask", type=Path, help="an image or .npy that is not zero where a pixel was observed")
+    parser.add_argument("--device", default="auto", help="cpu, cuda, cuda:1, ... (default: a GPU if there is one)")
+    parser.add_argument(
+        "--compile",
+        action=argparse.BooleanOptionalAction,
+        help="fuse the hot loops (default: for large jobs)",
+    )
+    parser.add_argument(
+        "--max-pixels",
+        type=float,
+        default=1e9,
+        metavar="N",
+        help="refuse a file that declares more (default: 1e9)",
+    )
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="dtvp", description="Deblur and denoise images with directional TV.")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    restore = commands.add_parser("restore", help="restore files or folders")
+    restore.add_argument("inputs", nargs="+", type=Path, metavar="INPUT", help="PNG, JPEG, TIFF, .npy, or a folder")
+    restore.add_argument("-o", "--output", required=True, help="a file for one input, else a folder")
+    _add_problem_arguments(restore)
+    restore.add_argument("--maps", type=Path, help="use these saved maps instead of estimating them")
+    restore.add_argument("--json", action="store_true", help="print one JSON object for each file")
+    existing = restore.add_mutually_exclusive_group()
+    existing.add_argument("--overwrite", action="store_true", help="replace outputs that exist")
+    existing.add_argument("--skip-existing", action="store_true", help="resume an interrupted batch")
+
+    maps = commands.add_parser("maps", help="draw the maps with which an image is restored")
+    maps.add_argument("image", type=Path)
+    maps.add_argument("-o", "--output", type=Path, required=True, metavar="FIGURE", help="PNG, PDF or SVG")
+    maps.add_argument("--save", type=Path, metavar="MAPS.npz", help="also save the maps themselves")
+    _add_problem_arguments(maps)
+
+    demo = commands.add_parser("demo", help="degrade an image, restore it and draw the result")
+    demo.add_argument("image", type=Path, nargs="?", help="default: a generated scene")
+    demo.add_argument("-o", "--output", type=Path, metavar="FIGURE", help="default: dtvp-demo.png, or a free name")
+    demo.add_argument("--kernel", default="gaussian:1.5", help=KERNEL_HELP)
+    demo.add_argument("--bsnr", type=float, default=25.0, help="blurred signal-to-noise ratio in dB")
+    demo.add_argument("--method", choices=METHODS, default="ml")
+    for command in (maps, demo):
+        command.add_argument("--overwrite", action="store_true", help="replace outputs that exist")
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Exit with 0 on success, 1 if a file failed, 2 for a mistake in the arguments and 130 if interrupted."""
+    args = build_parser().parse_args(arguments)
+    try:
+        return import_module(f".{args.command}_command", __package__).run(args)
+    except (ValueError, OSError) as error:
+        print(f"dtvp: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("dtvp: interrupted", file=sys.stderr)
+        return 130

@@ -1,0 +1,108 @@
+"""dtvp restore"""
+
+import argparse
+import json
+import sys
+import time
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import torch
+from tqdm import tqdm
+
+from .._front.restore import restore_with
+from .._ground.fusion import WORTH_COMPILING
+from .._ground.maps import Maps
+from . import files
+from .batch import Task, plan, ranks
+from .picture import Page, as_stored
+from .request import Request, collected_warnings, printed_warnings
+
+Report = dict[str, Any]
+
+
+def _restore_page(page: Page, request: Request, maps: Maps | None) -> tuple[Page, float]:
+    restored, sigma = restore_with(
+        request.restorer(page), request.image(page), request.kernel, request.sigma, maps, request.mask, None
+    )
+    values = as_stored(np.moveaxis(restored.numpy(force=True), 0, 2), page.orientation)
+    return page.with_colours(values), float(sigma)
+
+
+def _restore_file(task: Task, request: Request, maps: Maps | None, args: argparse.Namespace) -> Report:
+    if task.target.exists() and not args.overwrite:
+        if args.skip_existing:
+            return {"status": "skipped"}
+        raise ValueError(f"{task.target} exists: add --overwrite to replace it, or --skip-existing")
+    start = time.perf_counter()
+    pages = files.read(task.source, args.max_pixels)
+    if task.target.suffix.lower() not in files.WRITERS:
+        raise ValueError("its name has no known extension: give -o a file name that has one")
+    files.check_writable(task.target, pages)
+    restored, sigmas = zip(*(_restore_page(page, request, maps) for page in pages), strict=True)
+    files.write(task.target, list(restored), args.overwrite)
+    seconds = round(time.perf_counter() - start, 3)
+    return {"status": "restored", "sigma": float(np.median(sigmas)), "pages": len(pages), "seconds": seconds}
+
+
+def _attempt(task: Task, request: Request, maps: Maps | None, args: argparse.Namespace) -> Report:
+    with collected_warnings() as messages:
+        try:
+            report = _restore_file(task, request, maps, args)
+        except (ValueError, OSError, MemoryError, torch.OutOfMemoryError) as error:
+            report = {
+                "status": "failed",
+                "error": getattr(error, "strerror", None) or str(error) or "out of memory",
+            }
+    return {"input": str(task.source), "output": str(task.target), **report, "warnings": messages}
+
+
+def _print(report: Report, as_json: bool) -> None:
+    def line(text: str, stream: Any) -> None:
+        # One write for each line keeps those of several ranks apart.
+        encoding = stream.encoding or "utf-8"
+        tqdm.write(f"{text}\n".encode(encoding, "backslashreplace").decode(encoding), stream, end="")
+        stream.flush()
+
+    for message in report["warnings"]:
+        line(f"dtvp: warning: {report['input']}: {message}", sys.stderr)
+    if report["status"] == "failed":
+        line(f"dtvp: {report['input']}: {report['error']}", sys.stderr)
+    if as_json:
+        line(json.dumps(report), sys.stdout)
+    elif report["status"] == "restored":
+        line("{input} -> {output}  sigma {sigma:.4g}  {seconds:.1f} s".format(**report), sys.stdout)
+    elif report["status"] == "skipped":
+        line("{input} skipped: {output} exists".format(**report), sys.stdout)
+
+
+def _bytes_in(tasks: list[Task]) -> int:
+    """A file has at least about as many values as bytes, and this needs no decoding."""
+    total = 0
+    for task in tasks:
+        with suppress(OSError):
+            total += task.source.stat().st_size
+    return total
+
+
+def run(args: argparse.Namespace) -> int:
+    with ranks() as group:
+        with printed_warnings() if group.rank == 0 else collected_warnings():
+            request = Request(args)
+        maps = None if args.maps is None else Maps.load(args.maps)
+        # Every rank follows the first one's plan, made before any of them has written a file.
+        tasks = group.gather(plan(args.inputs, args.output))[0]
+        if args.compile is None and len(tasks) > 1 and _bytes_in(tasks) > 2 * WORTH_COMPILING:
+            request.options["compile"] = True
+
+        failures = 0
+        mine = tasks[group.rank :: group.size]
+        for task in tqdm(mine, unit="file", leave=False, disable=True if group.rank or len(mine) < 2 else None):
+            report = _attempt(task, request, maps, args)
+            _print(report, args.json)
+            failures += report["status"] == "failed"
+        failures = sum(group.gather(failures))
+        if failures and len(tasks) > 1 and group.rank == 0:
+            print(f"dtvp: {failures} of {len(tasks)} files failed", file=sys.stderr)
+    return 1 if failures else 0

@@ -1,0 +1,77 @@
+"""Read a table of numbers as spreadsheets, MATLAB and NumPy save it."""
+
+import codecs
+import csv
+import re
+
+import numpy as np
+
+_ENCODINGS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|[-+]?(nan|inf)", re.IGNORECASE)
+
+
+def _decode(data: bytes) -> str:
+    encoding = next((name for mark, name in _ENCODINGS.items() if data.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and b"\0" in data:  # UTF-16 with no mark: ASCII shows which byte is empty
+        encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
+    # Only a title can hold anything but ASCII, so its code page does not matter.
+    text = data.decode(encoding, errors="replace")
+    return text.replace("\N{MINUS SIGN}", "-").replace("\ufeff", "").replace("\x1a", "")
+
+
+def _delimiter(lines: list[str]) -> str | None:
+    """None stands for white space."""
+    for candidate in ";\t":
+        if any(candidate in line.strip() for line in lines):
+            return candidate
+    # Numbers parted by spaces alone: any comma among them is a decimal one.
+    if any(re.search(r'[\d"]\s+[-+\w."]', line) for line in lines):
+        return None
+    return ","
+
+
+def _cells(line: str, delimiter: str | None) -> list[str]:
+    if delimiter is None:
+        return [cell.strip('"') for cell in line.split()]
+    cells = [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _is_words(line: str) -> bool:
+    return any(character.isalpha() for character in _NUMBER.sub("", line))
+
+
+def read_table(data: bytes) -> np.ndarray:
+    lines = enumerate((line.strip(" []") for line in _decode(data).splitlines()), start=1)
+    rows = [(n, line) for n, line in lines if line.strip(' \t,;"\xa0') and not line.lstrip().startswith(("#", "%"))]
+    # A title has more words than numbers, or stands alone; a row of numbers with a slip in it is no title.
+    while rows and _is_words(rows[0][1]) and not _NUMBER.fullmatch(re.split(r"[\s;,]", rows[0][1].strip())[0]):
+        title = rows.pop(0)
+        if len([cell for cell in re.split(r"[\s;,]+", title[1]) if "." in cell and _NUMBER.fullmatch(cell)]) > 1:
+            raise ValueError(f"line {title[0]} mixes words and numbers: remove the words, or start a title with #")
+    if not rows:
+        raise ValueError("it holds no numbers: pass a text table, a PNG, JPEG or TIFF image, or a .npy")
+    delimiter = _delimiter([line.rstrip("; ") for _, line in rows])
+    table = {n: _cells(line.rstrip("; "), delimiter) for n, line in rows}
+    while all(cells and not cells[0] for cells in table.values()):  # empty columns on the left
+        table = {n: cells[1:] for n, cells in table.items()}
+
+    first, width = rows[0][0], len(table[rows[0][0]])
+    for n, cells in table.items():
+        for cell in cells:
+            if not _NUMBER.fullmatch(cell):
+                raise ValueError(f"line {n} holds {cell!r}, which is not a number: correct or remove it")
+        if len(cells) != width:
+            raise ValueError(
+                f"line {n} has {len(cells)} values but line {first} has {width}: make the rows equally long"
+            )
+    if delimiter == "," and width == 2 and all(re.fullmatch(r"-?0,\d\d+", line) for _, line in rows):
+        raise ValueError(f"line {first} could be one number with a decimal comma, or two: write decimal points")
+    return np.array([[float(cell.replace(",", ".")) for cell in cells] for cells in table.values()])

@@ -1,0 +1,93 @@
+"""Scores, and a seeded degradation. Each score is (B,) for a (B, C, H, W) image, else a scalar."""
+
+from typing import NamedTuple
+
+import kornia.metrics
+import torch
+from torch import Tensor
+
+from ._front import checks
+from ._front.checks import ArrayLike
+from ._front.restorer import as_given
+from ._ground.operators import convolve, pad
+
+__all__ = ["Degraded", "bsnr", "degrade", "isnr", "psnr", "ssim"]
+
+_SSIM_WINDOW = 11
+
+
+class Degraded(NamedTuple):
+    image: Tensor
+    sigma: Tensor  # in the shape of a score
+
+
+def _batches(**images: ArrayLike) -> tuple[list[Tensor], tuple[int, ...]]:
+    """The images as batches, and the shape of their score."""
+    tensors = {name: checks.as_tensor(name, image) for name, image in images.items()}
+    shapes = {name: tuple(tensor.shape) for name, tensor in tensors.items()}
+    if len(set(shapes.values())) > 1:
+        raise ValueError(f"the shapes {shapes} differ: pass images of one shape")
+    batches = [checks.as_batch(tensor) for tensor in tensors.values()]
+    return [batch.to(batches[0].dtype) for batch in batches], next(iter(shapes.values()))[:-3]
+
+
+def _power(values: Tensor) -> Tensor:
+    return values.square().mean((1, 2, 3))
+
+
+def _blurred(batch: Tensor, kernel: ArrayLike | None, boundary: str) -> Tensor:
+    checks.check_choice("boundary", boundary, ("periodic", "unknown"))
+    if kernel is None:
+        return batch
+    kernel = checks.check_kernel(kernel, batch, checks.is_readable(batch))
+    if boundary == "periodic":
+        return convolve(batch, kernel)
+    margin = max(kernel.shape[-2:])
+    return convolve(pad(batch, margin, periodic=False), kernel)[..., margin:-margin, margin:-margin]
+
+
+def _variance(batch: Tensor) -> Tensor:
+    return batch.var((1, 2, 3), correction=0)
+
+
+def degrade(
+    image: ArrayLike, kernel: ArrayLike | None, bsnr: float, *, seed: int = 0, boundary: str = "periodic"
+) -> Degraded:
+    """Blur, and add white Gaussian noise at an expected BSNR in dB. An "unknown" boundary is mirrored."""
+    image = checks.as_tensor("image", image)
+    (batch,), shape = _batches(image=image)
+    blurred = _blurred(batch, kernel, boundary)
+    sigma = _variance(blurred).sqrt() / 10 ** (bsnr / 20)
+    noise = torch.randn(batch.shape, generator=torch.Generator().manual_seed(seed), dtype=batch.dtype, device="cpu")
+    return Degraded(as_given(blurred + sigma.view(-1, 1, 1, 1) * noise.to(batch.device), image), sigma.view(shape))
+
+
+def bsnr(
+    observed: ArrayLike, truth: ArrayLike, kernel: ArrayLike | None = None, *, boundary: str = "periodic"
+) -> Tensor:
+    """The variance of the blurred truth over that of the noise, in dB."""
+    (observed, truth), shape = _batches(observed=observed, truth=truth)
+    blurred = _blurred(truth, kernel, boundary)
+    return 10 * (_variance(blurred) / _power(observed - blurred)).log10().view(shape)
+
+
+def isnr(restored: ArrayLike, truth: ArrayLike, observed: ArrayLike) -> Tensor:
+    """By how many dB the restoration is nearer to the truth than the observation is."""
+    (restored, truth, observed), shape = _batches(restored=restored, truth=truth, observed=observed)
+    return 10 * (_power(observed - truth) / _power(restored - truth)).log10().view(shape)
+
+
+def psnr(restored: ArrayLike, truth: ArrayLike, data_range: float = 1.0) -> Tensor:
+    (restored, truth), shape = _batches(restored=restored, truth=truth)
+    return torch.stack([kornia.metrics.psnr(*pair, data_range) for pair in zip(restored, truth, strict=True)]).view(
+        shape
+    )
+
+
+def ssim(restored: ArrayLike, truth: ArrayLike, data_range: float = 1.0) -> Tensor:
+    """Mean SSIM of Wang et al. (2004): an 11 x 11 Gaussian window of standard deviation 1.5."""
+    (restored, truth), shape = _batches(restored=restored, truth=truth)
+    if min(truth.shape[-2:]) < _SSIM_WINDOW:
+        raise ValueError(f"truth has shape {tuple(truth.shape)}: SSIM needs sides of {_SSIM_WINDOW} or more")
+    local = kornia.metrics.ssim(restored / data_range, truth / data_range, _SSIM_WINDOW, padding="valid")
+    return local.mean((1, 2, 3)).view(shape)

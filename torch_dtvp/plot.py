@@ -1,0 +1,83 @@
+"""Draw the maps. Figures are made without pyplot, so they need no screen and leave no global state."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import EllipseCollection
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from ._front import checks
+from ._front.checks import ArrayLike
+from ._ground.maps import Fields, Maps
+
+__all__ = ["plot_maps"]
+
+_ELLIPSES_A_SIDE = 28
+
+
+def plot_maps(maps: Maps, image: ArrayLike, item: int = 0) -> Figure:
+    """The image, its anisotropy ellipses, and p, e1, theta and the scale, for one batch item.
+
+    An ellipse is a level curve of the gradient's density, so it is long across an edge. Where channels
+    have their own maps, those of the first (the luminance) are drawn.
+    """
+    batch = checks.as_batch(checks.as_tensor("image", image)).detach().cpu()
+    fields = checks.check_maps(maps, batch, values=True)
+    if not -len(batch) <= item < len(batch):
+        raise ValueError(f"item={item}, but the batch has {len(batch)} items: pass a smaller index")
+    figure = Figure(figsize=(13, 0.8 + 7 * min(1.5, batch.shape[-2] / batch.shape[-1])), layout="constrained")
+    axes = list(figure.subplots(2, 3).flat)
+    _draw_image(axes[0], batch[item], "image")
+    _draw_maps(axes[1:], fields.each(lambda field: field.expand_as(batch)[item, :1][None]), batch[item])
+    return figure
+
+
+def _draw_image(axes: Axes, image: Tensor, title: str, limits: tuple[float, float] | None = None) -> None:
+    low, high = limits or (float(image.min()), float(image.max()))
+    shown = ((image - low) / (high - low or 1)).clamp(0, 1)
+    axes.imshow(shown.movedim(0, -1) if len(shown) == 3 else shown.mean(0), cmap="gray", vmin=0, vmax=1)
+    axes.set_title(title)
+    axes.set_axis_off()
+
+
+def _draw_ellipses(axes: Axes, e1: np.ndarray, degrees: np.ndarray) -> None:
+    step = max(3, math.ceil(max(e1.shape) / _ELLIPSES_A_SIDE))
+    rows, columns = (index[step // 2 :: step, step // 2 :: step].ravel() for index in np.indices(e1.shape))
+    ellipses = EllipseCollection(
+        0.65 * step * np.sqrt(e1[rows, columns]),
+        0.65 * step * np.sqrt(2 - e1[rows, columns]),
+        degrees[rows, columns],
+        units="xy",  # data units, in which y points down as it does for theta
+        offsets=np.stack([columns, rows], axis=1),
+        offset_transform=axes.transData,
+        facecolors="none",
+        edgecolors="orangered",
+        linewidths=0.8,
+    )
+    axes.add_collection(ellipses, autolim=False)
+
+
+def _draw_maps(axes: Sequence[Axes], fields: Fields, image: Tensor) -> None:
+    """Fill five axes from (1, 1, H, W) fields."""
+    maps = fields.as_maps()
+    log_scale = -2 * fields.log_weight / fields.p / math.log(10)
+    p, e1, degrees, scale = (
+        field[0, 0].numpy(force=True) for field in (maps.p, maps.e1, maps.theta.rad2deg(), log_scale)
+    )
+    _draw_image(axes[0], image, "anisotropy ellipses")
+    _draw_ellipses(axes[0], e1, degrees)
+    panels = [
+        (p, "exponent p", "viridis", (min(1, p.min()), max(2, p.max()))),
+        (e1, "anisotropy e1", "magma", (1, 2)),
+        (degrees, "gradient direction theta (degrees)", "twilight", (0, 180)),
+        (scale, "scale, log10 m", "cividis", np.percentile(scale, [2, 99.5])),
+    ]
+    for panel, (values, title, colours, (low, high)) in zip(axes[1:], panels, strict=True):
+        # Smoothing would mix 1 and 179 degrees into 90.
+        shown = panel.imshow(values, cmap=colours, vmin=low, vmax=high, interpolation="nearest")
+        panel.figure.colorbar(shown, ax=panel, shrink=0.8)
+        panel.set_title(title)
+        panel.set_axis_off()

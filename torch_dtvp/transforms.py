@@ -1,0 +1,55 @@
+"""Restoration as a torchvision v2 transform."""
+
+from typing import Any
+
+import PIL.Image
+import torch
+from torch import Tensor
+from torchvision import tv_tensors
+from torchvision.transforms import v2
+
+from ._front.checks import ArrayLike, Level
+from ._front.restore import restore
+from ._front.restorer import DTVpRestorer
+
+__all__ = ["Restore"]
+
+
+class Restore(v2.Transform):
+    """Restore the images and videos of a sample; labels, boxes and masks pass through.
+
+    An image keeps its type and dtype, so integers are rounded and clipped. The arguments are those of
+    ``torch_dtvp.restore``: ``sigma`` is in the units that images have at this point of the pipeline.
+    """
+
+    _transformed_types = (
+        tv_tensors.Image,
+        tv_tensors.Video,
+        PIL.Image.Image,
+        lambda value: type(value) is Tensor,
+    )
+
+    def __init__(self, kernel: ArrayLike | None = None, sigma: Level | None = None, **options: Any) -> None:
+        super().__init__()
+        # Bad options fail here, not later in a data loader's worker.
+        DTVpRestorer(**{name: value for name, value in options.items() if name not in ("mask", "maps", "tile")})
+        self.kernel, self.sigma, self.options = kernel, sigma, options
+
+    def transform(self, inpt: Any, params: dict[str, Any]) -> Any:
+        if isinstance(inpt, PIL.Image.Image):
+            if inpt.mode not in ("L", "RGB", "F"):
+                raise ValueError(f"the image has mode {inpt.mode!r}: convert it to 'L', 'RGB' or 'F' first")
+            pixels = self._restore(v2.functional.pil_to_tensor(inpt))
+            return PIL.Image.fromarray(pixels.movedim(0, -1).squeeze(-1).numpy())
+        if inpt.dim() < 2:  # a label that precedes the image
+            return inpt
+        restored = self._restore(inpt.as_subclass(Tensor))
+        return tv_tensors.wrap(restored, like=inpt) if isinstance(inpt, tv_tensors.TVTensor) else restored
+
+    def _restore(self, image: Tensor) -> Tensor:
+        batch = image.flatten(0, -4) if image.dim() > 4 else image
+        restored = restore(batch, self.kernel, self.sigma, **self.options).reshape(image.shape)
+        if image.is_floating_point():
+            return restored
+        limits = torch.iinfo(image.dtype)
+        return restored.double().round().clamp(limits.min, limits.max).to(image.dtype)

@@ -1,0 +1,1 @@
+"""Training scripts, benchmarks and the experiments of the paper. Run each with ``python -m``."""

@@ -1,0 +1,44 @@
+import pytest
+import torch
+
+from torch_dtvp import estimate_maps, restore
+from torch_dtvp._front import tiling
+
+from .helpers import STREAK, colour_photograph, observe, photograph, psnr
+
+
+@pytest.mark.parametrize(
+    ("method", "boundary", "truth"),
+    [
+        ("ml", "unknown", photograph(131, 149)),
+        ("ml", "periodic", photograph(96)),
+        ("ml", "unknown", colour_photograph(96)),
+        ("learned", "unknown", colour_photograph(96)),
+        ("tv", "unknown", photograph(96)),
+    ],
+)
+def test_tiles_agree_with_one_piece(method, boundary, truth):
+    observed = observe(truth, mode="wrap" if boundary == "periodic" else "reflect")
+    whole, tiled = (restore(observed, STREAK, method=method, boundary=boundary, tile=tile) for tile in (None, 64))
+    assert not torch.equal(whole, tiled)
+    assert psnr(tiled, truth) == pytest.approx(psnr(whole, truth), abs=0.05)
+    error = (tiled - whole).square().reshape(-1, *truth.shape[-2:])[:, 6:-6, 6:-6]
+    assert max(error.mean((0, 1)).max(), error.mean((0, 2)).max()).sqrt() < 0.002  # no row or column stands out
+
+
+def test_a_mosaic_stands_in_for_a_large_image(monkeypatch):
+    truth = photograph(300)
+    observed = observe(truth)
+    whole = restore(observed, STREAK)
+    for name, value in {"LARGEST_UNTILED": 10_000, "PATCH": 48, "PATCHES_A_SIDE": 4}.items():
+        monkeypatch.setattr(tiling, name, value)
+    # So small a sample is far coarser than the real one.
+    assert psnr(restore(observed, STREAK, tile=150), truth) == pytest.approx(psnr(whole, truth), abs=0.15)
+
+
+def test_given_maps_are_tiled_too():
+    truth = photograph(80)
+    whole, tiled = (
+        restore(observe(truth), STREAK, maps=estimate_maps(truth, p_range=(1, 2)), tile=tile) for tile in (None, 40)
+    )
+    assert psnr(tiled, truth) == pytest.approx(psnr(whole, truth), abs=0.1)

@@ -6,7 +6,8 @@ from pathlib import Path
 import numpy as np
 import torch
 from PIL import Image
-from skimage import data, img_as_float32
+from skimage import data
+from skimage.util import img_as_float32
 from torch import Tensor
 from torchvision.transforms.v2.functional import rgb_to_grayscale
 

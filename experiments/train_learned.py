@@ -3,6 +3,7 @@
 import argparse
 import math
 from pathlib import Path
+from statistics import mean
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,7 +22,7 @@ from torch_dtvp._solver.grid import Grid
 from torch_dtvp._solver.pilot import sure_smoothing
 from torch_dtvp._solver.strength import Calibration
 
-from . import blurs, photographs, scenes
+from . import blurs, photographs, protocol, scenes
 from .training import process_group, train
 
 STEPS, SCENES = 12_000, 700
@@ -74,7 +75,7 @@ class Patches:
         picture = pool[rng.integers(len(pool))]
         top, left = (rng.integers(length - side + 1) for length in picture.shape[1:])
         patch = picture[rng.permutation(3).tolist(), top : top + side, left : left + side].rot90(
-            rng.integers(4), (1, 2)
+            int(rng.integers(4)), (1, 2)
         )
         patch = patch.flip(2) if rng.random() < 0.5 else patch
         if not colour:
@@ -110,11 +111,11 @@ class Trainee(nn.Module):
 
     def __init__(self, restorer: DTVpRestorer, bfloat16: bool) -> None:
         super().__init__()
-        self.restorer, self.bfloat16 = restorer, bfloat16
+        self.restorer, self.autocast = restorer, bfloat16
 
     def _network(self, scene: Any) -> Any:
         assert self.restorer.network is not None
-        with torch.autocast("cpu", enabled=self.bfloat16):
+        with torch.autocast("cpu", enabled=self.autocast):
             return self.restorer.network(scene)
 
     def forward(self, batch: Batch, seed: int) -> Tensor:
@@ -171,6 +172,19 @@ def reset(restorer: DTVpRestorer) -> None:
                         parameter.mul_(0.1)
 
 
+@torch.no_grad()
+def validate(restorer: DTVpRestorer) -> dict[str, float]:
+    """Mean ISNR on the photographs kept back for comparing runs."""
+    pictures = [photographs.centre(photographs.grey(photographs.bundled(name)), 128) for name in photographs.VALIDATION]
+
+    def gain(problem: protocol.Problem) -> float:
+        inputs = restorer._check(problem.observed, problem.kernel, problem.sigma, None, None, values=True)
+        return problem.isnr(restorer._execute(inputs, None, False, problem.boundary).image[0, 0])
+
+    batches = {case: protocol.problems(pictures, case) for case in protocol.CASES}
+    return {case: round(mean(gain(each) for each in batch), 2) for case, batch in batches.items()}
+
+
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--images", type=Path, help="fine-tune the shipped weights on this folder")
@@ -212,6 +226,7 @@ def main(arguments: list[str] | None = None) -> None:
         if rank == 0:
             state = {name: value.contiguous() for name, value in restorer.state_dict().items()}
             save_file(state, args.output / "learned.safetensors")
+            print("validation:", validate(restorer))
 
 
 if __name__ == "__main__":

@@ -95,7 +95,9 @@ def test_multi_page_lzw_tiff(tmp_path, pixels):
 
 def test_planar_tiff(tmp_path):
     tifffile.imwrite(tmp_path / "in.tif", np.moveaxis(RGB16, 2, 0), photometric="rgb", planarconfig="separate")
-    np.testing.assert_allclose(tifffile.imread(restored(tmp_path / "in.tif")), expected(RGB16), atol=1)
+    np.testing.assert_allclose(
+        tifffile.imread(restored(tmp_path / "in.tif")), np.moveaxis(expected(RGB16), 2, 0), atol=1
+    )
 
 
 @pytest.mark.parametrize(("dtype", "top"), [(np.uint8, 255), (np.uint16, 4095)])
@@ -178,6 +180,7 @@ def test_kernel_tables(tmp_path, table, encoding):
         ("1 x\n3 4\n", "line 1 holds 'x'"),
         ("1,,2\n3,4,5\n", "line 1 holds ''"),
         ("0,25\n0,50\n0,25\n", "decimal comma"),
+        ("#DIV/0!,0.1,0.2\n0.1,0.2,0.3\n", "line 1"),
         ("1 -1\n", "sums to zero"),
         ("1 nan\n", "NaN"),
         ("", "no numbers"),

@@ -4,6 +4,7 @@ import torch
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from scipy import ndimage
+from skimage import data
 from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 from torch.testing import assert_close
 
@@ -25,14 +26,11 @@ def test_every_method_improves_a_photograph(method):
     assert set(METHODS) == set(PRESETS)
 
 
-def test_learned_beats_ml_beats_tv_on_a_photograph_outside_the_training_set():
-    from skimage.data import coins
-
-    truth = torch.from_numpy(coins()[90:186, 20:116]) / 255
-    tv, ml, learned = (
-        psnr(restore(observe(truth), STREAK, method=method), truth) for method in ("tv", "ml", "learned")
-    )
-    assert tv + 0.3 < ml < learned
+def test_learned_beats_ml_beats_tv_on_photographs_outside_the_training_set():
+    pictures = data.coins(), data.chelsea()[..., 1], data.stereo_motorcycle()[0][..., 1]
+    truth = torch.stack([torch.from_numpy(picture[150:246, 200:296].copy()) for picture in pictures])[:, None] / 255
+    tv, ml, learned = (psnr(restore(observe(truth), STREAK, method=m), truth) for m in ("tv", "ml", "learned"))
+    assert tv + 0.3 < ml < learned - 0.3
 
 
 def test_an_even_kernel_causes_no_shift_and_the_border_does_not_ring():

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -45,7 +46,7 @@ def _draw_image(axes: Axes, image: Tensor, title: str, limits: tuple[float, floa
 
 def _draw_ellipses(axes: Axes, e1: np.ndarray, degrees: np.ndarray) -> None:
     step = max(3, math.ceil(max(e1.shape) / _ELLIPSES_A_SIDE))
-    rows, columns = (index[step // 2 :: step, step // 2 :: step].ravel() for index in np.indices(e1.shape))
+    rows, columns = np.indices(e1.shape)[:, step // 2 :: step, step // 2 :: step].reshape(2, -1)
     ellipses = EllipseCollection(
         0.65 * step * np.sqrt(e1[rows, columns]),
         0.65 * step * np.sqrt(2 - e1[rows, columns]),
@@ -69,11 +70,11 @@ def _draw_maps(axes: Sequence[Axes], fields: Fields, image: Tensor) -> None:
     )
     _draw_image(axes[0], image, "anisotropy ellipses")
     _draw_ellipses(axes[0], e1, degrees)
-    panels = [
+    panels: list[tuple[np.ndarray, str, str, tuple[Any, Any]]] = [
         (p, "exponent p", "viridis", (min(1, p.min()), max(2, p.max()))),
         (e1, "anisotropy e1", "magma", (1, 2)),
         (degrees, "gradient direction theta (degrees)", "twilight", (0, 180)),
-        (scale, "scale, log10 m", "cividis", np.percentile(scale, [2, 99.5])),
+        (scale, "scale, log10 m", "cividis", (np.percentile(scale, 2), np.percentile(scale, 99.5))),
     ]
     for panel, (values, title, colours, (low, high)) in zip(axes[1:], panels, strict=True):
         # Smoothing would mix 1 and 179 degrees into 90.

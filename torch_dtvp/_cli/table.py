@@ -12,6 +12,8 @@ _ENCODINGS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+# A spreadsheet's error, such as #DIV/0!, is a bad cell and no comment.
+_COMMENT = re.compile(r"\s*(%|#(?!N/A|NV\b|[A-Z/0]+[!?]|#+[,;\t]))")
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|[-+]?(nan|inf)", re.IGNORECASE)
 
 
@@ -50,7 +52,7 @@ def _is_words(line: str) -> bool:
 
 def read_table(data: bytes) -> np.ndarray:
     lines = enumerate((line.strip(" []") for line in _decode(data).splitlines()), start=1)
-    rows = [(n, line) for n, line in lines if line.strip(' \t,;"\xa0') and not line.lstrip().startswith(("#", "%"))]
+    rows = [(n, line) for n, line in lines if line.strip(' \t,;"\xa0') and not _COMMENT.match(line)]
     # A title has more words than numbers, or stands alone; a row of numbers with a slip in it is no title.
     while rows and _is_words(rows[0][1]) and not _NUMBER.fullmatch(re.split(r"[\s;,]", rows[0][1].strip())[0]):
         title = rows.pop(0)

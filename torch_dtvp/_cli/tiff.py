@@ -71,7 +71,9 @@ def _read_page(page: Any) -> Page:
     per_inch = _UNITS_IN_AN_INCH.get(page.resolutionunit) if has_resolution else None
     native = {
         "compression": page.compression if page.compression in _LOSSLESS else COMPRESSION.ADOBE_DEFLATE,
-        "description": page.description.encode() or None,  # ImageJ and OME keep their axes and units here
+        # ImageJ and OME keep their axes and units here; an expanded palette no longer fits them.
+        "description": None if page.photometric == PHOTOMETRIC.PALETTE else page.description.encode() or None,
+        "planarconfig": "separate" if page.axes.startswith("S") else "contig" if pixels.shape[2] > 1 else None,
         "extrasamples": page.extrasamples or None,
     }
     if has_resolution:
@@ -107,16 +109,16 @@ def read(path: Path, limit: float) -> list[Page]:
 def write(file: BinaryIO, pages: list[Page]) -> None:
     with tifffile.TiffWriter(file, bigtiff=sum(page.pixels.nbytes for page in pages) > 3e9) as tiff:
         for page in pages:
-            options = page.native_to("tiff") or {
+            options: dict[str, Any] = page.native_to("tiff") or {
                 "compression": COMPRESSION.ADOBE_DEFLATE,
                 "resolution": page.dpi,
+                "planarconfig": "contig" if page.pixels.shape[2] > 1 else None,
                 "extrasamples": ["unassalpha"] if page.has_alpha else None,
             }
-            several = page.pixels.shape[2] > 1
+            layouts = {"contig": page.pixels, "separate": np.moveaxis(page.pixels, 2, 0), None: page.pixels[..., 0]}
             tiff.write(
-                page.pixels if several else page.pixels[..., 0],
+                layouts[options["planarconfig"]],
                 photometric=_MODELS[page.model][0],
-                planarconfig="contig" if several else None,
                 iccprofile=page.icc,
                 extratags=[] if page.orientation == 1 else [(ORIENTATION, "H", 1, page.orientation, False)],
                 metadata=None,

@@ -1,5 +1,6 @@
 """One call that restores an image."""
 
+import math
 import warnings
 from typing import Any
 
@@ -13,7 +14,7 @@ from .checks import ArrayLike, Inputs, Level
 from .pipeline import Job, execute
 from .presets import PRESETS
 from .restorer import MAX_ITERATIONS, TOLERANCE, DTVpRestorer, as_given, full_precision
-from .tiling import DEFAULT_TILE, LARGEST_UNTILED, restore_tiled
+from .tiling import LARGEST_UNTILED, TILE_VALUES, restore_tiled
 from .units import Units
 
 GROUP_VALUES = 1 << 19  # on a CPU, batch items are solved in groups that stay in cache
@@ -78,7 +79,7 @@ def restore_with(
 def _tile_size(inputs: Inputs, tile: int | None) -> int | None:
     height, width = inputs.image.shape[-2:]
     if tile is None:
-        return DEFAULT_TILE if height * width > LARGEST_UNTILED else None
+        return max(256, math.isqrt(TILE_VALUES // inputs.image.shape[1])) if height * width > LARGEST_UNTILED else None
     checks.check_count("tile", tile, 16)
     return tile if tile < max(height, width) else None
 

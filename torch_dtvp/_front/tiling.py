@@ -15,8 +15,8 @@ from .checks import Inputs
 from .pipeline import Job, Shared, execute
 
 LARGEST_UNTILED = 1_500_000  # pixels
-DEFAULT_TILE = 768
-HALO = 16  # beyond the kernel's size
+TILE_VALUES = 1_440_000  # the default tile holds at most so many, over all channels
+HALO = 14  # beyond the kernel's size
 ALIGNMENT = 24  # tiles keep the phase of the estimator's stride and of the network's pooling
 PATCH, PATCHES_A_SIDE = 128, 8
 
@@ -83,7 +83,7 @@ def restore_tiled(inputs: Inputs, job: Job, tile: int) -> tuple[Tensor, Shared]:
     whole = height * width <= LARGEST_UNTILED
     shared = execute(inputs, job).shared if whole else execute(_mosaic(inputs), open_job).shared
 
-    halo, periodic = HALO + 3 * _kernel_size(inputs) // 2, job.settings.boundary == "periodic"
+    halo, periodic = HALO + _kernel_size(inputs), job.settings.boundary == "periodic"
     restored = torch.empty_like(inputs.image)
     for rows in _spans(height, tile, halo, periodic, restored.device):
         for columns in _spans(width, tile, halo, periodic, restored.device):

@@ -26,8 +26,8 @@ def warn_outside_training(kernel: Tensor | None, units: Units) -> None:
         extent = int((support.amax(0) - support.amin(0)).max()) + 1
         if extent > LARGEST_KERNEL:
             reasons.append(f"the kernel is {extent} pixels across, more than {LARGEST_KERNEL}")
-    # Noise widens the observed range by about two sigma at each end.
-    ratio = (units.sigma / (units.span - 4 * units.sigma).clamp_min(units.sigma)).detach().flatten()
+    # Noise widens the observed range by nearly three sigma at each end.
+    ratio = (units.sigma / (units.span - 5.5 * units.sigma).clamp_min(units.sigma)).detach().flatten()
     outside = ratio[(ratio < NOISE_RANGE[0]) | (ratio > NOISE_RANGE[1])]
     if len(outside):
         reasons.append(f"sigma is {255 * outside[0]:.2g}/255 of the image's range, not within 0.5/255 to 50/255")

@@ -7,14 +7,22 @@ import torch.nn.functional as F
 from torch import Tensor
 
 
+def _difference(values: Tensor, axis: int, backward: bool = False) -> Tensor:
+    """Periodic forward differences, or their adjoint. Slices compile to vector loops, and ``roll`` does not."""
+    size = values.shape[axis]
+    head, tail = values.narrow(axis, 0, size - 1), values.narrow(axis, 1, size - 1)
+    first, last = values.narrow(axis, 0, 1), values.narrow(axis, size - 1, 1)
+    return torch.cat([last - first, head - tail] if backward else [tail - head, first - last], axis)
+
+
 def gradient(image: Tensor) -> Tensor:
     """Forward differences: (B, C, H, W) to (B, C, 2, H, W), d/dx first."""
-    return torch.stack([image.roll(-1, -1) - image, image.roll(-1, -2) - image], dim=2)
+    return torch.stack([_difference(image, -1), _difference(image, -2)], dim=2)
 
 
 def gradient_adjoint(field: Tensor) -> Tensor:
     along_x, along_y = field.unbind(2)
-    return along_x.roll(1, -1) - along_x + along_y.roll(1, -2) - along_y
+    return _difference(along_x, -1, backward=True) + _difference(along_y, -2, backward=True)
 
 
 def central_gradient(image: Tensor, periodic: bool) -> Tensor:

@@ -69,6 +69,9 @@ def _multiplier_and_pull(argument: Tensor, copy: Tensor, beta: Tensor) -> tuple[
     return multiplier, beta * copy - multiplier
 
 
+_gradient, _gradient_adjoint = Fusable(ops.gradient), Fusable(ops.gradient_adjoint)
+
+
 def step(objective: Objective, state: State, layer: Layer) -> State:
     """Update the copies, their multipliers and then the image.
 
@@ -94,8 +97,9 @@ def step(objective: Objective, state: State, layer: Layer) -> State:
     r = problem.data.prox(w, mu / beta_r)
     rho_r, pull_r = _multiplier_and_pull(w, r, beta_r, compiled=compiled)
 
-    spectrum = ops.to_spectrum(ops.gradient_adjoint(pull_t.view(field_shape)))
+    spectrum = ops.to_spectrum(_gradient_adjoint(pull_t.view(field_shape), compiled=compiled))
     spectrum = spectrum + problem.back_project(torch.addcmul(pull_r, beta_r, problem.observed))
     spectrum = spectrum * torch.addcmul(penalty_t * problem.laplacian, penalty_r, problem.power).reciprocal()
     u = ops.from_spectrum(spectrum, problem.grid.shape)
-    return State(u, Split(ops.gradient(u).flatten(1), t, rho_t), Split(problem.predict(spectrum), r, rho_r), mu)
+    differences = _gradient(u, compiled=compiled).flatten(1)
+    return State(u, Split(differences, t, rho_t), Split(problem.predict(spectrum), r, rho_r), mu)

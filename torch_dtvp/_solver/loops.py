@@ -79,14 +79,14 @@ def converge(
     """
     done = torch.zeros(len(state.u), dtype=torch.bool, device=state.u.device)
     history: list[Progress] = []
-    inside = ..., *map(slice, objective.problem.extent)
+    height, width = objective.problem.extent
     for iteration in range(1, stop.max_iterations + 1):
         layer = layers[min(iteration, len(layers)) - 1]
         before, state = state, step(objective, state, layer)
         if done.any():
             state = _keep(done, before, state)
         with torch.no_grad():
-            change = _relative(state.u[inside] - before.u[inside], before.u[inside])
+            change = _relative((state.u - before.u)[..., :height, :width], before.u[..., :height, :width])
             settled = change < stop.tolerance
             if stop.record or settled.any():
                 primal, dual = _residuals(before, state, layer)

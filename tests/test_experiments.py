@@ -1,0 +1,78 @@
+"""Every script runs in its quick mode and reports finite figures."""
+
+import re
+from importlib import import_module
+
+import pytest
+import torch
+from PIL import Image
+from safetensors.torch import load_file
+
+from experiments import train_betas, train_learned
+from experiments.common import paper_parser
+from torch_dtvp import DTVpRestorer
+
+from .helpers import photograph, torchrun
+
+PAPER = "accuracy", "neighbourhoods", "maps", "tables", "open_choices", "ablation", "convergence", "windows"
+OTHERS = (
+    "scores",
+    "noise_laws",
+    "sweep_learned",
+    "memory",
+    "learn_kernel",
+    "speed.peers",
+    "speed.parts",
+    "speed.scaling",
+)
+
+
+def assert_reported(folder):
+    assert list(folder.iterdir())
+    for table in folder.glob("*.md"):
+        assert re.search(r"\d\.\d", table.read_text()) and not re.search(r"\b(nan|inf)\b", table.read_text())
+
+
+@pytest.fixture
+def pictures(tmp_path):
+    (tmp_path / "pictures").mkdir()
+    Image.fromarray((255 * photograph(128)).byte().numpy()).save(tmp_path / "pictures" / "one.png")
+    return tmp_path / "pictures"
+
+
+@pytest.mark.parametrize("name", PAPER)
+def test_paper(name, tmp_path):
+    import_module(f"experiments.paper.{name}").run(paper_parser("").parse_args(["--quick", "--output", str(tmp_path)]))
+    assert_reported(tmp_path)
+
+
+@pytest.mark.parametrize("name", OTHERS)
+def test_others(name, tmp_path):
+    threads = ["--threads", str(torch.get_num_threads())] if name.startswith("speed") else []
+    import_module(f"experiments.{name}").main(["--quick", "--output", str(tmp_path), *threads])
+    assert_reported(tmp_path)
+
+
+def test_betas_resume_from_a_run_under_torchrun(tmp_path):
+    finished = torchrun("-m", "experiments.train_betas", "--quick", "--steps", 2, "--output", tmp_path)
+    assert finished.returncode == 0, finished.stderr
+    first = torch.load(tmp_path / "betas-checkpoint.pt")["losses"]
+    train_betas.main(["--quick", "--steps", "3", "--output", str(tmp_path)])
+    losses = torch.load(tmp_path / "betas-checkpoint.pt")["losses"]
+    assert len(losses) == 3 and losses[:2] == first
+    assert torch.load(tmp_path / "betas.pt")["log_betas"].std(0).min() > 0
+
+
+def test_fine_tuning_moves_every_weight_a_little(tmp_path, pictures):
+    train_learned.main(["--images", str(pictures), "--steps", "2", "--scenes", "2", "--output", str(tmp_path)])
+    tuned, model = load_file(tmp_path / "learned.safetensors"), DTVpRestorer(method="learned")
+    assert all(
+        0 < (tuned[name] - value).abs().max() < 0.01 for name, value in model.named_parameters() if "guide" not in name
+    )
+    model.load_state_dict(tuned)
+
+
+def test_training_from_scratch_does_not_start_from_the_shipped_weights():
+    model, shipped = DTVpRestorer(method="learned"), DTVpRestorer(method="learned").state_dict()
+    train_learned.reset(model)
+    assert not any(torch.equal(value, shipped[name]) for name, value in model.named_parameters())

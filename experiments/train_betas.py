@@ -58,7 +58,7 @@ def plot(losses: list[float], model: DTVpRestorer, args: argparse.Namespace) -> 
     left, right = figure.subplots(1, 2)
     width = min(20, len(losses))
     left.plot(np.convolve(losses, np.ones(width) / width, "valid"))
-    left.set(xlabel="step", ylabel="loss: dB behind the default at 40 layers")
+    left.set(xlabel="step", ylabel="dB behind 40 layers")
     for name in ("beta_t", "beta_r"):
         right.semilogy(range(1, DEPTH + 1), getattr(model, name).detach(), "o-", label=name)
     right.set_xlabel("layer")

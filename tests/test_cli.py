@@ -43,6 +43,12 @@ def test_restores_a_blurred_png(capsys):
     assert "in/a.png -> out.png  sigma 2." in capsys.readouterr().out
 
 
+def test_a_compressed_jpeg_is_not_taken_for_noise_free():
+    Image.open("in/a.png").save("a.jpg", quality=60)
+    assert dtvp("restore", "a.jpg", "-o", "out.png", "--kernel", "motion:7,30") == 0
+    assert psnr(read("out.png"), TRUTH) > psnr(read("a.jpg"), TRUTH)
+
+
 def test_a_batch_skips_bad_files_and_resumes(tmp_path, capsys):
     (tmp_path / "in" / "bad.png").write_text("no image")
     (tmp_path / "in" / "notes.txt").write_text("ignored")

@@ -16,11 +16,12 @@ from .helpers import photograph, torchrun
 
 PAPER = "accuracy", "neighbourhoods", "maps", "tables", "open_choices", "ablation", "convergence", "windows"
 OTHERS = (
+    "before_after",
     "scores",
     "noise_laws",
     "sweep_learned",
     "memory",
-    "learn_kernel",
+    "learn_weights",
     "speed.peers",
     "speed.parts",
     "speed.scaling",

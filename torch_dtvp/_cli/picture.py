@@ -24,6 +24,7 @@ class Page:
     dpi: tuple[float, float] | None = None
     exif: bytes | None = None
     bits: int | None = None  # significant bits, if the file declares fewer than it stores
+    compression_noise: float = 0.0  # the typical error of lossy compression, in the file's units
     native: tuple[str, Any] | None = None  # a format's name, and what only that format can carry over
 
     @property

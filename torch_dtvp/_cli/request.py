@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from .._front.restorer import DTVpRestorer
+from .._solver.noise_level import estimate_sigma
 from . import files
 from .kernel_argument import load_kernel
 from .picture import Page, upright
@@ -84,6 +85,14 @@ class Request:
 
     def restorer(self, page: Page) -> DTVpRestorer:
         return DTVpRestorer(channels="auto" if page.model == "rgb" else "joint", **self.options).to(self.device)
+
+    def sigma_for(self, page: Page, image: Tensor) -> float | None:
+        """JPEG erases the fine noise that the estimate measures, and adds its own: count that too."""
+        if self.sigma is not None or not page.compression_noise or self.options["noise"] != "gaussian":
+            return self.sigma
+        if self.mask is not None:
+            return None
+        return math.hypot(255 * float(estimate_sigma(image[None] / 255, None)), page.compression_noise)
 
     def image(self, page: Page) -> Tensor:
         """The page on the device, with a warning if --sigma cannot be in its units."""

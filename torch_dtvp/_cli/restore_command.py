@@ -23,8 +23,9 @@ Report = dict[str, Any]
 
 
 def _restore_page(page: Page, request: Request, maps: Maps | None) -> tuple[Page, float]:
+    image = request.image(page)
     restored, sigma = restore_with(
-        request.restorer(page), request.image(page), request.kernel, request.sigma, maps, request.mask, None
+        request.restorer(page), image, request.kernel, request.sigma_for(page, image), maps, request.mask, None
     )
     values = as_stored(np.moveaxis(restored.numpy(force=True), 0, 2), page.orientation)
     return page.with_colours(values), float(sigma)

@@ -159,7 +159,6 @@ def _strip_gradient(
     return torch.func.vjp(lambda planes: refine(planes, estimate), planes)[1](adjoint)[0]
 
 
-@torch.library.custom_op("torch_dtvp::fit_backward", mutates_args=())
 def _fit_backward(
     grad: Tensor, planes: Tensor, estimates: Tensor, window: list[int], stride: int, settings: list[float]
 ) -> Tensor:
@@ -173,7 +172,8 @@ def _fit_backward(
 
 
 _fit.register_fake(lambda planes, window, stride, *_: _empty_estimates(planes, window, stride))
-_fit_backward.register_fake(lambda grad, planes, *_: planes.new_empty(planes.shape))
+_opaque_backward = torch.library.custom_op("torch_dtvp::fit_backward", _fit_backward, mutates_args=())
+_opaque_backward.register_fake(lambda grad, planes, *_: planes.new_empty(planes.shape))
 
 
 class _ImplicitFit(torch.autograd.Function):
@@ -189,7 +189,9 @@ class _ImplicitFit(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
         refuse_double_backward("The estimator of the maps")
-        return _fit_backward(grad, *ctx.saved_tensors, *ctx.settings), None, None, None, None
+        # torch.func fails inside an operator when a dispatch mode, such as a FLOP counter, is active.
+        backward = _opaque_backward if torch.compiler.is_compiling() else _fit_backward
+        return backward(grad, *ctx.saved_tensors, *ctx.settings), None, None, None, None
 
 
 def fit_windows(planes: Tensor, window: tuple[int, int], stride: int, search: Search, compiled: bool) -> Fields:

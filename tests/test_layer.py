@@ -45,6 +45,12 @@ def test_supplied_maps_against_finite_differences(boundary):
     assert torch.autograd.gradcheck(lambda *fields: layer(image, STREAK, 0.02, Maps(*fields)), fields, fast_mode=True)
 
 
+def test_float32_gradient_follows_float64_where_p_sits_on_its_bound():
+    image, layer = torch.rand(4, 1, 12, 12), DTVpRestorer(10, kernel=torch.ones(3, 3), sigma=0.1)
+    single, double = gradients(layer, image)[0], gradients(layer.double(), image.double())[0]
+    assert (single - double).norm() < 0.05 * double.norm()
+
+
 def test_detached_maps_change_the_gradient_but_not_the_value():
     image, (true, cheap) = (
         observe(photograph(16)),

@@ -28,6 +28,8 @@ def fit_locally(planes: Tensor, window: int, stride: int, search: Search, period
     if stride == 1:
         return fields
     size = [(count - 1) * stride + 1 for count in fields.p.shape[-2:]]
-    return fields.each(
+    fields = fields.each(
         lambda field: F.interpolate(field, size, mode="bilinear", align_corners=True)[..., :height, :width]
     )
+    # Rounding must not carry p under 1, where the convex prox has no derivative.
+    return fields._replace(p=fields.p.clamp(search.p_min, search.p_max))

@@ -18,7 +18,7 @@ from .maps import Fields
 from .operators import safe_sqrt
 from .prox import refuse_double_backward
 
-STRIP_SAMPLES = 400_000  # a strip and its temporaries stay in cache
+STRIP_SAMPLES = 1_500_000  # fewer, and the overhead of each call dominates; more, and a strip leaves the cache
 
 
 class Search(NamedTuple):

@@ -52,8 +52,8 @@ def _wiener_then_tv(problem: Problem, setting: tuple[float, float]) -> Tensor:
     return torch.from_numpy(denoise_tv_chambolle(_wiener(problem, setting[0]).numpy(), weight=setting[1]))
 
 
-def deepinv_tv(problem: Problem, weight: float, iterations: int = 40, inner: int = 5) -> Tensor:
-    """FISTA on ``weight TV(u) + |K u - g|^2 / 2``. Its prox is warm-started, so few inner steps are best."""
+def deepinv_tv(problem: Problem, weight: float, iterations: int = 40, inner: int = 20) -> Tensor:
+    """FISTA on ``weight TV(u) + |K u - g|^2 / 2``. With few inner steps it stalls short of the minimum."""
     import deepinv
 
     assert problem.kernel is not None
@@ -79,7 +79,7 @@ CONTENDERS = {
     "ml": _ours("ml", True),
     "ml, eager": _ours("ml", False),
     "tv": _ours("tv", True),
-    "deepinv TV": Contender(deepinv_tv, (0.001, 0.002, 0.004), "deepinv"),
+    "deepinv TV": Contender(deepinv_tv, (0.0005, 0.001, 0.002), "deepinv"),
     "Wiener": Contender(_wiener, (0.003, 0.006, 0.01, 0.02, 0.04, 0.08), "skimage"),
     "Richardson-Lucy": Contender(_richardson_lucy, (4, 7, 11, 16, 24), "skimage"),
     "Wiener, then TV": Contender(

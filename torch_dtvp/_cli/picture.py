@@ -35,12 +35,12 @@ class Page:
         return self.native[1] if self.native is not None and self.native[0] == name else None
 
     def with_colours(self, values: np.ndarray) -> "Page":
-        """The page with new (H, W, colours) values, rounded and clipped if it holds integers."""
+        """The page with new (H, W, colours) values, rounded and clipped in place if it holds integers."""
         pixels = self.pixels.copy()
         if pixels.dtype.kind in "iu":
             limits = np.iinfo(pixels.dtype)
             top = min(limits.max, 2 ** (self.bits or self._likely_bits()) - 1, 2**63 - 1024)
-            values = np.rint(values).astype(np.float64 if limits.bits > 16 else values.dtype, copy=False)
+            values = np.rint(values, out=values).astype(np.float64 if limits.bits > 16 else values.dtype, copy=False)
             values = values.clip(limits.min, top, out=values)
         pixels[..., : self.colours] = values
         return replace(self, pixels=pixels)

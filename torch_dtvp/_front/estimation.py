@@ -48,7 +48,7 @@ def fit_bggd(samples: ArrayLike, p_range: tuple[float, float] = (0.1, 2.0)) -> B
         search = Search(*p_range, SAMPLE_RHO_MAX, p_start, rounds=300, tolerance=1e-9 if count <= FEW_SAMPLES else 1e-7)
         return fit_windows(planes, (1, count), 1, search, False)
 
-    best = fit_from(min(max(1.0, p_range[0]), p_range[1]))
+    best = fit_from(1.0)
     for p_start in p_range if count <= FEW_SAMPLES else ():
         other = fit_from(p_start)
         better = _negative_log_likelihood(other) < _negative_log_likelihood(best) - 1e-12
@@ -94,6 +94,6 @@ def estimate_maps(
     unit = torch.where(contrast > 1e-15, contrast, 1)
     floor = NOISE_FLOOR * (1e-4 if level is None else (level / unit).square().clamp_min(1e-10))
     planes = gradient_moments(central_gradient(batch / unit, periodic), floor, directional=True)
-    search = Search(*p_range, RHO_MAX, min(max(2.0, p_range[0]), p_range[1]), MAP_ROUNDS)
+    search = Search(*p_range, RHO_MAX, p_start=2.0, rounds=MAP_ROUNDS)
     fields = fit_locally(planes, window, 1, search, periodic, should_compile(compile, batch.numel()))
     return fields.in_unit(1 / unit).as_maps()

@@ -18,7 +18,6 @@ class Units(NamedTuple):
     """Each (B, 1, 1, 1), in the image's own units."""
 
     mean: Tensor
-    contrast: Tensor
     sigma: Tensor
     span: Tensor
 
@@ -50,4 +49,4 @@ def measure_units(inputs: Inputs, seen: Tensor | None, settings: Settings) -> Un
         sigma = contrast * estimate_sigma(centred / contrast, seen) if inputs.sigma is None else inputs.sigma
         sigma = torch.maximum(sigma, LEAST_NOISE * contrast)
     span = centred.amax((1, 2, 3), keepdim=True) - centred.amin((1, 2, 3), keepdim=True)
-    return Units(mean, contrast, sigma, torch.maximum(span, sigma))
+    return Units(mean, sigma, torch.maximum(span, sigma))

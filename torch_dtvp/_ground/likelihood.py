@@ -27,7 +27,7 @@ class Search(NamedTuple):
     p_min: float
     p_max: float
     rho_max: float
-    p_start: float
+    p_start: float  # moved into the range if need be
     rounds: int
     dimension: int = 2  # 1 fits the half generalised Gaussian to magnitudes
     tolerance: float = 0.0  # if positive, stop early, at the price of a host synchronisation
@@ -94,7 +94,8 @@ def _converge(samples: Tensor, search: Search, compiled: bool) -> Tensor:
     bounds = _bounds(search, samples)
     energy, cosine, sine = samples.mean(1)
     a, b = _cap(cosine / energy, sine / energy, bounds[2])
-    estimate = torch.stack([torch.full_like(a, math.log(search.p_start)), a, b, energy.log() / 2])
+    p_start = min(max(search.p_start, search.p_min), search.p_max)
+    estimate = torch.stack([torch.full_like(a, math.log(p_start)), a, b, energy.log() / 2])
     for _ in range(search.rounds):
         previous, estimate = estimate, _refine(samples, estimate, bounds, search.dimension, compiled)
         if search.tolerance and (estimate - previous)[:3].abs().max() < search.tolerance:

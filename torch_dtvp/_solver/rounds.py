@@ -75,11 +75,8 @@ def _round(plan: Plan, scene: Scene, state: State, radius: Tensor, known: Streng
     objective = Objective(scene.problem, fields, log_strength, radius, plan.relaxation, steps, plan.compiled)
     history: list[Progress] = []
     if plan.stop is None:
-        (state, mus), iterations, converged = (
-            unroll(objective, state, layers, plan.recompute),
-            len(layers),
-            False,
-        )
+        state, mus = unroll(objective, state, layers, plan.recompute)
+        iterations, converged = len(layers), False
     else:
         if steps != ISOTROPIC_TV:  # the error of a short search would keep the iterates from settling
             objective = objective._replace(newton_steps=2 * steps)

@@ -87,8 +87,7 @@ class Likelihood:
         image = scene.state.u.detach() if self.detach else scene.state.u
         samples = cell_gradient(image) if self.cells else central_gradient(image, periodic=True)
         planes = gradient_moments(samples, self.floor, self.directional)
-        p_start = min(max(2.0, self.p_range[0]), self.p_range[1])
-        search = Search(*self.p_range, RHO_MAX, p_start, self.rounds, 2 if self.directional else 1)
+        search = Search(*self.p_range, RHO_MAX, p_start=2.0, rounds=self.rounds, dimension=2 if self.directional else 1)
         if self.window is None:
             fields = fit_windows(planes, scene.problem.grid.shape, 1, search._replace(rounds=20), False)
         else:

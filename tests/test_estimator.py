@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 from scipy.optimize import minimize
-from scipy.special import gammaln
+from scipy.special import gammaln, polygamma
 from scipy.stats import multivariate_normal
 from torch.testing import assert_close
 
@@ -121,3 +121,10 @@ def test_bad_arguments():
         fit_bggd(torch.rand(9, 2), (2, 1))
     with pytest.raises(ValueError, match=r"samples has shape \(9, 3\)"):
         fit_bggd(torch.rand(9, 3))
+
+
+def test_series_for_digamma_matches_scipy():
+    x = torch.linspace(1, 40, 200)
+    value, slope = likelihood._digamma_and_slope(x)
+    assert np.allclose(value, polygamma(0, x.double()), atol=1e-6)
+    assert np.allclose(slope, polygamma(1, x.double()), atol=1e-5)

@@ -1,5 +1,6 @@
 """Run one function either eagerly or fused by ``torch.compile``."""
 
+import dataclasses
 import functools
 import warnings
 from collections.abc import Callable
@@ -13,6 +14,8 @@ Result = TypeVar("Result")
 # Pixels in one call from which the time saved exceeds a cold compilation.
 WORTH_COMPILING = 6_000_000
 
+_MOST_VARIANTS = 64  # an iteration has one for each boundary, noise law and number of channels
+
 _INDUCTOR_OPTIONS: dict[str, Any] = {
     "cpp.dynamic_threads": True,  # or the first size seen decides whether loops are parallel
     "cpp.enable_floating_point_contract_flag": "fast",
@@ -24,6 +27,14 @@ def should_compile(choice: bool | None, pixels: int) -> bool:
     if torch.compiler.is_compiling():
         return False
     return pixels >= WORTH_COMPILING if choice is None else choice
+
+
+def shared(compute: Callable[[], Result]) -> Callable[[], Result]:
+    """A value with several uses in one reduction, computed once.
+
+    The compiler would write a reused logarithm to memory, whereas it merges repeated ones in a register.
+    """
+    return compute if torch.compiler.is_compiling() else functools.cache(compute)
 
 
 def keep_freed_memory() -> None:
@@ -54,24 +65,29 @@ def _has_cpp_compiler() -> bool:
 
 
 class Fusable(Generic[Result]):
-    """A function of contiguous tensors with a compiled twin that serves every size."""
+    """A function with a compiled twin that serves every size. Its tensors may be nested in tuples and dataclasses."""
 
     def __init__(self, function: Callable[..., Result]) -> None:
         self.eager = function
 
     def __call__(self, *args: Any, compiled: bool) -> Result:
-        if not compiled or not _can_fuse([arg for arg in args if isinstance(arg, torch.Tensor)]):
+        tensors: list[torch.Tensor] = []
+        plain = _without_history(args, tensors) if compiled else ()
+        if not compiled or not _can_fuse(tensors):
             return self.eager(*args)
-        from torch.fx.experimental import _config as shapes
-
-        args = tuple(_without_history(arg) if isinstance(arg, torch.Tensor) else arg for arg in args)
-        # Duck sizing would tie together sizes that happen to be equal in the first call.
-        with torch.no_grad(), shapes.patch(use_duck_shape=False):  # type: ignore[attr-defined]
-            return self._fused(*args)
+        with torch.no_grad(), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Torchinductor does not support code generation for complex")  # FFTs
+            return self._fused(*plain)
 
     @functools.cached_property
     def _fused(self) -> Callable[..., Result]:
-        return torch.compile(self.eager, dynamic=True, options=_INDUCTOR_OPTIONS)
+        from torch._dynamo import config as dynamo
+        from torch.fx.experimental import _config as shapes
+
+        # Duck sizing would tie together sizes that happen to be equal in the first call.
+        independent_sizes = shapes.patch(use_duck_shape=False)  # type: ignore[attr-defined]
+        variants = dynamo.patch(recompile_limit=_MOST_VARIANTS)
+        return independent_sizes(variants(torch.compile(self.eager, dynamic=True, options=_INDUCTOR_OPTIONS)))
 
 
 def _can_fuse(tensors: list[torch.Tensor]) -> bool:
@@ -83,6 +99,19 @@ def _can_fuse(tensors: list[torch.Tensor]) -> bool:
     return not first.is_cpu or _has_cpp_compiler()
 
 
-def _without_history(tensor: torch.Tensor) -> torch.Tensor:
+@functools.lru_cache(256)
+def _dense_strides(shape: torch.Size) -> tuple[int, ...]:
+    return torch.empty(shape, device="meta").stride()
+
+
+def _without_history(value: Any, found: list[torch.Tensor]) -> Any:
     """The compiler specialises on strides, on ``requires_grad`` and on what a view is a view of."""
-    return tensor.contiguous().view(-1).view(tensor.shape).data
+    if isinstance(value, torch.Tensor):
+        found.append(value)
+        dense = value.stride() == _dense_strides(value.shape)
+        return (value if dense else value.contiguous().view(-1).view(value.shape)).data
+    if isinstance(value, tuple):
+        return getattr(value, "_make", tuple)([_without_history(each, found) for each in value])
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        return type(value)(*(_without_history(each, found) for each in vars(value).values()))
+    return value

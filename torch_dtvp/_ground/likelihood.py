@@ -13,12 +13,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .fusion import Fusable
+from .fusion import Fusable, shared
 from .maps import Fields
 from .operators import safe_sqrt
 from .prox import refuse_double_backward
 
-STRIP_SAMPLES = 1_500_000  # fewer, and the overhead of each call dominates; more, and a strip leaves the cache
+# Fewer, and the overhead of each call dominates; more, and a strip leaves the cache. A fused round stores no sample.
+STRIP_SAMPLES, FUSED_STRIP_SAMPLES = 800_000, 7_000_000
 
 
 class Search(NamedTuple):
@@ -49,31 +50,59 @@ def _cap(a: Tensor, b: Tensor, rho_max: Tensor) -> tuple[Tensor, Tensor]:
     return a * shrink, b * shrink
 
 
+class _Windows(NamedTuple):
+    """Overlapping windows, copied out across the image but not down it, so that they stay in cache."""
+
+    columns: Tensor  # (3, H, window width, windows across)
+    height: int
+    stride: int
+
+    @staticmethod
+    def of(planes: Tensor, window: list[int], stride: int) -> "_Windows":
+        return _Windows(planes.unfold(2, window[1], stride).mT.contiguous(), window[0], stride)
+
+    def samples(self) -> Tensor:
+        """A view, (3, windows down, samples, windows across)."""
+        return self.columns.unfold(1, self.height, self.stride).movedim(4, 2).flatten(2, 3)
+
+
+def _weighted_means(windows: _Windows, p: Tensor, a: Tensor, b: Tensor, log_norm: Tensor) -> list[Tensor]:
+    """All that a round needs from the samples, for one log and one exp each."""
+    energy, cosine, sine = windows.samples().unbind(0)
+    form = shared(lambda: energy - a * cosine - b * sine)
+    log_size = shared(lambda: form().log() / 2 - log_norm)  # relative to the last mean, so that no power overflows
+    power = shared(lambda: (p * log_size()).exp())
+    weight, tilted = shared(lambda: power() / form()), shared(lambda: power() * log_size())
+    terms = power(), tilted(), tilted() * log_size(), weight() * cosine, weight() * sine
+    return [term.mean(1) for term in terms]
+
+
+def _digamma_and_slope(x: Tensor) -> tuple[Tensor, Tensor]:
+    """In float32, asymptotic series good to 1e-7 and 1e-5 from x = 1 on. Unlike torch's, they vectorise."""
+    if x.dtype == torch.float64:
+        return torch.digamma(x), torch.polygamma(1, x)
+    first, second, third, inverse = ((x + shift).reciprocal() for shift in range(4))
+    square = inverse * inverse
+    value = (x + 3).log() - inverse / 2 - square * (1 / 12 - square * (1 / 120 - square / 252))
+    slope = inverse + square * (1 / 2 + inverse * (1 / 6 - square / 30))
+    return value - first - second - third, slope + first * first + second * second + third * third
+
+
 @Fusable
-def _weighted_means(samples: Tensor, estimate: Tensor) -> tuple[Tensor, ...]:
-    """All that a round needs from (3, N, windows) samples, for one log and one exp each."""
-    energy, cosine, sine = samples[0], samples[1], samples[2]
-    log_p, a, b, log_norm = estimate[0], estimate[1], estimate[2], estimate[3]
-    form = energy - a * cosine - b * sine
-    log_size = form.log() / 2 - log_norm  # relative to the last mean, so that no power overflows
-    power = (log_p.exp() * log_size).exp()
-    weight, tilted = power / form, power * log_size
-    return tuple(term.mean(0) for term in (power, tilted, tilted * log_size, weight * cosine, weight * sine))
-
-
-def _refine(samples: Tensor, estimate: Tensor, bounds: Tensor, dimension: int, compiled: bool) -> Tensor:
+def _refine(windows: _Windows, estimate: Tensor, bounds: Tensor, dimension: int) -> Tensor:
     """One round: a majorisation step in (a, b) and a bounded Newton step in log p."""
-    mass, first, second, cosine, sine = _weighted_means(samples, estimate, compiled=compiled)
-    log_p, a, b, log_norm = estimate
+    log_p, a, b, log_norm = estimate.unbind(0)
     p = log_p.exp()
+    mass, first, second, cosine, sine = _weighted_means(windows, *(part[:, None] for part in (p, a, b, log_norm)))
 
     energy = mass + a * cosine + b * sine
     next_a, next_b = _cap(cosine / energy, sine / energy, bounds[2])
     damping = (2 / p).clamp_max(1)  # the step majorises only up to p = 2
 
     shape, mean, log_mass = dimension / p, first / mass, mass.log()
-    slope = p * mean - log_mass + shape.log() - torch.digamma(1 + shape)
-    curvature = p * p * (second / mass - mean * mean) + shape * torch.polygamma(1, 1 + shape) - 1 - slope
+    digamma, trigamma = _digamma_and_slope(1 + shape)
+    slope = p * mean - log_mass + shape.log() - digamma
+    curvature = p * p * (second / mass - mean * mean) + shape * trigamma - 1 - slope
     next_log_p = log_p - slope / torch.maximum(curvature, slope.abs() + 1e-6)
     return torch.stack(
         [
@@ -90,25 +119,19 @@ def _bounds(search: Search, like: Tensor) -> Tensor:
     return torch.stack([like.new_full((), value) for value in values])
 
 
-def _converge(samples: Tensor, search: Search, compiled: bool) -> Tensor:
-    bounds = _bounds(search, samples)
-    energy, cosine, sine = samples.mean(1)
+def _converge(windows: _Windows, search: Search, compiled: bool) -> Tensor:
+    bounds = _bounds(search, windows.columns)
+    energy, cosine, sine = windows.samples().mean(2)
     a, b = _cap(cosine / energy, sine / energy, bounds[2])
     p_start = min(max(search.p_start, search.p_min), search.p_max)
     estimate = torch.stack([torch.full_like(a, math.log(p_start)), a, b, energy.log() / 2])
     for _ in range(search.rounds):
-        previous, estimate = estimate, _refine(samples, estimate, bounds, search.dimension, compiled)
+        previous, estimate = estimate, _refine(windows, estimate, bounds, search.dimension, compiled=compiled)
         if search.tolerance and (estimate - previous)[:3].abs().max() < search.tolerance:
             break
-    mass = _weighted_means(samples, estimate, compiled=compiled)[0]
-    estimate[3] += mass.log() / estimate[0].exp()
+    # One more round finds the scale that belongs to these p, a and b.
+    estimate[3] = _refine(windows, estimate, bounds, search.dimension, compiled=compiled)[3]
     return estimate
-
-
-def _windows(planes: Tensor, window: list[int], stride: int) -> Tensor:
-    """(3, H, W) to (3, samples, windows)."""
-    view = planes.unfold(1, window[0], stride).unfold(2, window[1], stride)
-    return view.permute(0, 3, 4, 1, 2).reshape(3, window[0] * window[1], -1)
 
 
 def _empty_estimates(planes: Tensor, window: list[int], stride: int) -> Tensor:
@@ -116,10 +139,10 @@ def _empty_estimates(planes: Tensor, window: list[int], stride: int) -> Tensor:
     return planes.new_empty(planes.shape[0], 4, rows, columns)
 
 
-def _strips(estimates: Tensor, window: list[int], stride: int) -> Iterator[tuple[int, slice, slice]]:
+def _strips(estimates: Tensor, window: list[int], stride: int, samples: int) -> Iterator[tuple[int, slice, slice]]:
     """For each strip: its batch item, its rows of estimates, and the rows of planes that they read."""
     batch, _, rows, columns = estimates.shape
-    count = -(-rows // max(1, STRIP_SAMPLES // (window[0] * window[1] * columns)))
+    count = -(-rows // max(1, samples // (window[0] * window[1] * columns)))
     for item in range(batch):
         for strip in range(count):
             top, bottom = rows * strip // count, rows * (strip + 1) // count
@@ -135,9 +158,9 @@ def _search(settings: list[float]) -> Search:
 @torch.library.custom_op("torch_dtvp::fit", mutates_args=())
 def _fit(planes: Tensor, window: list[int], stride: int, settings: list[float], compiled: bool) -> Tensor:
     estimates = _empty_estimates(planes, window, stride)
-    for item, rows, source in _strips(estimates, window, stride):
-        estimate = _converge(_windows(planes[item, :, source], window, stride), _search(settings), compiled)
-        estimates[item, :, rows] = estimate.view(4, -1, estimates.shape[-1])
+    for item, rows, source in _strips(estimates, window, stride, FUSED_STRIP_SAMPLES if compiled else STRIP_SAMPLES):
+        estimate = _converge(_Windows.of(planes[item, :, source], window, stride), _search(settings), compiled)
+        estimates[item, :, rows] = estimate
     return estimates
 
 
@@ -147,16 +170,16 @@ def _strip_gradient(
     """Differentiate ``estimate = refine(planes, estimate)``; an active bound has zero derivative there."""
 
     def refine(planes: Tensor, estimate: Tensor) -> Tensor:
-        return _refine(_windows(planes, window, stride), estimate, bounds, search.dimension, False)
+        return _refine(_Windows.of(planes, window, stride), estimate, bounds, search.dimension, compiled=False)
 
     bounds = _bounds(search, planes)
     identity = torch.eye(4, dtype=grad.dtype, device=grad.device)
     through_estimate = torch.func.vjp(lambda estimate: refine(planes, estimate), estimate)[1]
-    rows = [through_estimate(row[:, None].expand_as(estimate))[0] for row in identity]
-    transposed_jacobian = torch.stack(rows).permute(2, 1, 0)
-    adjoint = torch.linalg.solve_ex(identity - transposed_jacobian, grad.T[..., None]).result
+    rows = [through_estimate(row[:, None, None].expand_as(estimate))[0] for row in identity]
+    transposed_jacobian = torch.stack(rows).permute(2, 3, 1, 0)
+    adjoint = torch.linalg.solve_ex(identity - transposed_jacobian, grad.movedim(0, 2)[..., None]).result
     # A window whose optimum is not isolated has no derivative.
-    adjoint = adjoint[..., 0].T.nan_to_num(0, 0, 0)
+    adjoint = adjoint[..., 0].movedim(2, 0).nan_to_num(0, 0, 0)
     return torch.func.vjp(lambda planes: refine(planes, estimate), planes)[1](adjoint)[0]
 
 
@@ -164,8 +187,8 @@ def _fit_backward(
     grad: Tensor, planes: Tensor, estimates: Tensor, window: list[int], stride: int, settings: list[float]
 ) -> Tensor:
     result = planes.new_zeros(planes.shape)
-    for item, rows, source in _strips(estimates, window, stride):
-        incoming, estimate = grad[item, :, rows].flatten(1), estimates[item, :, rows].flatten(1)
+    for item, rows, source in _strips(estimates, window, stride, STRIP_SAMPLES):
+        incoming, estimate = grad[item, :, rows], estimates[item, :, rows]
         result[item, :, source] += _strip_gradient(
             incoming, planes[item, :, source], estimate, window, stride, _search(settings)
         )

@@ -25,7 +25,7 @@ def shake(rng: np.random.Generator, size: int) -> Tensor:
 
 def random_blur(rng: np.random.Generator, size: int) -> Tensor:
     """A (size, size) kernel: none, Gaussian, disk, streak or shake."""
-    kind = rng.choice(5, p=[0.32, 0.24, 0.06, 0.05, 0.33])
+    kind = rng.choice(5, p=[0.42, 0.22, 0.05, 0.04, 0.27])
     if kind == 0:
         kernel = torch.ones(1, 1)
     elif kind == 1:

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 from torchvision.transforms.v2 import functional as transforms
 
@@ -13,7 +12,8 @@ from torch_dtvp._ground import operators as ops
 
 from . import blurs, photographs, scenes
 
-PHOTOGRAPH_SHARE = 0.55
+PHOTOGRAPH_SHARE, SMOOTH_SHARE = 0.55, 0.14
+LARGEST_PATCH = 104
 # Hubble's field and the retina are large and monotonous.
 SAMPLING = {
     "hubble_deep_field": 0.3,
@@ -34,6 +34,10 @@ class Batch(NamedTuple):
     boundary: str
 
 
+def _log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
+    return math.exp(rng.uniform(math.log(low), math.log(high)))
+
+
 def _oversampled(patch: Tensor, zoom: float) -> Tensor:
     side = patch.shape[-1]
     part = photographs.centre(patch, math.ceil(side / zoom))
@@ -44,13 +48,13 @@ def _oversampled(patch: Tensor, zoom: float) -> Tensor:
 class Patches:
     """Random degraded patches of rescaled, turned and flipped pictures."""
 
-    def __init__(self, pictures: dict[str, Tensor], scene_count: int) -> None:
-        rng = np.random.default_rng(0)
+    def __init__(self, pictures: dict[str, Tensor], scene_count: int, seed: int) -> None:
+        rng = np.random.default_rng([seed, 0])
         self.views = [
             [self._view(picture, rng) for _ in range(min(24, 1 + scene_count))] for picture in pictures.values()
         ]
         self.odds = np.array([SAMPLING.get(name, 1.0) for name in pictures])
-        self.scenes = scenes.generate(scene_count, list(pictures.values()), seed=1)
+        self.scenes = scenes.generate(scene_count, list(pictures.values()), seed)
 
     @staticmethod
     def _view(picture: Tensor, rng: np.random.Generator) -> Tensor:
@@ -58,7 +62,7 @@ class Patches:
         if rng.random() < 0.4:
             turned = transforms.rotate(picture, rng.uniform(0, 90), transforms.InterpolationMode.BILINEAR)
             picture, scale = photographs.centre(turned, int(min(picture.shape[1:]) * 0.7)), min(scale, 0.75)
-        size = [max(100, round(length * scale)) for length in picture.shape[1:]]
+        size = [max(LARGEST_PATCH, round(length * scale)) for length in picture.shape[1:]]
         return transforms.resize(picture, size, transforms.InterpolationMode.BICUBIC).expand(3, -1, -1)
 
     def _patch(self, rng: np.random.Generator, side: int, colour: bool) -> Tensor:
@@ -72,32 +76,43 @@ class Patches:
             int(rng.integers(4)), (1, 2)
         )
         patch = patch.flip(2) if rng.random() < 0.5 else patch
+        patch = patch.clamp_min(0) ** _log_uniform(rng, 0.65, 1.4)
         if not colour:
             patch = (patch * torch.from_numpy(rng.dirichlet([1, 1, 1])).float()[:, None, None]).sum(0, keepdim=True)
         return patch * rng.uniform(0.6, 1.3) * rng.choice([1, 1, 1, -1])
 
-    def batch(self, seed: int, polish: bool) -> Batch:
-        """Polishing adds oversampled pictures, as microscopes give, and more pure denoising."""
+    def batch(self, seed: int) -> Batch:
         rng = np.random.default_rng(seed)
-        colour, periodic = rng.random() < 0.12, rng.random() < 0.8
+        colour, periodic, large = rng.random() < 0.12, rng.random() < 0.75, rng.random() < 0.4
         size = int(rng.choice([17, 23, 31]))
-        # Either way the solver's grid comes to about 64 x 64.
-        side, margin = (64, 0) if periodic else (48 + size - 1, size // 2)
-        count = (2 if colour else 6) if periodic else (2 if colour else 4)
-        truth = torch.stack([self._patch(rng, side, colour) for _ in range(count)])
+        # Every kind of batch costs about the same, so that no rank waits for another.
+        seen, planes = {(True, False): (64, 9), (True, True): (96, 4), (False, False): (48, 6), (False, True): (72, 3)}[
+            periodic, large
+        ]
+        count, margin = planes // 3 if colour else planes, 0 if periodic else size // 2
+        side = seen + 2 * margin
         kernel = torch.stack([blurs.random_blur(rng, size) for _ in range(count)])[:, None]
-        for item in range(count if polish else 0):
-            if rng.random() < 0.1:
-                truth[item] = _oversampled(truth[item], rng.uniform(2, 6))
-            elif rng.random() < 0.3:
-                kernel[item] = F.pad(torch.ones(1, 1), [size // 2] * 4)
-        sigma = torch.tensor([self._noise_level(rng, each.max().item() < 1) for each in kernel]).view(-1, 1, 1, 1)
+        levels = [self._noise_level(rng, each.max().item() < 1) for each in kernel]
+        truth = torch.stack([self._truth(rng, side, colour, level) for level in levels])
+        sigma = torch.tensor(levels).view(-1, 1, 1, 1)
         noise = torch.from_numpy(rng.standard_normal(truth.shape, dtype=np.float32))
         inner = ..., slice(margin, side - margin), slice(margin, side - margin)
         observed = (ops.convolve(truth, kernel) + sigma * noise)[inner]
         return Batch(truth[inner], observed, kernel, sigma, "periodic" if periodic else "unknown")
 
+    def _truth(self, rng: np.random.Generator, side: int, colour: bool, sigma: float) -> Tensor:
+        patch = self._patch(rng, side, colour)
+        if rng.random() > SMOOTH_SHARE:
+            return patch
+        # What microscopes give: oversampled, with faint mottling, and at times coarsely quantised.
+        patch = _oversampled(patch, rng.uniform(2, 6)) * min(1, sigma * _log_uniform(rng, 1, 300))
+        if rng.random() < 0.85:
+            contrast = _log_uniform(rng, 0.08, 0.4) if rng.random() < 0.5 else _log_uniform(rng, 0.4, 8)
+            patch = patch + scenes.clouds(rng, side) * sigma * contrast
+        step = sigma * _log_uniform(rng, 1, 14)
+        return (patch / step).round() * step if rng.random() < 0.25 else patch
+
     @staticmethod
     def _noise_level(rng: np.random.Generator, blurred: bool) -> float:
         low, high = (0.35, 65) if rng.random() < 0.35 else (2.5, 20) if blurred else (12, 50)
-        return math.exp(rng.uniform(math.log(low), math.log(high))) / 255
+        return _log_uniform(rng, low, high) / 255

@@ -102,6 +102,16 @@ def stars(rng: np.random.Generator) -> Tensor:
     return (field + rng.uniform(0, 0.1) * (1 + 0.3 * _smooth_noise(rng, SIZE, 4))).clamp(0, 1)
 
 
+def clouds(rng: np.random.Generator, side: int) -> Tensor:
+    """A periodic Gaussian field of unit variance, whose spectrum falls as a power beyond a corner."""
+    across = torch.fft.fftfreq(side)
+    frequency = torch.hypot(across[:, None], across * math.exp(rng.uniform(-0.5, 0.5)))
+    corner, power = math.exp(rng.uniform(math.log(0.01), math.log(0.1))), rng.uniform(1, 5)
+    white = torch.from_numpy(rng.standard_normal((side, side), dtype=np.float32))
+    field = torch.fft.ifft2(torch.fft.fft2(white) * (1 + (frequency / corner) ** 2) ** (-power / 2)).real
+    return (field - field.mean()) / field.std()
+
+
 def generate(count: int, photographs: list[Tensor], seed: int) -> list[Tensor]:
     """(3, SIZE, SIZE) scenes in [0, 1]. The photographs lend their textures."""
     rng = np.random.default_rng(seed)

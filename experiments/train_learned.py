@@ -23,7 +23,7 @@ from . import photographs, protocol
 from .patches import Batch, Patches
 from .training import process_group, train
 
-STEPS, POLISH_STEPS, SCENES = 10_000, 2000, 700
+STEPS, FINE_TUNING_STEPS, SCENES = 18_000, 2000, 600
 
 
 class Trainee(nn.Module):
@@ -53,14 +53,15 @@ def _loose_smoothings(batch: Batch, seed: int) -> Tensor:
     channels, shape = batch.truth.shape[1], (batch.truth.shape[2], batch.truth.shape[3])
     grid = Grid(shape, colour=channels == 3)
     power = ops.squared_magnitude(ops.transfer_function(batch.kernel, shape))
-    periodogram = power * ops.squared_magnitude(grid.analyse(batch.truth / batch.sigma)) + 1
+    taper = torch.signal.windows.cosine(shape[0]).outer(torch.signal.windows.cosine(shape[1])) * 2  # of unit power
+    detail = taper * (batch.truth - batch.truth.mean((2, 3), keepdim=True)) / batch.sigma
+    periodogram = power * ops.squared_magnitude(grid.analyse(detail)) + 1
     own = sure_smoothing(periodogram, power, ops.laplacian_symbol(shape, power), grid).log()
     typical_gradient = torch.tensor([0.1, 0.015, 0.01] if channels == 3 else [0.06]).view(1, -1, 1, 1)
     generator = torch.Generator().manual_seed(seed)
-    mixed = torch.lerp(
-        own, 2 * (batch.sigma / typical_gradient).log(), 0.6 * torch.rand(own.shape, generator=generator)
-    )
-    return (mixed + 0.4 * torch.randn(own.shape, generator=generator)).exp().view(-1, 1, 1, 1)
+    looseness = (1.3 * torch.rand(own.shape, generator=generator) - 0.3).clamp_min(0)  # a quarter are all alike
+    mixed = torch.lerp(own, 2 * (batch.sigma / typical_gradient).log(), 0.8 * looseness)
+    return (mixed + (0.2 + 0.3 * looseness) * torch.randn(own.shape, generator=generator)).exp().view(-1, 1, 1, 1)
 
 
 class ConvMuon(torch.optim.Muon):
@@ -101,9 +102,9 @@ def optimisers_for(restorer: DTVpRestorer, rate: float) -> list[torch.optim.Opti
     return [ConvMuon(hidden, rate), torch.optim.Adam(rest.values(), rate / 2, betas=(0.9, 0.99), fused=True)]
 
 
-def negative_gain(model: nn.Module, seed: int, patches: Patches, polish: bool) -> Tensor:
+def negative_gain(model: nn.Module, seed: int, patches: Patches) -> Tensor:
     """Minus the improvement in bels; the floor keeps flat patches from dominating."""
-    batch = patches.batch(seed + 10**7 * polish, polish)
+    batch = patches.batch(seed)
     floor = 0.02 * batch.sigma.flatten().square()
     before, after = (
         (image - batch.truth).square().mean((1, 2, 3)) + floor for image in (batch.observed, model(batch, seed))
@@ -127,32 +128,30 @@ def validate(restorer: DTVpRestorer) -> dict[str, float]:
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--images", type=Path, help="fine-tune the shipped weights on this folder")
+    parser.add_argument("--go-on", action="store_true", help="start from the shipped weights, on the usual data")
     parser.add_argument("--output", type=Path, default=Path("results/learned"), help="a run found here is resumed")
-    parser.add_argument("--steps", type=int, help=f"default: {STEPS}, or 2000 to fine-tune")
-    parser.add_argument("--polish-steps", type=int, default=POLISH_STEPS, help="of the second phase, from scratch")
-    parser.add_argument("--scenes", type=int, help=f"generated scenes (default: {SCENES}, or none to fine-tune)")
+    parser.add_argument("--steps", type=int, help=f"default: {STEPS}, or {FINE_TUNING_STEPS} to fine-tune")
+    parser.add_argument("--rate", type=float, help="the peak learning rate (default: 2e-3, or 2e-4 to fine-tune)")
+    parser.add_argument("--scenes", type=int, help=f"for each rank (default: {SCENES}, or none with --images)")
     parser.add_argument("--bfloat16", action="store_true", help="faster on processors that have it")
     parser.add_argument("--compile", action="store_true")
     args = parser.parse_args(arguments)
-    scratch = args.images is None
+    scratch = args.images is None and not args.go_on
     args.output.mkdir(parents=True, exist_ok=True)
 
     restorer = DTVpRestorer(method="learned", compile=args.compile)
     if scratch:
         reset(restorer)
-    scene_count = SCENES * scratch if args.scenes is None else args.scenes
-    patches = Patches(photographs.load(args.images, photographs.TRAINING), scene_count)
-    trainee = Trainee(restorer, args.bfloat16)
-    # The name of the checkpoint, the steps, the peak learning rate, and whether to polish.
-    phases = [("checkpoint", args.steps or STEPS, 2e-3, False), ("polish", args.polish_steps, 3e-4, True)]
+    steps = args.steps or (STEPS if scratch else FINE_TUNING_STEPS)
+    rate = args.rate or (2e-3 if scratch else 2e-4)
+    scene_count = SCENES * (args.images is None) if args.scenes is None else args.scenes
 
     with process_group() as rank:
-        for name, steps, rate, polish in phases if scratch else [("checkpoint", args.steps or 2000, 2e-4, False)]:
-            loss_at = partial(negative_gain, patches=patches, polish=polish)
-            train(trainee, optimisers_for(restorer, rate), loss_at, steps, args.output / f"{name}.pt")
-            if rank == 0:
-                print(f"validation after {name}:", validate(restorer))
+        patches = Patches(photographs.load(args.images, photographs.TRAINING), scene_count, seed=rank)
+        trainee, loss_at = Trainee(restorer, args.bfloat16), partial(negative_gain, patches=patches)
+        train(trainee, optimisers_for(restorer, rate), loss_at, steps, args.output / "checkpoint.pt")
         if rank == 0:
+            print("validation:", validate(restorer))
             state = {name: value.contiguous() for name, value in restorer.state_dict().items()}
             save_file(state, args.output / "learned.safetensors")
 

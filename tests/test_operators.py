@@ -22,9 +22,9 @@ def test_blur_is_scipys_convolution(shape, kernel_shape):
 @given(sizes)
 def test_gradient_has_its_adjoint_and_its_symbol(shape):
     image, field = torch.randn(2, 3, *shape).double(), torch.randn(2, 3, 2, *shape).double()
-    assert_close((ops.gradient(image) * field).sum(), (image * ops.gradient_adjoint(field)).sum())
+    assert_close((ops.gradient(image) * field).sum(), (image * ops.differences_adjoint(*field.unbind(2))).sum())
     by_symbol = ops.from_spectrum(ops.to_spectrum(image) * ops.laplacian_symbol(shape, image), shape)
-    assert_close(ops.gradient_adjoint(ops.gradient(image)), by_symbol)
+    assert_close(ops.differences_adjoint(*ops.differences(image)), by_symbol)
 
 
 @given(sizes, sizes, st.booleans(), st.booleans())
@@ -36,7 +36,7 @@ def test_forward_model_has_its_adjoint(shape, kernel_shape, periodic, colour):
     blurred, residual = (problem.predict(ops.to_spectrum(each)) + problem.observed for each in (u, v))
     assert_close(
         (blurred * residual).sum(),
-        (u * ops.from_spectrum(problem.back_project(residual), problem.grid.shape)).sum(),
+        (u * ops.from_spectrum(problem.back_project(residual).joined(), problem.grid.shape)).sum(),
     )
 
 
@@ -76,3 +76,9 @@ def test_kernels_have_the_asked_size_and_direction():
     assert rising[2, 6] > 0 == rising[6, 6]
     assert 1 / kernels.disk(5).max() == pytest.approx(25 * np.pi, rel=0.01)
     assert (kernels.gaussian(2, 31).sum(0) * torch.arange(-15, 16) ** 2).sum() == pytest.approx(4, rel=1e-3)
+
+
+def test_parts_do_complex_arithmetic():
+    first, second = torch.randn(2, 3, 4, dtype=torch.complex128)
+    result = ops.Parts.of(first).times(ops.Parts.of(second)).plus(ops.Parts.of(first).scaled(second.real))
+    assert_close(result.joined(), first * second + first * second.real)

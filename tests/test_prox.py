@@ -10,7 +10,7 @@ from torch.testing import assert_close
 
 from torch_dtvp import Maps, dtvp, prox_dtvp
 from torch_dtvp._ground.maps import Fields
-from torch_dtvp._ground.prox import prox
+from torch_dtvp._ground.prox import CONVEX_STEPS, prox
 
 from .helpers import dense_regulariser, random_maps
 
@@ -71,10 +71,22 @@ def test_channels_shrink_together():
     assert_close(prox_dtvp(q, Maps.from_ellipse(1.0, 1.0, 0.0), 0.5), expected)
 
 
-def test_short_convex_search_is_close_to_the_global_one():
+def convex_search(guess, calls):
+    """The relative error of the layers' short search, each call going on from the last one's root."""
     maps, q = random_maps((1, 1, 64, 64), e1=1.99, dtype=torch.float32), 3 * torch.randn(1, 1, 2, 64, 64)
     p, a, b, log_weight = Fields.of(maps)
-    assert (prox(q, p, a, b, log_weight + p.log(), 3, False) - prox_dtvp(q, maps, 1.0)).norm() < 1e-3 * q.norm()
+    for _ in range(calls):
+        x, y, guess = prox(*q.unbind(2), p, a, b, log_weight + p.log(), guess, CONVEX_STEPS, False)
+    return (torch.stack([x, y], dim=2) - prox_dtvp(q, maps, 1.0)).norm() / q.norm()
+
+
+def test_short_convex_search_is_close_to_the_global_one():
+    assert convex_search(None, calls=1) < 1e-3
+
+
+@pytest.mark.parametrize("guess", [0.0, 1.0, 1e6])
+def test_warm_steps_reach_the_minimiser_from_any_guess(guess):
+    assert convex_search(torch.full((1, 1, 64, 64), guess), calls=15) < 1e-5
 
 
 def test_double_backward_is_refused():

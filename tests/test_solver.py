@@ -112,3 +112,11 @@ def test_returned_maps_and_mu_give_the_same_image_again(method):
     first = DTVpRestorer(method=method, boundary="periodic").solve(image, STREAK, 5.0, tolerance=1e-5)
     again = DTVpRestorer(boundary="periodic", mu=first.mu.item()).solve(image, STREAK, 5.0, first.maps, tolerance=1e-5)
     assert (again.image - first.image).std() < 0.2
+
+
+@pytest.mark.parametrize("boundary", ["periodic", "unknown"])
+def test_warm_started_prox_keeps_the_result(boundary, monkeypatch):
+    layer, image = DTVpRestorer(kernel=STREAK, sigma=0.02, boundary=boundary), observe(photograph(48), mode="wrap")
+    warm = layer(image)
+    monkeypatch.setattr("torch_dtvp._solver.rounds.COLD_LAYERS", len(layer.log_betas))
+    assert 0 < (warm - layer(image)).std() < 0.01 * 0.02

@@ -42,3 +42,10 @@ def test_given_maps_are_tiled_too():
         restore(observe(truth), STREAK, maps=estimate_maps(truth, p_range=(1, 2)), tile=tile) for tile in (None, 40)
     )
     assert psnr(tiled, truth) == pytest.approx(psnr(whole, truth), abs=0.1)
+
+
+@pytest.mark.parametrize("tile", [None, 24])
+def test_a_solve_that_runs_out_of_iterations_warns(tile, monkeypatch):
+    monkeypatch.setattr("torch_dtvp._front.restore.MAX_ITERATIONS", 2)
+    with pytest.warns(RuntimeWarning, match="did not converge in 2 iterations"):
+        restore(observe(photograph(40)), STREAK, 0.02, method="tv", tile=tile)

@@ -86,12 +86,12 @@ def _tile_size(inputs: Inputs, tile: int | None) -> int | None:
 
 def _restore_group(inputs: Inputs, job: Job, tile: int | None) -> tuple[Tensor, Units]:
     if tile is not None:
-        restored, shared = restore_tiled(inputs, job, tile)
+        restored, shared, converged = restore_tiled(inputs, job, tile)
     else:
         restored, _, outcome, shared = execute(inputs, job)
-        if job.stop is not None and not outcome.converged:
-            message = f"ADMM did not converge in {outcome.iterations} iterations: try a larger beta_t, or method='ml'"
-            warnings.warn(message, RuntimeWarning, stacklevel=2)
-    if job.network is not None and inputs.fields is None:
-        weights.warn_outside_training(inputs.kernel, shared.units)
+        converged = outcome.converged
+    if job.stop is not None and not converged:
+        message = f"ADMM did not converge in {job.stop.max_iterations} iterations: try a larger beta_t, or method='ml'"
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+    weights.warn_outside_training(job.settings.method, inputs, shared.units)
     return restored, shared.units

@@ -216,8 +216,8 @@ class DTVpRestorer(nn.Module):
     def _execute(self, inputs: Inputs, stop: Stop | None, readable: bool, boundary: str | None = None) -> Run:
         with full_precision(inputs.image.device):
             result = execute(inputs, self._job(inputs, stop, boundary))
-        if readable and self.network is not None and inputs.fields is None:
-            weights.warn_outside_training(inputs.kernel, result.shared.units)
+        if readable:
+            weights.warn_outside_training(self.settings.method, inputs, result.shared.units)
         return result
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:

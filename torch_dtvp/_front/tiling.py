@@ -11,6 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._ground.fusion import should_compile
 from .checks import Inputs
 from .pipeline import Job, Shared, execute
 
@@ -77,16 +78,21 @@ def _mosaic(inputs: Inputs) -> Inputs:
     return mosaic._replace(seen=seen if mosaic.seen is None else seen & mosaic.seen)
 
 
-def restore_tiled(inputs: Inputs, job: Job, tile: int) -> tuple[Tensor, Shared]:
+def restore_tiled(inputs: Inputs, job: Job, tile: int) -> tuple[Tensor, Shared, bool]:
+    """The image, what its tiles shared, and whether all of them converged."""
     height, width = inputs.image.shape[-2:]
     open_job = job._replace(settings=replace(job.settings, boundary="unknown"))
     whole = height * width <= LARGEST_UNTILED
-    shared = execute(inputs, job).shared if whole else execute(_mosaic(inputs), open_job).shared
+    sample, sample_job = (inputs, job) if whole else (_mosaic(inputs), open_job)
+    # Finding mu is another variant of the iteration, whose compilation the sample alone does not repay.
+    shared = execute(sample, sample_job._replace(compiled=should_compile(job.settings.compile, 0))).shared
 
     halo, periodic = HALO + _kernel_size(inputs), job.settings.boundary == "periodic"
-    restored = torch.empty_like(inputs.image)
+    restored, converged = torch.empty_like(inputs.image), True
     for rows in _spans(height, tile, halo, periodic, restored.device):
         for columns in _spans(width, tile, halo, periodic, restored.device):
-            piece = execute(_select(inputs, rows.source, columns.source), open_job, shared).image
-            restored[..., rows.target, columns.target] = piece[..., rows.kept, columns.kept]
-    return restored, shared
+            piece = execute(_select(inputs, rows.source, columns.source), open_job, shared)
+            restored[..., rows.target, columns.target] = piece.image[..., rows.kept, columns.kept]
+            converged = converged and piece.outcome.converged
+            del piece  # or two tiles' states would be in memory at once
+    return restored, shared, converged

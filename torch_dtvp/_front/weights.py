@@ -7,6 +7,7 @@ from pathlib import Path
 from safetensors.torch import load_file
 from torch import Tensor
 
+from .checks import Inputs
 from .units import Units
 
 PATH = Path(__file__).parent.parent / "learned.safetensors"
@@ -19,8 +20,10 @@ def pretrained_state() -> dict[str, Tensor]:
     return load_file(PATH)
 
 
-def warn_outside_training(kernel: Tensor | None, units: Units) -> None:
-    reasons = []
+def warn_outside_training(method: str, inputs: Inputs, units: Units) -> None:
+    if method != "learned" or inputs.fields is not None:
+        return
+    kernel, reasons = inputs.kernel, []
     if kernel is not None:
         support = (kernel.abs() > 1e-3 * kernel.abs().amax()).flatten(0, 1).any(0).nonzero()
         extent = int((support.amax(0) - support.amin(0)).max()) + 1

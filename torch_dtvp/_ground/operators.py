@@ -1,6 +1,7 @@
 """Periodic differences and blur, their Fourier symbols, and the opponent colour space."""
 
 import math
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -15,14 +16,18 @@ def _difference(values: Tensor, axis: int, backward: bool = False) -> Tensor:
     return torch.cat([last - first, head - tail] if backward else [tail - head, first - last], axis)
 
 
-def gradient(image: Tensor) -> Tensor:
-    """Forward differences: (B, C, H, W) to (B, C, 2, H, W), d/dx first."""
-    return torch.stack([_difference(image, -1), _difference(image, -2)], dim=2)
+def differences(image: Tensor) -> tuple[Tensor, Tensor]:
+    """Forward differences, d/dx first."""
+    return _difference(image, -1), _difference(image, -2)
 
 
-def gradient_adjoint(field: Tensor) -> Tensor:
-    along_x, along_y = field.unbind(2)
+def differences_adjoint(along_x: Tensor, along_y: Tensor) -> Tensor:
     return _difference(along_x, -1, backward=True) + _difference(along_y, -2, backward=True)
+
+
+def gradient(image: Tensor) -> Tensor:
+    """The differences as one field: (B, C, H, W) to (B, C, 2, H, W)."""
+    return torch.stack(differences(image), dim=2)
 
 
 def central_gradient(image: Tensor, periodic: bool) -> Tensor:
@@ -35,7 +40,7 @@ def central_gradient(image: Tensor, periodic: bool) -> Tensor:
 
 def cell_gradient(image: Tensor) -> Tensor:
     """Differences across each periodic 2 x 2 cell: uncorrelated too, but they also see the finest detail."""
-    along_x, along_y = gradient(image).unbind(2)
+    along_x, along_y = differences(image)
     return torch.stack([along_x + along_x.roll(-1, -2), along_y + along_y.roll(-1, -1)], dim=2) / 2
 
 
@@ -69,6 +74,32 @@ def from_spectrum(spectrum: Tensor, shape: tuple[int, int]) -> Tensor:
     return torch.fft.irfft2(spectrum, shape, norm="ortho")
 
 
+class Parts(NamedTuple):
+    """A spectrum as two real tensors, because the compiler fuses no complex arithmetic."""
+
+    real: Tensor
+    imag: Tensor
+
+    @staticmethod
+    def of(spectrum: Tensor) -> "Parts":
+        return Parts(*torch.view_as_real(spectrum).unbind(-1))
+
+    def joined(self) -> Tensor:
+        return torch.complex(self.real, self.imag)
+
+    def plus(self, other: "Parts") -> "Parts":
+        return Parts(self.real + other.real, self.imag + other.imag)
+
+    def scaled(self, factor: Tensor) -> "Parts":
+        return Parts(self.real * factor, self.imag * factor)
+
+    def times(self, other: "Parts") -> "Parts":
+        return Parts(
+            torch.addcmul(self.real * other.real, self.imag, other.imag, value=-1),
+            torch.addcmul(self.real * other.imag, self.imag, other.real),
+        )
+
+
 def squared_magnitude(spectrum: Tensor) -> Tensor:
     return spectrum.real.square() + spectrum.imag.square()
 
@@ -85,7 +116,7 @@ def convolve(image: Tensor, kernel: Tensor) -> Tensor:
 
 
 def laplacian_symbol(shape: tuple[int, int], like: Tensor) -> Tensor:
-    """The symbol of ``gradient_adjoint(gradient(u))``."""
+    """The symbol of ``differences_adjoint(*differences(u))``."""
     rows = torch.arange(shape[0], dtype=like.dtype, device=like.device) / shape[0]
     columns = torch.arange(shape[1] // 2 + 1, dtype=like.dtype, device=like.device) / shape[1]
     return 4 * (torch.sin(math.pi * rows)[:, None].square() + torch.sin(math.pi * columns).square())

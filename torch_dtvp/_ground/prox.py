@@ -17,9 +17,15 @@ GLOBAL_SEARCH = 0  # as many as it takes, with no assumption on p
 ISOTROPIC_TV = 1  # exact
 CONVEX_STEPS = 3
 
+Solution = tuple[Tensor, Tensor, Tensor]  # the minimiser's two components, and z
+
+
+def needs_global_search(steps: int, like: Tensor) -> bool:
+    return steps == GLOBAL_SEARCH or like.dtype == torch.float64
+
 
 class _Pair(NamedTuple):
-    """The x and y components of a field, each (B, C, pixels)."""
+    """The x and y components of a field, each (B, C, H, W)."""
 
     x: Tensor
     y: Tensor
@@ -48,49 +54,57 @@ def _resolve(q: _Pair, a: Tensor, b: Tensor, z: Tensor) -> _Pair:
     return _Pair(adjugate.x * factor, adjugate.y * factor)
 
 
-def _curve(q: Tensor, p: Tensor, a: Tensor, b: Tensor, log_k: Tensor) -> Curve:
-    x, y = q.unbind(2)
+def _curve(q: _Pair, p: Tensor, a: Tensor, b: Tensor, log_k: Tensor) -> Curve:
+    x, y = q
     rho = (a * a + b * b).sqrt()
-    energy = _sum_channels(x * x + y * y)
-    excess = _sum_channels(a * (x * x - y * y) + 2 * b * x * y) / (rho + torch.finfo(q.dtype).tiny)
+    energy = q.dot(q)
+    excess = _sum_channels(a * (x * x - y * y) + 2 * b * x * y) / (rho + torch.finfo(x.dtype).tiny)
     return Curve((energy + excess).abs() / 2, (energy - excess).abs() / 2, rho, p, log_k)
 
 
-def _point(q: Tensor, a: Tensor, b: Tensor, z: Tensor) -> Tensor:
-    t = _apply_sigma(_resolve(_Pair(*q.unbind(2)), a, b, z), a, b)
-    return torch.stack([z * t.x, z * t.y], dim=2)
+def _point(q: _Pair, a: Tensor, b: Tensor, z: Tensor) -> Solution:
+    t = _apply_sigma(_resolve(q, a, b, z), a, b)
+    return z * t.x, z * t.y, z
 
 
 @Fusable
-def _convex_prox(q: Tensor, p: Tensor, a: Tensor, b: Tensor, log_k: Tensor, steps: int) -> tuple[Tensor, Tensor]:
-    z = convex_root(_curve(q, p, a, b, log_k), steps)
-    return _point(q, a, b, z), z
+def _convex_prox(
+    q: _Pair, p: Tensor, a: Tensor, b: Tensor, log_k: Tensor, guess: Tensor | None, steps: int
+) -> Solution:
+    return _point(q, a, b, convex_root(_curve(q, p, a, b, log_k), guess, steps))
 
 
 @torch.library.custom_op("torch_dtvp::prox", mutates_args=())
 def _minimise(
-    q: Tensor, p: Tensor, a: Tensor, b: Tensor, log_k: Tensor, steps: int, compiled: bool
-) -> tuple[Tensor, Tensor]:
+    x: Tensor,
+    y: Tensor,
+    p: Tensor,
+    a: Tensor,
+    b: Tensor,
+    log_k: Tensor,
+    guess: Tensor | None,
+    steps: int,
+    compiled: bool,
+) -> Solution:
     """An operator, so that a user's ``torch.compile`` does not unroll the search in every layer."""
-    if steps == GLOBAL_SEARCH or q.dtype == torch.float64:
-        z = global_root(_curve(q, p, a, b, log_k), compiled)
-        t = _point(q, a, b, z)
+    q = _Pair(x, y)
+    if needs_global_search(steps, x):
+        x, y, z = _point(q, a, b, global_root(_curve(q, p, a, b, log_k), compiled))
     else:
-        t, z = _convex_prox(q, p, a, b, log_k, steps, compiled=compiled)
-    return t.contiguous(), z.contiguous()
+        x, y, z = _convex_prox(q, p, a, b, log_k, guess, steps, compiled=compiled)
+    return x.contiguous(), y.contiguous(), z.contiguous()
 
 
 @_minimise.register_fake
-def _(q: Tensor, p: Tensor, *_: Any) -> tuple[Tensor, Tensor]:
-    return q.new_empty(q.shape), p.new_empty(p.shape)
+def _(x: Tensor, y: Tensor, p: Tensor, *_: Any) -> Solution:
+    return x.new_empty(x.shape), y.new_empty(y.shape), p.new_empty(p.shape)
 
 
 @Fusable
-def _pull_back(grad: Tensor, q: Tensor, p: Tensor, a: Tensor, b: Tensor, z: Tensor) -> tuple[Tensor, ...]:
+def _pull_back(g: _Pair, q: _Pair, p: Tensor, a: Tensor, b: Tensor, z: Tensor) -> tuple[Tensor, ...]:
     """Differentiate ``(p - 1) log z - (1 - p/2) log(v' Sigma v) + log k = 0``, then ``t(z)``."""
-    tiny = torch.finfo(q.dtype).tiny
-    g = _Pair(*grad.unbind(2))
-    v, h = _resolve(_Pair(*q.unbind(2)), a, b, z), _resolve(g, a, b, z)
+    tiny = torch.finfo(z.dtype).tiny
+    v, h = _resolve(q, a, b, z), _resolve(g, a, b, z)
     sigma_v = _apply_sigma(v, a, b)
     tangent = _resolve(sigma_v, a, b, z)  # dt/dz
     form = v.dot(sigma_v) + tiny
@@ -98,12 +112,12 @@ def _pull_back(grad: Tensor, q: Tensor, p: Tensor, a: Tensor, b: Tensor, z: Tens
     grad_log_k = -z * g.dot(tangent) / slope.clamp_min(1e-12)
     grad_form = (p / 2 - 1) * grad_log_k / form
     direct = _apply_sigma(h, a, b)
-    grad_q = [z * direct.x + 2 * grad_form * tangent.x, z * direct.y + 2 * grad_form * tangent.y]
     # The gradient for Sigma is the outer product of this with v.
     left_x = z * h.x + grad_form * (v.x - 2 * z * tangent.x)
     left_y = z * h.y + grad_form * (v.y - 2 * z * tangent.y)
     return (
-        torch.stack(grad_q, dim=2),
+        z * direct.x + 2 * grad_form * tangent.x,
+        z * direct.y + 2 * grad_form * tangent.y,
         grad_log_k * (z * z * form + tiny).log() / 2,
         _sum_channels(left_x * v.x - left_y * v.y),
         _sum_channels(left_x * v.y + left_y * v.x),
@@ -120,23 +134,46 @@ def refuse_double_backward(name: str) -> None:
 class _Prox(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, q: Tensor, p: Tensor, a: Tensor, b: Tensor, log_k: Tensor, steps: int, compiled: bool
-    ) -> Tensor:
-        t, z = _minimise(q, p, a, b, log_k, steps, compiled)
-        ctx.save_for_backward(q, p, a, b, z)
+        ctx: Any,
+        x: Tensor,
+        y: Tensor,
+        p: Tensor,
+        a: Tensor,
+        b: Tensor,
+        log_k: Tensor,
+        guess: Tensor | None,
+        steps: int,
+        compiled: bool,
+    ) -> Solution:
+        t_x, t_y, z = _minimise(x, y, p, a, b, log_k, guess, steps, compiled)
+        ctx.save_for_backward(x, y, p, a, b, z)
+        ctx.mark_non_differentiable(z)
         ctx.compiled = compiled
-        return t
+        return t_x, t_y, z
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+    def backward(ctx: Any, grad_x: Tensor, grad_y: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
         refuse_double_backward("prox_dtvp")
-        return *_pull_back(grad, *ctx.saved_tensors, compiled=ctx.compiled), None, None
+        x, y, *rest = ctx.saved_tensors
+        return *_pull_back(_Pair(grad_x, grad_y), _Pair(x, y), *rest, compiled=ctx.compiled), None, None, None
 
 
-def prox(q: Tensor, p: Tensor, a: Tensor, b: Tensor, log_k: Tensor, steps: int, compiled: bool) -> Tensor:
-    """Shrink q, of shape (B, C, 2, H, W), given maps and ``log(w p / beta)`` of shape (B, 1, H, W).
+def prox(
+    x: Tensor,
+    y: Tensor,
+    p: Tensor,
+    a: Tensor,
+    b: Tensor,
+    log_k: Tensor,
+    guess: Tensor | None,
+    steps: int,
+    compiled: bool,
+) -> Solution:
+    """Shrink a field with (B, C, H, W) components, given maps and ``log(w p / beta)`` of shape (B, 1, H, W).
 
     A positive ``steps`` promises p in [1, 2] and is the number of Newton steps taken in float32.
+    There a ``guess``, the root of a nearby problem, cuts them to one.
     """
-    fields = (field.flatten(2) for field in (p, a, b, log_k))
-    return _Prox.apply(q.flatten(3), *fields, steps, compiled).view(q.shape)
+    if compiled and torch.compiler.is_compiling():  # within a fused iteration, whose loops these join
+        return _convex_prox.eager(_Pair(x, y), p, a, b, log_k, guess, steps)
+    return _Prox.apply(x, y, p, a, b, log_k, guess, steps, compiled)

@@ -83,9 +83,11 @@ def _snap_to_zero(z: Tensor) -> Tensor:
     return torch.where(z > 2 * _floor(z), z, 0)
 
 
-def convex_root(curve: Curve, steps: int) -> Tensor:
-    """The root for p in [1, 2], where it is unique."""
-    return _snap_to_zero(_newton(_start(curve), curve, steps))
+def convex_root(curve: Curve, guess: Tensor | None, steps: int) -> Tensor:
+    """The root for p in [1, 2], where it is unique: ``steps`` from the asymptotes, or one from a guess."""
+    if guess is None:
+        return _snap_to_zero(_newton(_start(curve), curve, steps))
+    return _snap_to_zero(_newton(guess + _floor(guess), curve, 1))
 
 
 @Fusable

@@ -8,22 +8,34 @@ from torch import Tensor
 from .._ground import operators as ops
 from .._ground.fusion import Fusable
 from .._ground.maps import Fields
-from .._ground.prox import prox
+from .._ground.prox import needs_global_search, prox
 from .problem import Problem
 
 
 class Split(NamedTuple):
-    """A constraint ``copy = value``, with its multiplier. Each is a (B, N) matrix."""
+    """The variable that a constraint ties to ``D u`` or to ``K u - g``, and the constraint's multiplier."""
 
-    value: Tensor  # D u, or K u - g
-    copy: Tensor  # t, or r
+    copy: Tensor
     multiplier: Tensor
+
+    def argument(self, value: Tensor, beta: Tensor, relaxation: float) -> Tensor:
+        return torch.addcmul(torch.lerp(self.copy, value, relaxation), self.multiplier, beta.reciprocal())
+
+    @staticmethod
+    def after_prox(argument: Tensor, copy: Tensor, beta: Tensor) -> "Split":
+        return Split(copy, beta * (argument - copy))
+
+    def pull(self, beta: Tensor) -> Tensor:
+        return beta * self.copy - self.multiplier
 
 
 class State(NamedTuple):
     u: Tensor
-    t: Split
+    residual: Tensor  # K u - g, (B, N)
+    x: Split  # the two components of t, each shaped like u
+    y: Split
     r: Split
+    root: Tensor  # of the last prox, (B, 1, H, W)
     mu: Tensor  # (B, 1)
 
 
@@ -33,6 +45,7 @@ class Layer(NamedTuple):
     beta_t: Tensor
     beta_r: Tensor
     mu: Tensor | None  # None: from the discrepancy principle
+    warm: bool  # the prox goes on from the last root
 
 
 class Objective(NamedTuple):
@@ -50,26 +63,36 @@ class Objective(NamedTuple):
 def start(problem: Problem, spectrum: Tensor, at_pilot: bool) -> State:
     """The state at a given image. The pilot's multipliers are known, which saves many iterations."""
     u = ops.from_spectrum(spectrum, problem.grid.shape)
-    t, r = ops.gradient(u).flatten(1), problem.predict(spectrum)
+    (along_x, along_y), r = ops.differences(u), problem.predict(ops.Parts.of(spectrum))
     mu = problem.smoothing.flatten(1).reciprocal()
-    if not at_pilot:
-        return State(u, Split(t, t, torch.zeros_like(t)), Split(r, r, torch.zeros_like(r)), mu)
     force = mu * r if problem.data.seen is None else mu * r * problem.data.seen
-    return State(u, Split(t, t, t), Split(r, r, force), mu)
+    pairs = (along_x, along_x), (along_y, along_y), (r, force)
+    x, y, misfit = (Split(copy, multiplier * at_pilot) for copy, multiplier in pairs)
+    return State(u, r, x, y, misfit, torch.ones_like(u[:, :1]), mu)
 
 
 @Fusable
-def _prox_argument(value: Tensor, copy: Tensor, multiplier: Tensor, beta: Tensor, relaxation: Tensor) -> Tensor:
-    return torch.addcmul(torch.lerp(copy, value, relaxation), multiplier, beta.reciprocal())
+def _step(objective: Objective, state: State, layer: Layer) -> State:
+    problem, (p, a, b, _), log_strength, radius, relaxation, newton_steps, compiled = objective
+    beta_t, beta_r, mu, warm = layer
+    penalty_t, penalty_r = beta_t[..., None, None], beta_r[..., None, None]
 
+    along_x, along_y = ops.differences(state.u)
+    q = state.x.argument(along_x, penalty_t, relaxation), state.y.argument(along_y, penalty_t, relaxation)
+    guess = state.root if warm else None
+    t_x, t_y, root = prox(*q, p, a, b, log_strength - penalty_t.log(), guess, newton_steps, compiled)
+    x, y = Split.after_prox(q[0], t_x, penalty_t), Split.after_prox(q[1], t_y, penalty_t)
 
-@Fusable
-def _multiplier_and_pull(argument: Tensor, copy: Tensor, beta: Tensor) -> tuple[Tensor, Tensor]:
-    multiplier = beta * (argument - copy)
-    return multiplier, beta * copy - multiplier
+    w = state.r.argument(state.residual, beta_r, relaxation)
+    if mu is None:
+        mu = beta_r * problem.data.discrepant_strength(w, radius, state.mu / beta_r)
+    r = Split.after_prox(w, problem.data.prox(w, mu / beta_r), beta_r)
 
-
-_gradient, _gradient_adjoint = Fusable(ops.gradient), Fusable(ops.gradient_adjoint)
+    from_t = ops.Parts.of(ops.to_spectrum(ops.differences_adjoint(x.pull(penalty_t), y.pull(penalty_t))))
+    from_r = problem.back_project(torch.addcmul(r.pull(beta_r), beta_r, problem.observed))
+    inverse = torch.addcmul(penalty_t * problem.laplacian, penalty_r, problem.power).reciprocal()
+    spectrum = from_t.plus(from_r).scaled(inverse)
+    return State(ops.from_spectrum(spectrum.joined(), problem.grid.shape), problem.predict(spectrum), x, y, r, root, mu)
 
 
 def step(objective: Objective, state: State, layer: Layer) -> State:
@@ -81,25 +104,5 @@ def step(objective: Objective, state: State, layer: Layer) -> State:
         r = prox of mu cost / beta_r at w         rho_r = beta_r (w - r)
         (beta_t D'D + beta_r K'K) u = D' (beta_t t - rho_t) + K' (beta_r (r + g) - rho_r)
     """
-    problem, (p, a, b, _), log_strength, radius, relaxation, newton_steps, compiled = objective
-    beta_t, beta_r, mu = layer
-    field_shape = *state.u.shape[:2], 2, *state.u.shape[2:]
-    over = beta_t.new_full((), relaxation)
-    penalty_t, penalty_r = beta_t[..., None, None], beta_r[..., None, None]
-
-    q = _prox_argument(*state.t, beta_t, over, compiled=compiled)
-    t = prox(q.view(field_shape), p, a, b, log_strength - penalty_t.log(), newton_steps, compiled).flatten(1)
-    rho_t, pull_t = _multiplier_and_pull(q, t, beta_t, compiled=compiled)
-
-    w = _prox_argument(*state.r, beta_r, over, compiled=compiled)
-    if mu is None:
-        mu = beta_r * problem.data.discrepant_strength(w, radius, state.mu / beta_r)
-    r = problem.data.prox(w, mu / beta_r)
-    rho_r, pull_r = _multiplier_and_pull(w, r, beta_r, compiled=compiled)
-
-    spectrum = ops.to_spectrum(_gradient_adjoint(pull_t.view(field_shape), compiled=compiled))
-    spectrum = spectrum + problem.back_project(torch.addcmul(pull_r, beta_r, problem.observed))
-    spectrum = spectrum * torch.addcmul(penalty_t * problem.laplacian, penalty_r, problem.power).reciprocal()
-    u = ops.from_spectrum(spectrum, problem.grid.shape)
-    differences = _gradient(u, compiled=compiled).flatten(1)
-    return State(u, Split(differences, t, rho_t), Split(problem.predict(spectrum), r, rho_r), mu)
+    short_search = not needs_global_search(objective.newton_steps, state.u)
+    return _step(objective, state, layer, compiled=objective.compiled and short_search)

@@ -8,7 +8,8 @@ from torch import Tensor
 from torch.utils._pytree import tree_map
 from torch.utils.checkpoint import checkpoint
 
-from .admm import Layer, Objective, Split, State, step
+from .._ground.operators import differences, gradient
+from .admm import Layer, Objective, State, step
 
 SEGMENT = 10  # layers between two checkpoints
 RESIDUAL_TOLERANCE = 300  # times that of the change
@@ -52,20 +53,21 @@ def _relative(difference: Tensor, reference: Tensor) -> Tensor:
 
 
 def _residuals(before: State, after: State, layer: Layer) -> tuple[Tensor, Tensor]:
-    def worst(old: Split, new: Split, beta: Tensor) -> Tensor:
-        primal = _relative(new.value - new.copy, new.value)
-        return torch.stack([primal, _relative(beta * (new.value - old.value), new.multiplier)])
+    def both(old: Tensor, new: Tensor, copy: Tensor, multiplier: Tensor, beta: Tensor) -> Tensor:
+        return torch.stack([_relative(new - copy, new), _relative(beta * (new - old), multiplier)])
 
-    primal, dual = torch.maximum(worst(before.t, after.t, layer.beta_t), worst(before.r, after.r, layer.beta_r))
+    pairs = differences(before.u), differences(after.u), *zip(after.x, after.y, strict=True)
+    old, new, copy, multiplier = (torch.cat(pair, dim=1).flatten(1) for pair in pairs)
+    of_t = both(old, new, copy, multiplier, layer.beta_t)
+    primal, dual = torch.maximum(of_t, both(before.residual, after.residual, *after.r, layer.beta_r))
     return primal, dual
 
 
 def _value(objective: Objective, state: State, layer: Layer) -> Tensor:
     """The regulariser, plus the data term unless that is a constraint."""
-    field = state.t.value.view(*state.u.shape[:2], 2, *state.u.shape[2:])
-    value = objective.fields.penalty(field).flatten(1).sum(1)
+    value = objective.fields.penalty(gradient(state.u)).flatten(1).sum(1)
     if layer.mu is not None:
-        return value + (state.mu * objective.problem.data.cost(state.r.value))[:, 0]
+        return value + (state.mu * objective.problem.data.cost(state.residual))[:, 0]
     return value
 
 
@@ -81,7 +83,8 @@ def converge(
     history: list[Progress] = []
     height, width = objective.problem.extent
     for iteration in range(1, stop.max_iterations + 1):
-        layer = layers[min(iteration, len(layers)) - 1]
+        # Short searches from scratch would leave an error that keeps the iterates from settling.
+        layer = layers[iteration - 1] if iteration <= len(layers) else layers[-1]._replace(warm=True)
         before, state = state, step(objective, state, layer)
         if done.any():
             state = _keep(done, before, state)

@@ -1,12 +1,12 @@
 """A small U-Net that predicts the maps of each round. It never outputs a pixel."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
 from .._ground import operators as ops
+from .._ground.fusion import Fusable
 from .._ground.maps import Fields
 from .._ground.prox import CONVEX_STEPS
 from .problem import Problem
@@ -53,20 +53,54 @@ class _Trunk(nn.Module):
         return self.leave(fine.relu_()).add_(features)
 
 
-def _describe(problem: Problem) -> tuple[list[Tensor], Tensor, Tensor]:
-    """Two deblurring filters with unit noise gain, the pilot's noise level, and a summary of the blur."""
+class _Blur(NamedTuple):
+    """What the network is told about the problem."""
+
+    filters: Tensor  # (B, 2, ...): two that deblur, with unit noise gain
+    level: Tensor  # of the pilot's noise
+    conditions: Tensor
+
+
+def _describe(problem: Problem) -> _Blur:
     filters = [problem.quadratic_filter(problem.smoothing * factor) for factor in (1, BOLDER)]
     levels = [problem.grid.mean(problem.power * each.square()).sqrt() for each in filters]
     spread = ops.from_spectrum(torch.complex(problem.hat, torch.zeros_like(problem.hat)), problem.grid.shape)
-    spread = ops.pad(spread, 2, periodic=True)[..., :5, :5] / spread[..., :1, :1]
+    near = [torch.arange(-2, 3, device=spread.device) % length for length in problem.grid.shape]
+    spread = spread[..., near[0][:, None], near[1]] / spread[..., :1, :1]
     scalars = torch.cat([problem.smoothing, *levels, problem.grid.mean(problem.hat)], dim=1).log() / 3
     conditions = torch.cat([scalars.flatten(1), spread.flatten(1)], dim=1)
-    return [each / level for each, level in zip(filters, levels, strict=True)], levels[0], conditions
+    return _Blur(torch.cat(filters, dim=1) / torch.cat(levels, dim=1), levels[0], conditions)
 
 
-def _compress(values: Tensor) -> Tensor:
-    """Linear for values of the noise's size, a square root for strong edges."""
-    return values * (values.abs() + 4).rsqrt()
+@Fusable
+def _features(u: Tensor, multipliers: tuple[Tensor, Tensor], views: Tensor, level: Tensor) -> Tensor:
+    """The gradient, its multiplier, and views of what the image leaves unexplained in the data."""
+    values = torch.cat([*(part / level for part in (*ops.differences(u), *multipliers)), views], dim=1)
+    return values * (values.abs() + 4).rsqrt()  # linear at the size of the noise, a square root for strong edges
+
+
+@Fusable
+def _as_fields(outputs: Tensor, log_unit: Tensor, log_level: Tensor, log_strength: Tensor) -> Fields:
+    exponent, a, b, strength = outputs.split(1, dim=1)
+    p = 1 + exponent.sigmoid()
+    shrink = RHO_MAX * (1 + a * a + b * b).rsqrt()
+    # An output of zero gives the pilot's curvature at a gradient of the size of its noise.
+    log_weight = (2 * strength + log_strength).clamp(-15, 15) + log_unit + (2 - p) * log_level
+    return Fields(p, a * shrink, b * shrink, log_weight)
+
+
+def _for_convolution(planes: Tensor) -> Tensor:
+    """Channels last, and wrapped to whole cells of the coarsest level."""
+    for axis, length in zip((-2, -1), planes.shape[-2:], strict=True):
+        if length % 8:
+            planes = planes.index_select(axis, torch.arange(length + -length % 8, device=planes.device) % length)
+    return planes.contiguous(memory_format=torch.channels_last)
+
+
+def _shuffle(features: Tensor) -> Tensor:
+    """``pixel_shuffle`` out of channels-last, in one copy."""
+    batch, _, height, width = features.shape
+    return features.unflatten(1, (-1, 2, 2)).permute(0, 1, 4, 2, 5, 3).reshape(batch, -1, 2 * height, 2 * width)
 
 
 class MapNetwork(nn.Module):
@@ -77,25 +111,12 @@ class MapNetwork(nn.Module):
         fine = WIDTHS[0]
         self.embed = nn.Sequential(nn.Linear(_CONDITIONS, _EMBEDDING), nn.SiLU())
         self.controls = nn.ModuleList(nn.Linear(_EMBEDDING, 2 * fine + 3) for _ in range(rounds))
-        self.heads = nn.ModuleList(_conv(4 * _FEATURES, fine) for _ in range(rounds))
+        self.heads = nn.ModuleList(nn.Conv2d(_FEATURES, fine, 6, stride=2, padding=2) for _ in range(rounds))
         self.trunk = _Trunk()
         self.guide: Any = nn.Conv2d(fine, fine, 1)
         self.tails = nn.ModuleList(_conv(fine, 4 * 4) for _ in range(rounds))
         self.detach = detach
         self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
-
-    def _features(self, scene: Scene, filters: list[Tensor], level: Tensor) -> Tensor:
-        """The gradient, its multiplier, and what the image leaves unexplained in the data."""
-        problem, state = scene.problem, scene.state
-        residual = state.r.value if problem.data.seen is None else state.r.value * problem.data.seen
-        unexplained = problem.back_project(residual)
-        views = [ops.from_spectrum(unexplained * each, problem.grid.shape) for each in filters]
-        fields = [part.view(len(part), 2, *problem.grid.shape) / level for part in (state.t.value, state.t.multiplier)]
-        features = _compress(torch.cat(fields + views, dim=1))
-        height, width = problem.grid.shape
-        if height % 8 or width % 8:
-            features = ops.pad(features, 7, periodic=True)[..., 7 : 7 - (-height // 8) * 8, 7 : 7 - (-width // 8) * 8]
-        return features.detach() if self.detach else features
 
     def _share(self, features: Tensor, opponent_items: bool) -> Tensor:
         """Show the chrominances what the luminance holds, so that all follow one geometry."""
@@ -108,25 +129,22 @@ class MapNetwork(nn.Module):
         return torch.cat([planes[:, :1], guided], dim=1).flatten(0, 1).contiguous(memory_format=torch.channels_last)
 
     def forward(self, scene: Scene) -> Proposal:
-        problem = scene.problem
-        filters, level, conditions = _describe(problem)
-        dtype = self.guide.weight.dtype
-        controls = self.controls[scene.round](self.embed(conditions.to(dtype)))[..., None, None]
+        problem, state, dtype = scene.problem, scene.state, self.guide.weight.dtype
+        blur, earlier = scene.memory or (_describe(problem), None)
+        controls = self.controls[scene.round](self.embed(blur.conditions.to(dtype)))[..., None, None]
         gain, bias, log_penalties, log_strength = controls.split([WIDTHS[0], WIDTHS[0], 2, 1], dim=1)
 
-        features = F.pixel_unshuffle(self._features(scene, filters, level).to(dtype), 2)
-        features = self.heads[scene.round](features.contiguous(memory_format=torch.channels_last))
+        residual = state.residual if problem.data.seen is None else state.residual * problem.data.seen
+        views = ops.from_spectrum(problem.back_project(residual).scaled(blur.filters).joined(), problem.grid.shape)
+        multipliers = state.x.multiplier, state.y.multiplier
+        features = _features(state.u, multipliers, views, blur.level, compiled=scene.compiled)
+        features = self.heads[scene.round](_for_convolution((features.detach() if self.detach else features).to(dtype)))
         features = torch.addcmul(bias, features, 1 + gain)
-        features = features if scene.memory is None else features + scene.memory / 2
-        memory = self.trunk(self._share(features, scene.opponent_items))
-        outputs = F.pixel_shuffle(self.tails[scene.round](memory).contiguous(), 2).to(level.dtype)
+        features = features if earlier is None else features.add_(earlier, alpha=0.5)
+        features = self.trunk(self._share(features, scene.opponent_items))
 
-        exponent, a, b, strength = outputs[..., : problem.grid.shape[0], : problem.grid.shape[1]].split(1, dim=1)
-        p = 1 + exponent.sigmoid()
-        shrink = RHO_MAX * (1 + a * a + b * b).rsqrt()
-        # An output of zero gives the pilot's curvature at a gradient of the size of its noise.
-        log_weight = (
-            (2 * strength + log_strength).clamp(-15, 15) + (problem.smoothing / 2).log() + (2 - p) * level.log()
-        )
-        penalties = log_penalties.flatten(1).to(level.dtype).clamp(-5, 5).exp()
-        return Proposal(Fields(p, a * shrink, b * shrink, log_weight), CONVEX_STEPS, memory, penalties)
+        height, width = problem.grid.shape
+        outputs = _shuffle(self.tails[scene.round](features))[..., :height, :width].to(state.u.dtype)
+        logs = (problem.smoothing / 2).log(), blur.level.log(), log_strength.to(state.u.dtype)
+        penalties = log_penalties.flatten(1).to(state.u.dtype).clamp(-5, 5).exp()
+        return Proposal(_as_fields(outputs, *logs, compiled=scene.compiled), CONVEX_STEPS, (blur, features), penalties)

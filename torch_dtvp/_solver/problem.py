@@ -1,6 +1,5 @@
 """An observation laid out on the solver's grid, with its pilot and its operators."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -29,8 +28,7 @@ class Observation(NamedTuple):
     span: Tensor  # the distance between the darkest and the brightest pixel
 
 
-@dataclass(frozen=True)
-class Problem:
+class Problem(NamedTuple):
     """``min_u R(D u) + mu cost(K u - g)``, u being the image in decorrelated channels of equal contrast.
 
     Residuals are (B, N) matrices: of pixels, or of Fourier coefficients when the data term is their
@@ -43,8 +41,8 @@ class Problem:
     gains: Tensor
     laplacian: Tensor
     power: Tensor
-    analysis: Tensor  # from the spectrum of u to that of the residual
-    synthesis: Tensor  # its adjoint
+    analysis: ops.Parts  # from the spectrum of u to that of the residual
+    synthesis: ops.Parts  # its adjoint
     spectral: bool
     spectrum: Tensor  # of g
     observed: Tensor  # g as a residual
@@ -53,15 +51,23 @@ class Problem:
     smoothing: Tensor  # the pilot's weight, (B, 1, 1, 1)
     hat: Tensor
 
-    def predict(self, spectrum: Tensor) -> Tensor:
+    def predict(self, spectrum: ops.Parts) -> Tensor:
         """``K u - g`` from the spectrum of u."""
-        return _as_residual(self.analysis * spectrum, self.grid, self.spectral) - self.observed
+        blurred = self.analysis.times(spectrum)
+        if not self.spectral:
+            return self.grid.synthesise(blurred.joined()).flatten(1) - self.observed
+        return _in_rows(ops.Parts(*(part - g for part, g in zip(blurred, self._from_rows(self.observed), strict=True))))
 
-    def back_project(self, residual: Tensor) -> Tensor:
+    def back_project(self, residual: Tensor) -> ops.Parts:
         """The spectrum of ``K' residual``."""
         if self.spectral:
-            return self.synthesis * torch.view_as_complex(residual.view(*self.spectrum.shape, 2))
-        return self.synthesis * self.grid.analyse(residual.view(*self.spectrum.shape[:2], *self.grid.shape))
+            return self.synthesis.times(self._from_rows(residual))
+        image = residual.view(*self.spectrum.shape[:2], *self.grid.shape)
+        return self.synthesis.times(ops.Parts.of(self.grid.analyse(image)))
+
+    def _from_rows(self, residual: Tensor) -> ops.Parts:
+        batch, channels, rows, columns = self.spectrum.shape
+        return ops.Parts(*residual.view(batch, channels, 2, rows, columns).unbind(2))
 
     def quadratic_filter(self, smoothing: Tensor) -> Tensor:
         """Applied after K', this minimises ``smoothing |D u|^2 + |K u - g|^2``."""
@@ -79,8 +85,8 @@ class Problem:
         return ops.from_opponent(u * self.gains) if self.grid.colour else u
 
 
-def _as_residual(spectrum: Tensor, grid: Grid, spectral: bool) -> Tensor:
-    return (torch.view_as_real(spectrum) if spectral else grid.synthesise(spectrum)).flatten(1)
+def _in_rows(spectrum: ops.Parts) -> Tensor:
+    return torch.cat(spectrum, dim=2).flatten(1)
 
 
 def grid_shape(observation: Observation) -> tuple[int, int]:
@@ -144,11 +150,11 @@ def build_problem(observation: Observation, known: Tensor | None) -> tuple[Probl
         gains=gains,
         laplacian=laplacian,
         power=power,
-        analysis=transfer * parseval,
-        synthesis=transfer.conj() / parseval,
+        analysis=ops.Parts.of(transfer).scaled(parseval),
+        synthesis=ops.Parts(transfer.real / parseval, -transfer.imag / parseval),
         spectral=spectral,
         spectrum=spectrum,
-        observed=_as_residual(spectrum * parseval, grid, True) if spectral else image.flatten(1),
+        observed=_in_rows(ops.Parts.of(spectrum).scaled(parseval)) if spectral else image.flatten(1),
         seen=seen,
         data=_data_term(observation, image, seen),
         smoothing=smoothing,

@@ -5,12 +5,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._ground.prox import GLOBAL_SEARCH, ISOTROPIC_TV
+from .._ground.prox import GLOBAL_SEARCH
 from .admm import Layer, Objective, State, start
 from .loops import Progress, Stop, converge, unroll
 from .problem import Observation, Problem, build_problem
 from .sources import Given, Proposal, Scene, Source, total_variation
 from .strength import Calibration, Strength, discrepancy_radius, log_curvature
+
+COLD_LAYERS = 5  # of each round; after them the root of the prox moves little
 
 
 class Plan(NamedTuple):
@@ -58,7 +60,7 @@ def _layers(plan: Plan, problem: Problem, proposal: Proposal, mus: list[Tensor])
     scales = torch.cat([torch.ones_like(expected_mu), expected_mu], dim=1)
     scales = scales if proposal.penalties is None else scales * proposal.penalties
     return [
-        Layer(betas[:, :1], betas[:, 1:], mus[min(index, len(mus) - 1)] if mus else None)
+        Layer(betas[:, :1], betas[:, 1:], mus[min(index, len(mus) - 1)] if mus else None, index >= COLD_LAYERS)
         for index, betas in enumerate(plan.betas[:, None] * scales)
     ]
 
@@ -78,8 +80,6 @@ def _round(plan: Plan, scene: Scene, state: State, radius: Tensor, known: Streng
         state, mus = unroll(objective, state, layers, plan.recompute)
         iterations, converged = len(layers), False
     else:
-        if steps != ISOTROPIC_TV:  # the error of a short search would keep the iterates from settling
-            objective = objective._replace(newton_steps=2 * steps)
         state, iterations, converged, history = converge(objective, state, layers, plan.stop)
         mus = [state.mu]
     strength = Strength(log_unit, mus, proposal.fields if proposal.from_whole_image else None)
@@ -91,7 +91,7 @@ def run(observation: Observation, plan: Plan, known: Calibration | None) -> tupl
     problem, smoothings = build_problem(observation, None if known is None else known.smoothings)
     at_pilot = plan.tv_pilot == 0
     state = start(problem, problem.pilot() if at_pilot else problem.spectrum / problem.gains, at_pilot)
-    radius = discrepancy_radius(problem, plan.tau, state.r.value)
+    radius = discrepancy_radius(problem, plan.tau, state.residual)
     scene = Scene(problem, state, 0, None, observation.span, plan.opponent_items, plan.compiled)
     given = [] if known is None else known.strengths
     found: list[Strength] = []

@@ -1,7 +1,7 @@
 """Where the maps of each round come from. All sources work in units of the noise level."""
 
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -23,7 +23,7 @@ class Scene(NamedTuple):
     problem: Problem
     state: State
     round: int
-    memory: Tensor | None
+    memory: Any  # what the last round left
     span: Tensor  # the range of the image
     opponent_items: bool  # each three batch items are the luminance and chrominances of one image
     compiled: bool
@@ -32,7 +32,7 @@ class Scene(NamedTuple):
 class Proposal(NamedTuple):
     fields: Fields
     newton_steps: int
-    memory: Tensor | None = None  # handed to the next round
+    memory: Any = None  # handed to the next round
     penalties: Tensor | None = None  # (B, 2) factors on the betas, from a source that also sets the strength
     from_whole_image: bool = False
 

@@ -45,6 +45,17 @@ def _oversampled(patch: Tensor, zoom: float) -> Tensor:
     return transforms.gaussian_blur(enlarged, [21, 21], [zoom / 2] * 2)
 
 
+def _with_fine_flaws(patch: Tensor, rng: np.random.Generator) -> Tensor:
+    """What real pictures show under faint noise: grain, 8-bit steps, and at times doubled pixels."""
+    if rng.random() < 0.5:
+        grain = torch.from_numpy(rng.standard_normal(patch.shape[1:], dtype=np.float32))
+        patch = ((255 * patch + grain * _log_uniform(rng, 0.3, 4)).round()) / 255
+    if rng.random() < 0.12:
+        source = (torch.arange(patch.shape[-1]) + int(rng.integers(2))) // int(rng.choice([2, 2, 3]))
+        patch = patch[:, source[:, None], source]
+    return patch
+
+
 class Patches:
     """Random degraded patches of rescaled, turned and flipped pictures."""
 
@@ -83,7 +94,7 @@ class Patches:
 
     def batch(self, seed: int) -> Batch:
         rng = np.random.default_rng(seed)
-        colour, periodic, large = rng.random() < 0.12, rng.random() < 0.75, rng.random() < 0.4
+        colour, periodic, large = rng.random() < 0.12, rng.random() < 0.65, rng.random() < 0.5
         size = int(rng.choice([17, 23, 31]))
         # Every kind of batch costs about the same, so that no rank waits for another.
         seen, planes = {(True, False): (64, 9), (True, True): (96, 4), (False, False): (48, 6), (False, True): (72, 3)}[
@@ -103,7 +114,7 @@ class Patches:
     def _truth(self, rng: np.random.Generator, side: int, colour: bool, sigma: float) -> Tensor:
         patch = self._patch(rng, side, colour)
         if rng.random() > SMOOTH_SHARE:
-            return patch
+            return _with_fine_flaws(patch, rng) if sigma < 2.5 / 255 else patch
         # What microscopes give: oversampled, with faint mottling, and at times coarsely quantised.
         patch = _oversampled(patch, rng.uniform(2, 6)) * min(1, sigma * _log_uniform(rng, 1, 300))
         if rng.random() < 0.85:
@@ -114,5 +125,6 @@ class Patches:
 
     @staticmethod
     def _noise_level(rng: np.random.Generator, blurred: bool) -> float:
-        low, high = (0.35, 65) if rng.random() < 0.35 else (2.5, 20) if blurred else (12, 50)
+        ranges = (0.2, 1.5), (0.35, 65), (2.5, 20) if blurred else (12, 50)
+        low, high = ranges[rng.choice(3, p=[0.16, 0.29, 0.55])]
         return _log_uniform(rng, low, high) / 255

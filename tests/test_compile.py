@@ -8,7 +8,7 @@ from torch.testing import assert_close
 
 from torch_dtvp import DTVpRestorer, restore
 
-from .helpers import STREAK, observe, photograph
+from .helpers import STREAK, colour_photograph, observe, photograph
 
 
 def test_compiled_path_agrees_and_serves_new_sizes():
@@ -25,7 +25,14 @@ def test_compiled_path_agrees_and_serves_new_sizes():
     assert graphs > before
     compare(1, 33, 57)
     compare(5, 21, 30)
+    restore(observe(photograph(70)), STREAK, tile=48, compile=True)
     assert counters["stats"]["unique_graphs"] == graphs
+
+
+def test_compiled_colour_and_fourier_residual_agree():
+    image = observe(colour_photograph(30), mode="wrap")
+    compiled, eager = (restore(image, STREAK, boundary="periodic", method="learned", compile=c) for c in (True, False))
+    assert_close(compiled, eager, atol=1e-4, rtol=0)
 
 
 def test_whole_model_compiles_to_one_graph_with_the_same_gradients():

@@ -33,7 +33,7 @@ def test_forward_model_has_its_adjoint(shape, kernel_shape, periodic, colour):
     kernel = torch.rand(1, 1, *map(min, shape, kernel_shape)).double()
     problem, _ = build_problem(Observation(image, kernel, None, periodic, colour, "gaussian", one, one), None)
     u, v = torch.randn(2, 1, 3, *problem.grid.shape).double()
-    blurred, residual = (problem.predict(ops.to_spectrum(each)) + problem.observed for each in (u, v))
+    blurred, residual = (problem.predict(ops.Parts.of(ops.to_spectrum(each))) + problem.observed for each in (u, v))
     assert_close(
         (blurred * residual).sum(),
         (u * ops.from_spectrum(problem.back_project(residual).joined(), problem.grid.shape)).sum(),

@@ -25,11 +25,22 @@ def layer_for(problem: Problem, depth: int, args: argparse.Namespace, **options:
 @torch.no_grad()
 def in_fft_pairs(problem: Problem, args: argparse.Namespace) -> list[list[object]]:
     image = problem.observed
-    short, long = (warm_seconds(partial(layer_for(problem, depth, args), image), 7) for depth in (10, 60))
-    estimator = warm_seconds(lambda: estimate_maps(image, compile=not args.quick), 7)
-    pair = warm_seconds(lambda: torch.fft.irfft2(torch.fft.rfft2(image)), 300)
-    times = {"rfft2 + irfft2": pair, "one periodic iteration": (long - short) / 50, "estimate_maps, 7 x 7": estimator}
-    return [[name, 1e3 * seconds, f"{seconds / pair:.1f} pairs"] for name, seconds in times.items()]
+    works = [partial(layer_for(problem, depth, args), image) for depth in (2, 10, 60)]
+    works.append(partial(estimate_maps, image, compile=not args.quick))
+
+    def measure() -> list[float]:
+        two, ten, sixty, estimator = (timed(work)[0] for work in works)
+        pair = warm_seconds(lambda: torch.fft.irfft2(torch.fft.rfft2(image)), 40)
+        return [pair, (ten - two) / 8, (sixty - ten) / 50, estimator]
+
+    # A shared machine's speed drifts, so each ratio is taken within one turn. The first turn compiles.
+    turns = torch.tensor([measure() for _ in range(2 if args.quick else 22)][1:])
+    names = "rfft2 + irfft2", "an early iteration", "a later iteration", "estimate_maps, 7 x 7"
+    ratios = (turns / turns[:, :1]).quantile(torch.tensor([0.5, 0.25, 0.75]), dim=0).T
+    return [
+        [name, 1e3 * float(seconds), "{:.1f} pairs, quartiles {:.1f} and {:.1f}".format(*ratio)]
+        for name, seconds, ratio in zip(names, turns.median(0).values, ratios, strict=True)
+    ]
 
 
 def backward(problem: Problem, args: argparse.Namespace) -> list[list[object]]:

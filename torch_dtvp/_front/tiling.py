@@ -11,7 +11,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._ground.fusion import should_compile
 from .checks import Inputs
 from .pipeline import Job, Shared, execute
 
@@ -83,9 +82,7 @@ def restore_tiled(inputs: Inputs, job: Job, tile: int) -> tuple[Tensor, Shared, 
     height, width = inputs.image.shape[-2:]
     open_job = job._replace(settings=replace(job.settings, boundary="unknown"))
     whole = height * width <= LARGEST_UNTILED
-    sample, sample_job = (inputs, job) if whole else (_mosaic(inputs), open_job)
-    # Finding mu is another variant of the iteration, whose compilation the sample alone does not repay.
-    shared = execute(sample, sample_job._replace(compiled=should_compile(job.settings.compile, 0))).shared
+    shared = execute(inputs, job).shared if whole else execute(_mosaic(inputs), open_job).shared
 
     halo, periodic = HALO + _kernel_size(inputs), job.settings.boundary == "periodic"
     restored, converged = torch.empty_like(inputs.image), True

@@ -44,7 +44,7 @@ class Layer(NamedTuple):
 
     beta_t: Tensor
     beta_r: Tensor
-    mu: Tensor | None  # None: from the discrepancy principle
+    mu: Tensor  # zero: from the discrepancy principle. One compilation then serves both cases
     warm: bool  # the prox goes on from the last root
 
 
@@ -84,8 +84,7 @@ def _step(objective: Objective, state: State, layer: Layer) -> State:
     x, y = Split.after_prox(q[0], t_x, penalty_t), Split.after_prox(q[1], t_y, penalty_t)
 
     w = state.r.argument(state.residual, beta_r, relaxation)
-    if mu is None:
-        mu = beta_r * problem.data.discrepant_strength(w, radius, state.mu / beta_r)
+    mu = torch.where(mu > 0, mu, beta_r * problem.data.discrepant_strength(w, radius, state.mu / beta_r))
     r = Split.after_prox(w, problem.data.prox(w, mu / beta_r), beta_r)
 
     from_t = ops.Parts.of(ops.to_spectrum(ops.differences_adjoint(x.pull(penalty_t), y.pull(penalty_t))))

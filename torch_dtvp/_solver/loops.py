@@ -66,9 +66,7 @@ def _residuals(before: State, after: State, layer: Layer) -> tuple[Tensor, Tenso
 def _value(objective: Objective, state: State, layer: Layer) -> Tensor:
     """The regulariser, plus the data term unless that is a constraint."""
     value = objective.fields.penalty(gradient(state.u)).flatten(1).sum(1)
-    if layer.mu is not None:
-        return value + (state.mu * objective.problem.data.cost(state.residual))[:, 0]
-    return value
+    return value + torch.where(layer.mu > 0, layer.mu * objective.problem.data.cost(state.residual), 0)[:, 0]
 
 
 def converge(

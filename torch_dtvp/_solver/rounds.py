@@ -59,8 +59,9 @@ def _layers(plan: Plan, problem: Problem, proposal: Proposal, mus: list[Tensor])
     expected_mu = (problem.smoothing.flatten(1) + damping).reciprocal() if plan.mu is None else mus[0]
     scales = torch.cat([torch.ones_like(expected_mu), expected_mu], dim=1)
     scales = scales if proposal.penalties is None else scales * proposal.penalties
+    mus = [mu.expand_as(expected_mu) for mu in mus] or [torch.zeros_like(expected_mu)]
     return [
-        Layer(betas[:, :1], betas[:, 1:], mus[min(index, len(mus) - 1)] if mus else None, index >= COLD_LAYERS)
+        Layer(betas[:, :1], betas[:, 1:], mus[min(index, len(mus) - 1)], index >= COLD_LAYERS)
         for index, betas in enumerate(plan.betas[:, None] * scales)
     ]
 

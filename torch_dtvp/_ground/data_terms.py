@@ -42,7 +42,9 @@ class Gaussian:
         return r if self.seen is None else r * self.seen
 
     def norm(self, r: Tensor) -> Tensor:
-        return safe_sqrt(self._masked(r).square().sum(1, keepdim=True))
+        # A float32 sum is compiled anew when it first exceeds 4096 terms.
+        precision = torch.float64 if torch.compiler.is_compiling() else r.dtype
+        return safe_sqrt(self._masked(r).square().sum(1, keepdim=True, dtype=precision).to(r.dtype))
 
 
 @dataclass(frozen=True)

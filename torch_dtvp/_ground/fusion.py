@@ -11,7 +11,7 @@ import torch
 
 Result = TypeVar("Result")
 
-# Pixels in one call from which the time saved exceeds a cold compilation.
+# Values in one call from which a start from the disk cache pays at once, and a cold one within a few calls.
 WORTH_COMPILING = 6_000_000
 
 _MOST_VARIANTS = 64  # an iteration has one for each boundary, noise law and number of channels

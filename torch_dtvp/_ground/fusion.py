@@ -11,8 +11,8 @@ import torch
 
 Result = TypeVar("Result")
 
-# Values in one call from which a start from the disk cache pays at once, and a cold one within a few calls.
-WORTH_COMPILING = 6_000_000
+# Values in one call from which a start from the disk cache pays at once, and a cold one within two calls.
+WORTH_COMPILING = 20_000_000
 
 _MOST_VARIANTS = 64  # an iteration has one for each boundary, noise law and number of channels
 

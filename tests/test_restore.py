@@ -30,7 +30,7 @@ def test_learned_beats_ml_beats_tv_on_photographs_outside_the_training_set():
     pictures = data.coins(), data.chelsea()[..., 1], data.stereo_motorcycle()[0][..., 1]
     truth = torch.stack([torch.from_numpy(picture[150:246, 200:296].copy()) for picture in pictures])[:, None] / 255
     tv, ml, learned = (psnr(restore(observe(truth), STREAK, method=m), truth) for m in ("tv", "ml", "learned"))
-    assert tv + 0.3 < ml < learned - 0.1
+    assert tv + 0.3 < ml < learned - 0.3
 
 
 def test_an_even_kernel_causes_no_shift_and_the_border_does_not_ring():

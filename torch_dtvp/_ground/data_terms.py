@@ -26,7 +26,7 @@ class Gaussian:
         return shrunk if self.seen is None else torch.lerp(w, shrunk, self.seen)
 
     def cost(self, r: Tensor) -> Tensor:
-        return self._masked(self._pointwise_cost(r)).sum(1, keepdim=True)
+        return self.masked(self._pointwise_cost(r)).sum(1, keepdim=True)
 
     def discrepant_strength(self, w: Tensor, radius: Tensor, previous: Tensor) -> Tensor:
         """The strength for which the prox of w has norm ``radius``."""
@@ -38,13 +38,13 @@ class Gaussian:
     def _pointwise_cost(self, r: Tensor) -> Tensor:
         return r.square() / 2
 
-    def _masked(self, r: Tensor) -> Tensor:
+    def masked(self, r: Tensor) -> Tensor:
         return r if self.seen is None else r * self.seen
 
     def norm(self, r: Tensor) -> Tensor:
         # A float32 sum is compiled anew when it first exceeds 4096 terms.
         precision = torch.float64 if torch.compiler.is_compiling() else r.dtype
-        return safe_sqrt(self._masked(r).square().sum(1, keepdim=True, dtype=precision).to(r.dtype))
+        return safe_sqrt(self.masked(r).square().sum(1, keepdim=True, dtype=precision).to(r.dtype))
 
 
 @dataclass(frozen=True)

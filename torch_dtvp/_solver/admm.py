@@ -65,8 +65,7 @@ def start(problem: Problem, spectrum: Tensor, at_pilot: bool) -> State:
     u = ops.from_spectrum(spectrum, problem.grid.shape)
     (along_x, along_y), r = ops.differences(u), problem.predict(ops.Parts.of(spectrum))
     mu = problem.smoothing.flatten(1).reciprocal()
-    force = mu * r if problem.data.seen is None else mu * r * problem.data.seen
-    pairs = (along_x, along_x), (along_y, along_y), (r, force)
+    pairs = (along_x, along_x), (along_y, along_y), (r, problem.data.masked(mu * r))
     x, y, misfit = (Split(copy, multiplier * at_pilot) for copy, multiplier in pairs)
     return State(u, r, x, y, misfit, torch.ones_like(u[:, :1]), mu)
 

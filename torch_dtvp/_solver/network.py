@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 from .._ground import operators as ops
@@ -65,8 +66,7 @@ def _describe(problem: Problem) -> _Blur:
     filters = [problem.quadratic_filter(problem.smoothing * factor) for factor in (1, BOLDER)]
     levels = [problem.grid.mean(problem.power * each.square()).sqrt() for each in filters]
     spread = ops.from_spectrum(torch.complex(problem.hat, torch.zeros_like(problem.hat)), problem.grid.shape)
-    near = [torch.arange(-2, 3, device=spread.device) % length for length in problem.grid.shape]
-    spread = spread[..., near[0][:, None], near[1]] / spread[..., :1, :1]
+    spread = ops.pad(spread, 2, periodic=True)[..., :5, :5] / spread[..., :1, :1]
     scalars = torch.cat([problem.smoothing, *levels, problem.grid.mean(problem.hat)], dim=1).log() / 3
     conditions = torch.cat([scalars.flatten(1), spread.flatten(1)], dim=1)
     return _Blur(torch.cat(filters, dim=1) / torch.cat(levels, dim=1), levels[0], conditions)
@@ -95,12 +95,6 @@ def _for_convolution(planes: Tensor) -> Tensor:
         if length % 8:
             planes = planes.index_select(axis, torch.arange(length + -length % 8, device=planes.device) % length)
     return planes.contiguous(memory_format=torch.channels_last)
-
-
-def _shuffle(features: Tensor) -> Tensor:
-    """``pixel_shuffle`` out of channels-last, in one copy."""
-    batch, _, height, width = features.shape
-    return features.unflatten(1, (-1, 2, 2)).permute(0, 1, 4, 2, 5, 3).reshape(batch, -1, 2 * height, 2 * width)
 
 
 class MapNetwork(nn.Module):
@@ -134,7 +128,7 @@ class MapNetwork(nn.Module):
         controls = self.controls[scene.round](self.embed(blur.conditions.to(dtype)))[..., None, None]
         gain, bias, log_penalties, log_strength = controls.split([WIDTHS[0], WIDTHS[0], 2, 1], dim=1)
 
-        residual = state.residual if problem.data.seen is None else state.residual * problem.data.seen
+        residual = problem.data.masked(state.residual)
         views = ops.from_spectrum(problem.back_project(residual).scaled(blur.filters).joined(), problem.grid.shape)
         multipliers = state.x.multiplier, state.y.multiplier
         features = _features(state.u, multipliers, views, blur.level, compiled=scene.compiled)
@@ -144,7 +138,8 @@ class MapNetwork(nn.Module):
         features = self.trunk(self._share(features, scene.opponent_items))
 
         height, width = problem.grid.shape
-        outputs = _shuffle(self.tails[scene.round](features))[..., :height, :width].to(state.u.dtype)
+        outputs = F.pixel_shuffle(self.tails[scene.round](features), 2).contiguous()
+        outputs = outputs[..., :height, :width].to(state.u.dtype)
         logs = (problem.smoothing / 2).log(), blur.level.log(), log_strength.to(state.u.dtype)
         penalties = log_penalties.flatten(1).to(state.u.dtype).clamp(-5, 5).exp()
         return Proposal(_as_fields(outputs, *logs, compiled=scene.compiled), CONVEX_STEPS, (blur, features), penalties)

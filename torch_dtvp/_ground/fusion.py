@@ -19,6 +19,8 @@ _MOST_VARIANTS = 64  # an iteration has one for each boundary, noise law and num
 _INDUCTOR_OPTIONS: dict[str, Any] = {
     "cpp.dynamic_threads": True,  # or the first size seen decides whether loops are parallel
     "cpp.enable_floating_point_contract_flag": "fast",
+    "size_asserts": False,  # the guards have checked the sizes
+    "alignment_asserts": False,
 }
 
 
@@ -86,7 +88,7 @@ class Fusable(Generic[Result]):
 
         # Duck sizing would tie together sizes that happen to be equal in the first call.
         independent_sizes = shapes.patch(use_duck_shape=False)  # type: ignore[attr-defined]
-        variants = dynamo.patch(recompile_limit=_MOST_VARIANTS)
+        variants = dynamo.patch(recompile_limit=_MOST_VARIANTS, specialize_float=True)
         return independent_sizes(variants(torch.compile(self.eager, dynamic=True, options=_INDUCTOR_OPTIONS)))
 
 

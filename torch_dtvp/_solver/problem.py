@@ -86,7 +86,8 @@ class Problem(NamedTuple):
 
 
 def _in_rows(spectrum: ops.Parts) -> Tensor:
-    return torch.cat(spectrum, dim=2).flatten(1)
+    # A named tuple as an operator's argument would keep the graph out of the compiler's disk cache.
+    return torch.cat([*spectrum], dim=2).flatten(1)
 
 
 def grid_shape(observation: Observation) -> tuple[int, int]:

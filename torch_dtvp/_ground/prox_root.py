@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from .fusion import Fusable
+from .inline_math import exp, log
 
 
 class Curve(NamedTuple):
@@ -35,7 +36,7 @@ def _log_limit(like: Tensor) -> float:
 
 def _bounded_exp(exponent: Tensor) -> Tensor:
     limit = _log_limit(exponent)
-    return exponent.clamp(-limit - 1, limit).exp()
+    return exp(exponent.clamp(-limit - 1, limit))
 
 
 def _floor(like: Tensor) -> float:
@@ -43,7 +44,7 @@ def _floor(like: Tensor) -> float:
 
 
 def _safe_log(value: Tensor) -> Tensor:
-    return (value + torch.finfo(value.dtype).tiny).log()
+    return log(value + torch.finfo(value.dtype).tiny)
 
 
 def _log_target(form: Tensor, curve: Curve) -> Tensor:
@@ -72,7 +73,7 @@ def _newton(z: Tensor, curve: Curve, steps: int, any_p: bool = False) -> Tensor:
         log_target = power * _safe_log(z * z * form) - curve.log_k
         step = (_bounded_exp(log_target) - z) / slope.clamp_min(1e-12)
         if any_p:  # above p = 2 the condition is nearer to linear in log z
-            step = torch.where(p > 2, z * _bounded_exp((log_target - z.log()) / slope) - z, step)
+            step = torch.where(p > 2, z * _bounded_exp((log_target - log(z)) / slope) - z, step)
             step = step.clamp(-0.9 * z, 30 * z)
         # Only anisotropy can carry a step past zero.
         z = torch.maximum(z + step, z * rho / 8).clamp(_floor(z), 1 / _floor(z))

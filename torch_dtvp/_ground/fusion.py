@@ -1,15 +1,17 @@
 """Run one function either eagerly or fused by ``torch.compile``."""
 
+import contextlib
 import dataclasses
 import functools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Generic, TypeVar
 
 import numpy
 import torch
 
 Result = TypeVar("Result")
+Driven = TypeVar("Driven")
 
 # Values in one call from which a start from the disk cache pays at once, and a cold one within two calls.
 WORTH_COMPILING = 20_000_000
@@ -73,23 +75,31 @@ class Fusable(Generic[Result]):
         self.eager = function
 
     def __call__(self, *args: Any, compiled: bool) -> Result:
-        tensors: list[torch.Tensor] = []
-        plain = _without_history(args, tensors) if compiled else ()
-        if not compiled or not _can_fuse(tensors):
-            return self.eager(*args)
-        with torch.no_grad(), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Torchinductor does not support code generation for complex")  # FFTs
-            return self._fused(*plain)
+        return self.drive(lambda function, *args: function(*args), *args, compiled=compiled)
+
+    def drive(self, driver: Callable[..., Driven], *args: Any, compiled: bool) -> Driven:
+        """Run ``driver(function, *args)``, so that a loop of calls is prepared for only once."""
+        if not compiled or not _can_fuse(list(_tensors(args))):
+            return driver(self.eager, *args)
+        with _compiler_settings():
+            return driver(self._fused, *_without_history(args))
 
     @functools.cached_property
     def _fused(self) -> Callable[..., Result]:
-        from torch._dynamo import config as dynamo
-        from torch.fx.experimental import _config as shapes
+        return torch.compile(self.eager, dynamic=True, options=_INDUCTOR_OPTIONS)
 
-        # Duck sizing would tie together sizes that happen to be equal in the first call.
-        independent_sizes = shapes.patch(use_duck_shape=False)  # type: ignore[attr-defined]
-        variants = dynamo.patch(recompile_limit=_MOST_VARIANTS, specialize_float=True)
-        return independent_sizes(variants(torch.compile(self.eager, dynamic=True, options=_INDUCTOR_OPTIONS)))
+
+@contextlib.contextmanager
+def _compiler_settings() -> Iterator[None]:
+    from torch._dynamo import config as dynamo
+    from torch.fx.experimental import _config as shapes
+
+    # Duck sizing would tie together sizes that happen to be equal in the first call.
+    independent_sizes = shapes.patch(use_duck_shape=False)  # type: ignore[attr-defined]
+    variants = dynamo.patch(recompile_limit=_MOST_VARIANTS, specialize_float=True)
+    with independent_sizes, variants, torch.no_grad(), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Torchinductor does not support code generation for complex")  # FFTs
+        yield
 
 
 def _can_fuse(tensors: list[torch.Tensor]) -> bool:
@@ -106,14 +116,21 @@ def _dense_strides(shape: torch.Size) -> tuple[int, ...]:
     return torch.empty(shape, device="meta").stride()
 
 
-def _without_history(value: Any, found: list[torch.Tensor]) -> Any:
+def _tensors(value: Any) -> Iterator[torch.Tensor]:
+    if isinstance(value, torch.Tensor):
+        yield value
+    elif isinstance(value, tuple) or dataclasses.is_dataclass(value):
+        for each in value if isinstance(value, tuple) else vars(value).values():
+            yield from _tensors(each)
+
+
+def _without_history(value: Any) -> Any:
     """The compiler specialises on strides, on ``requires_grad`` and on what a view is a view of."""
     if isinstance(value, torch.Tensor):
-        found.append(value)
         dense = value.stride() == _dense_strides(value.shape)
         return (value if dense else value.contiguous().view(-1).view(value.shape)).data
     if isinstance(value, tuple):
-        return getattr(value, "_make", tuple)([_without_history(each, found) for each in value])
+        return getattr(value, "_make", tuple)([_without_history(each) for each in value])
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        return type(value)(*(_without_history(each, found) for each in vars(value).values()))
+        return type(value)(*(_without_history(each) for each in vars(value).values()))
     return value

@@ -1,5 +1,6 @@
 """One iteration of ADMM for ``min R(t) + mu cost(r)`` subject to ``t = D u`` and ``r = K u - g``."""
 
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -72,6 +73,14 @@ def start(problem: Problem, spectrum: Tensor, at_pilot: bool) -> State:
 
 @Fusable
 def _step(objective: Objective, state: State, layer: Layer) -> State:
+    """Update the copies, their multipliers and then the image.
+
+    With ``q = D u + rho_t / beta_t`` and ``w = K u - g + rho_r / beta_r``, both over-relaxed::
+
+        t = prox of R / beta_t at q               rho_t = beta_t (q - t)
+        r = prox of mu cost / beta_r at w         rho_r = beta_r (w - r)
+        (beta_t D'D + beta_r K'K) u = D' (beta_t t - rho_t) + K' (beta_r (r + g) - rho_r)
+    """
     problem, (p, a, b, _), log_strength, radius, relaxation, newton_steps, compiled = objective
     beta_t, beta_r, mu, warm = layer
     penalty_t, penalty_r = beta_t[..., None, None], beta_r[..., None, None]
@@ -93,14 +102,17 @@ def _step(objective: Objective, state: State, layer: Layer) -> State:
     return State(ops.from_spectrum(spectrum.joined(), problem.grid.shape), problem.predict(spectrum), x, y, r, root, mu)
 
 
-def step(objective: Objective, state: State, layer: Layer) -> State:
-    """Update the copies, their multipliers and then the image.
+def steps(objective: Objective, state: State, layers: Sequence[Layer]) -> tuple[State, list[Tensor]]:
+    """The state after a step for each layer, and each one's mu."""
 
-    With ``q = D u + rho_t / beta_t`` and ``w = K u - g + rho_r / beta_r``, both over-relaxed::
+    def in_turn(
+        step: Callable[..., State], objective: Objective, state: State, *layers: Layer
+    ) -> tuple[State, list[Tensor]]:
+        mus = []
+        for layer in layers:
+            state = step(objective, state, layer)
+            mus.append(state.mu)
+        return state, mus
 
-        t = prox of R / beta_t at q               rho_t = beta_t (q - t)
-        r = prox of mu cost / beta_r at w         rho_r = beta_r (w - r)
-        (beta_t D'D + beta_r K'K) u = D' (beta_t t - rho_t) + K' (beta_r (r + g) - rho_r)
-    """
     short_search = not needs_global_search(objective.newton_steps, state.u)
-    return _step(objective, state, layer, compiled=objective.compiled and short_search)
+    return _step.drive(in_turn, objective, state, *layers, compiled=objective.compiled and short_search)

@@ -9,7 +9,7 @@ from torch.utils._pytree import tree_map
 from torch.utils.checkpoint import checkpoint
 
 from .._ground.operators import differences, gradient
-from .admm import Layer, Objective, State, step
+from .admm import Layer, Objective, State, steps
 
 SEGMENT = 10  # layers between two checkpoints
 RESIDUAL_TOLERANCE = 300  # times that of the change
@@ -17,16 +17,12 @@ RESIDUAL_TOLERANCE = 300  # times that of the change
 
 def unroll(objective: Objective, state: State, layers: Sequence[Layer], recompute: bool) -> tuple[State, list[Tensor]]:
     """One step for each layer, and each one's mu. With ``recompute``, backward keeps a state for each segment."""
+    if not (recompute and torch.is_grad_enabled()):
+        return steps(objective, state, layers)
     mus = []
-    if recompute and torch.is_grad_enabled():
-        for first in range(0, len(layers), SEGMENT):
-            segment = layers[first : first + SEGMENT]
-            state, some = checkpoint(unroll, objective, state, segment, False, use_reentrant=False)
-            mus += some
-        return state, mus
-    for layer in layers:
-        state = step(objective, state, layer)
-        mus.append(state.mu)
+    for first in range(0, len(layers), SEGMENT):
+        state, some = checkpoint(steps, objective, state, layers[first : first + SEGMENT], use_reentrant=False)
+        mus += some
     return state, mus
 
 
@@ -83,7 +79,7 @@ def converge(
     for iteration in range(1, stop.max_iterations + 1):
         # Short searches from scratch would leave an error that keeps the iterates from settling.
         layer = layers[iteration - 1] if iteration <= len(layers) else layers[-1]._replace(warm=True)
-        before, state = state, step(objective, state, layer)
+        before, state = state, steps(objective, state, [layer])[0]
         if done.any():
             state = _keep(done, before, state)
         with torch.no_grad():

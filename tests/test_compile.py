@@ -19,6 +19,7 @@ def test_compiled_path_agrees_and_serves_new_sizes():
     before = counters["stats"]["unique_graphs"]
     restore(photograph(24), STREAK)
     assert counters["stats"]["unique_graphs"] == before  # by default a small picture waits for no compiler
+    uncached = counters["aot_autograd"]["autograd_cache_bypass"]
     compare(1, 40, 40)
     compare(2, 24, 24)
     graphs = counters["stats"]["unique_graphs"]
@@ -27,6 +28,7 @@ def test_compiled_path_agrees_and_serves_new_sizes():
     compare(5, 21, 30)
     restore(observe(photograph(70)), STREAK, tile=48, compile=True)
     assert counters["stats"]["unique_graphs"] == graphs
+    assert counters["aot_autograd"]["autograd_cache_bypass"] == uncached  # a second process starts from the disk
 
 
 def test_compiled_colour_and_fourier_residual_agree():

@@ -9,8 +9,8 @@ from scipy.optimize import minimize
 from torch.testing import assert_close
 
 from torch_dtvp import Maps, dtvp, prox_dtvp
-from torch_dtvp._ground.maps import Fields
 from torch_dtvp._ground.inline_math import series_exp, series_log
+from torch_dtvp._ground.maps import Fields
 from torch_dtvp._ground.prox import CONVEX_STEPS, prox
 
 from .helpers import dense_regulariser, random_maps
@@ -88,6 +88,15 @@ def test_short_convex_search_is_close_to_the_global_one():
 @pytest.mark.parametrize("guess", [0.0, 1.0, 1e6])
 def test_warm_steps_reach_the_minimiser_from_any_guess(guess):
     assert convex_search(torch.full((1, 1, 64, 64), guess), calls=15) < 1e-5
+
+
+def test_one_concave_pixel_changes_no_other():
+    q, maps = torch.randn(1, 1, 2, 6, 7), random_maps((1, 1, 6, 7), dtype=torch.float32)
+    p = maps.p.clone()
+    p[..., 0, 0] = 0.5
+    mixed = Maps.from_ellipse(p, maps.e1, maps.theta, maps.weight)
+    convex = Maps.from_ellipse(maps.p, maps.e1, maps.theta, maps.weight)
+    assert torch.equal(prox_dtvp(q, mixed, 1.0)[..., 1:], prox_dtvp(q, convex, 1.0)[..., 1:])
 
 
 def test_double_backward_is_refused():

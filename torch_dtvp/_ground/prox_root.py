@@ -119,8 +119,10 @@ def global_root(curve: Curve, compiled: bool) -> Tensor:
         return z
 
     repeats = 4 if curve.p.dtype == torch.float64 else 2
-    flattened = curve._replace(across=torch.zeros_like(curve.across))
     first = descend(_start(curve), curve, repeats)
+    if curve.p.is_cpu and not (curve.p < 1).any():  # on a GPU, asking would stall the queue
+        return _snap_to_zero(first)
+    flattened = curve._replace(across=torch.zeros_like(curve.across))
     second = descend(descend(_start(flattened), flattened, 1), curve, repeats)
     first_cost, second_cost = _objective(first, curve), _objective(second, curve)
     best = torch.where(second_cost < first_cost, second, first)

@@ -8,21 +8,19 @@ import torch.nn.functional as F
 from torch import Tensor
 
 
-def _difference(values: Tensor, axis: int, backward: bool = False) -> Tensor:
-    """Periodic forward differences, or their adjoint. Slices compile to vector loops, and ``roll`` does not."""
-    size = values.shape[axis]
-    head, tail = values.narrow(axis, 0, size - 1), values.narrow(axis, 1, size - 1)
-    first, last = values.narrow(axis, 0, 1), values.narrow(axis, size - 1, 1)
-    return torch.cat([last - first, head - tail] if backward else [tail - head, first - last], axis)
+def _along_rows(values: Tensor, backward: bool = False) -> Tensor:
+    """Periodic forward differences, or their adjoint. On this axis ``roll`` would not compile to a vector loop."""
+    head, tail, first, last = values[..., :-1], values[..., 1:], values[..., :1], values[..., -1:]
+    return torch.cat([last - first, head - tail] if backward else [tail - head, first - last], -1)
 
 
 def differences(image: Tensor) -> tuple[Tensor, Tensor]:
     """Forward differences, d/dx first."""
-    return _difference(image, -1), _difference(image, -2)
+    return _along_rows(image), image.roll(-1, -2) - image
 
 
 def differences_adjoint(along_x: Tensor, along_y: Tensor) -> Tensor:
-    return _difference(along_x, -1, backward=True) + _difference(along_y, -2, backward=True)
+    return _along_rows(along_x, backward=True) + (along_y.roll(1, -2) - along_y)
 
 
 def gradient(image: Tensor) -> Tensor:

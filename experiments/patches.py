@@ -34,10 +34,6 @@ class Batch(NamedTuple):
     boundary: str
 
 
-def _log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
-    return math.exp(rng.uniform(math.log(low), math.log(high)))
-
-
 def _oversampled(patch: Tensor, zoom: float) -> Tensor:
     side = patch.shape[-1]
     part = photographs.centre(patch, math.ceil(side / zoom))
@@ -49,7 +45,7 @@ def _with_fine_flaws(patch: Tensor, rng: np.random.Generator) -> Tensor:
     """What real pictures show under faint noise: grain, 8-bit steps, and at times doubled pixels."""
     if rng.random() < 0.5:
         grain = torch.from_numpy(rng.standard_normal(patch.shape[1:], dtype=np.float32))
-        patch = ((255 * patch + grain * _log_uniform(rng, 0.3, 4)).round()) / 255
+        patch = ((255 * patch + grain * scenes.log_uniform(rng, 0.3, 4)).round()) / 255
     if rng.random() < 0.12:
         source = (torch.arange(patch.shape[-1]) + int(rng.integers(2))) // int(rng.choice([2, 2, 3]))
         patch = patch[:, source[:, None], source]
@@ -87,7 +83,7 @@ class Patches:
             int(rng.integers(4)), (1, 2)
         )
         patch = patch.flip(2) if rng.random() < 0.5 else patch
-        patch = patch.clamp_min(0) ** _log_uniform(rng, 0.65, 1.4)
+        patch = patch.clamp_min(0) ** scenes.log_uniform(rng, 0.65, 1.4)
         if not colour:
             patch = (patch * torch.from_numpy(rng.dirichlet([1, 1, 1])).float()[:, None, None]).sum(0, keepdim=True)
         return patch * rng.uniform(0.6, 1.3) * rng.choice([1, 1, 1, -1])
@@ -116,15 +112,15 @@ class Patches:
         if rng.random() > SMOOTH_SHARE:
             return _with_fine_flaws(patch, rng) if sigma < 2.5 / 255 else patch
         # What microscopes give: oversampled, with faint mottling, and at times coarsely quantised.
-        patch = _oversampled(patch, rng.uniform(2, 6)) * min(1, sigma * _log_uniform(rng, 1, 300))
+        patch = _oversampled(patch, rng.uniform(2, 6)) * min(1, sigma * scenes.log_uniform(rng, 1, 300))
         if rng.random() < 0.85:
-            contrast = _log_uniform(rng, 0.08, 0.4) if rng.random() < 0.5 else _log_uniform(rng, 0.4, 8)
+            contrast = scenes.log_uniform(rng, 0.08, 0.4) if rng.random() < 0.5 else scenes.log_uniform(rng, 0.4, 8)
             patch = patch + scenes.clouds(rng, side) * sigma * contrast
-        step = sigma * _log_uniform(rng, 1, 14)
+        step = sigma * scenes.log_uniform(rng, 1, 14)
         return (patch / step).round() * step if rng.random() < 0.25 else patch
 
     @staticmethod
     def _noise_level(rng: np.random.Generator, blurred: bool) -> float:
         ranges = (0.2, 1.5), (0.35, 65), (2.5, 20) if blurred else (12, 50)
         low, high = ranges[rng.choice(3, p=[0.16, 0.29, 0.55])]
-        return _log_uniform(rng, low, high) / 255
+        return scenes.log_uniform(rng, low, high) / 255

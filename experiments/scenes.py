@@ -12,6 +12,10 @@ from torch import Tensor
 SIZE = 192
 
 
+def log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
+    return math.exp(rng.uniform(math.log(low), math.log(high)))
+
+
 def _smooth_noise(rng: np.random.Generator, size: int, cells: int) -> Tensor:
     coarse = torch.from_numpy(rng.standard_normal((1, 1, cells, cells))).float()
     return F.interpolate(coarse, (size, size), mode="bicubic", align_corners=True)[0, 0]
@@ -29,7 +33,7 @@ def _surface(rng: np.random.Generator, x: Tensor, y: Tensor, photographs: list[T
     colour = torch.from_numpy(rng.uniform(0.1, 0.9) + rng.uniform(0, 0.15) * rng.standard_normal((3, 1, 1))).float()
     shade = 1 + rng.uniform(0, 0.25) * _smooth_noise(rng, size, int(rng.integers(2, 9)))
     if rng.random() < striped:
-        angle, period = rng.uniform(0, math.pi), 2 * math.exp(rng.uniform(math.log(2.6), math.log(14)))
+        angle, period = rng.uniform(0, math.pi), 2 * log_uniform(rng, 2.6, 14)
         pattern = _stripes(rng, x, y, angle, period)
         if rng.random() < 0.3:
             weft = _stripes(rng, x, y, angle + rng.uniform(1.1, 2.0), period * rng.uniform(0.8, 1.3))
@@ -48,7 +52,7 @@ def _surface(rng: np.random.Generator, x: Tensor, y: Tensor, photographs: list[T
 
 def _outline(rng: np.random.Generator, size: int) -> Tensor:
     canvas = Image.new("L", (size, size))
-    centre, radius = rng.uniform(0, size, 2), size * math.exp(rng.uniform(math.log(0.04), math.log(0.45)))
+    centre, radius = rng.uniform(0, size, 2), size * log_uniform(rng, 0.04, 0.45)
     kind = rng.random()
     angles = np.sort(rng.uniform(0, 2 * math.pi, rng.integers(3, 6))) if kind < 0.3 else np.linspace(0, 2 * math.pi, 90)
     wobble = 1 + sum(rng.uniform(0, 0.3) / k * np.sin(k * angles + rng.uniform(0, 7)) for k in range(1, 6))
@@ -94,7 +98,7 @@ def text(rng: np.random.Generator) -> Tensor:
 
 def stars(rng: np.random.Generator) -> Tensor:
     """Points of light, from single pixels to the size of cells."""
-    count, width = int(rng.integers(30, 400)), math.exp(rng.uniform(math.log(0.4), math.log(3)))
+    count, width = int(rng.integers(30, 400)), log_uniform(rng, 0.4, 3)
     widths = width * rng.uniform(0.8, 1.5, (count, 1))
     rows, columns = (np.exp(-(((np.arange(SIZE) - rng.uniform(0, SIZE, (count, 1))) / widths) ** 2) / 2) for _ in "yx")
     light = np.exp(rng.uniform(-3.5, 0, (1, count)) + 0.15 * rng.standard_normal((3, count)))
@@ -106,7 +110,7 @@ def clouds(rng: np.random.Generator, side: int) -> Tensor:
     """A periodic Gaussian field of unit variance, whose spectrum falls as a power beyond a corner."""
     across = torch.fft.fftfreq(side)
     frequency = torch.hypot(across[:, None], across * math.exp(rng.uniform(-0.5, 0.5)))
-    corner, power = math.exp(rng.uniform(math.log(0.01), math.log(0.1))), rng.uniform(1, 5)
+    corner, power = log_uniform(rng, 0.01, 0.1), rng.uniform(1, 5)
     white = torch.from_numpy(rng.standard_normal((side, side), dtype=np.float32))
     field = torch.fft.ifft2(torch.fft.fft2(white) * (1 + (frequency / corner) ** 2) ** (-power / 2)).real
     return (field - field.mean()) / field.std()

@@ -14,7 +14,7 @@ from .timing import benchmark_problem, in_new_process, peak_megabytes, speed_par
 
 SERIES = {
     "sizes": [(1, 1, side, side) for side in (256, 512, 1009, 1024, 2048, 3163, 4096)],
-    "batches": [(batch, 1, 256, 256) for batch in (1, 2, 8, 32)],
+    "batches": [(batch, 1, 256, 256) for batch in (2, 8, 32)],
     "24 megapixels": [(1, 3, 4000, 6000)],
 }
 

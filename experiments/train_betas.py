@@ -18,6 +18,7 @@ from .common import new_figure, parser_for, save, write_table
 from .training import process_group, train
 
 DEPTH = 10
+BATCHES = 40  # twenty parameters need few, and the maps cost more than the layers
 GRID = [0.18, 0.35, 0.7, 1.4, 2.8], [0.5, 1.0, 2.0, 4.0, 8.0]
 
 
@@ -56,7 +57,7 @@ def draw(pictures: list[Tensor], count: int, side: int, seed: int) -> Batch:
 def plot(losses: list[float], model: DTVpRestorer, args: argparse.Namespace) -> None:
     figure = new_figure(9, 3)
     left, right = figure.subplots(1, 2)
-    width = min(20, len(losses))
+    width = min(BATCHES, len(losses))  # a whole pass, or the curve would show which batches are hard
     left.plot(np.convolve(losses, np.ones(width) / width, "valid"))
     left.set(xlabel="step", ylabel="dB behind 40 layers")
     for name in ("beta_t", "beta_r"):
@@ -97,7 +98,7 @@ def main(arguments: list[str] | None = None) -> None:
     cache: dict[int, tuple[Batch, Tensor]] = {}
 
     def loss_at(model: nn.Module, seed: int) -> Tensor:
-        seed %= 40  # twenty parameters need few batches, and the maps cost more than the layers
+        seed %= BATCHES
         if seed not in cache:
             batch = draw(pictures, 4, 24 if args.quick else 64, seed)
             cache[seed] = batch, batch.isnr(reference)

@@ -2,16 +2,12 @@
 
 import argparse
 import io
-from contextlib import redirect_stdout
-from pathlib import Path
 from statistics import mean
-from tempfile import TemporaryDirectory
 
 import numpy as np
+import torch
 from PIL import Image
 from tqdm import tqdm
-
-from torch_dtvp._cli.main import main as dtvp
 
 from . import photographs
 from .common import parser_for, write_table
@@ -57,27 +53,19 @@ def noise_level(args: argparse.Namespace) -> None:
     write_table(args.output / "noise-level.md", ["case", "true sigma", "estimated"], rows)
 
 
-def from_jpeg(problem: Problem, quality: int, folder: Path, args: argparse.Namespace) -> list[float]:
-    """ISNR with the true sigma, with that which ``restore`` estimates, and through the command."""
-    source, target, kernel = folder / "in.jpg", folder / "out.png", folder / "kernel.npy"
-    Image.fromarray((255 * problem.observed.clamp(0, 1)).round().byte().numpy()).save(source, quality=quality)
-    np.save(kernel, args.motion)
-    with redirect_stdout(io.StringIO()):
-        flags = ["--overwrite", "--compile" if args.compile else "--no-compile"]
-        dtvp(["restore", str(source), "-o", str(target), "--kernel", str(kernel), *flags])
-    problem = problem._replace(observed=photographs.read(source)[0])
-    by_command = problem.isnr(photographs.read(target)[0])
-    return [score([problem], args), score([problem._replace(sigma=None)], args), by_command]
+def as_jpeg(problem: Problem, quality: int) -> Problem:
+    file = io.BytesIO()
+    Image.fromarray((255 * problem.observed.clamp(0, 1)).round().byte().numpy()).save(file, "JPEG", quality=quality)
+    return problem._replace(observed=torch.from_numpy(np.array(Image.open(file))) / 255, sigma=None)
 
 
 def jpeg(args: argparse.Namespace) -> None:
     plain = [without_wrap(degrade(truth, "motion", 0, args.motion)) for truth in grey_pictures(args, 256)]
-    with TemporaryDirectory() as folder:
-        rows = [
-            [quality, *np.mean([from_jpeg(each, quality, Path(folder), args) for each in plain], 0)]
-            for quality in tqdm((95, 90, 75, 50))
-        ]
-    write_table(args.output / "jpeg.md", ["JPEG quality", "true sigma", "`sigma=None`", "`dtvp restore`"], rows)
+    rows = [
+        [quality, *(score([as_jpeg(each, quality) for each in plain], args, method=m) for m in ("ml", "learned"))]
+        for quality in tqdm((95, 90, 75, 50))
+    ]
+    write_table(args.output / "jpeg.md", ["JPEG quality", "ml", "learned"], rows)
 
 
 STUDIES = {study.__name__: study for study in (methods, colour, noise_level, jpeg)}

@@ -11,9 +11,8 @@ from safetensors.torch import save_file
 from torch import Tensor, nn
 
 from torch_dtvp import DTVpRestorer
-from torch_dtvp._front.pipeline import Shared, execute
+from torch_dtvp._front.pipeline import Shared, execute, measure
 from torch_dtvp._front.presets import PRESETS
-from torch_dtvp._front.units import measure_units
 from torch_dtvp._ground import operators as ops
 from torch_dtvp._solver.grid import Grid
 from torch_dtvp._solver.pilot import sure_smoothing
@@ -44,8 +43,8 @@ class Trainee(nn.Module):
     def forward(self, batch: Batch, seed: int) -> Tensor:
         inputs = self.restorer._check(batch.observed, batch.kernel, batch.sigma, None, None, values=False)
         job = self.restorer._job(inputs, None, batch.boundary)._replace(network=self._network)
-        units = measure_units(inputs, None, job.settings)
-        shared = Shared(units, Calibration(_loose_smoothings(batch, seed), []))
+        noise = measure(inputs._replace(kernel=None), None, job.settings)  # a patch's sigma is known to be true
+        shared = Shared(noise, Calibration(_loose_smoothings(batch, seed), []))
         return execute(inputs, job, shared).image
 
 

@@ -159,3 +159,32 @@ def test_demo_runs_from_a_wheel(tmp_path):
     finished = subprocess.run(command, capture_output=True, text=True)  # the current folder comes first on the path
     assert "DTVp (learned)" in finished.stdout, finished.stderr
     assert (tmp_path / "dtvp-demo.png").read_text() == "mine" and read("dtvp-demo-2.png").std() > 0.1
+
+
+@pytest.mark.parametrize("suffix", [".png", ".tif"])
+def test_transparent_pixels_are_unobserved_and_kept(suffix):
+    y, x = np.indices((48, 48))
+    visible = np.hypot(y - 24, x - 24) < 21
+    grey = np.where(visible, np.array(Image.open("in/a.png")), np.random.default_rng(0).integers(0, 256, (48, 48)))
+    Image.fromarray(np.dstack([grey, 255 * visible]).astype(np.uint8)).save(f"cut{suffix}")
+    assert dtvp("restore", f"cut{suffix}", "-o", "out.png", "--kernel", "motion:7,30") == 0
+    result = read("out.png")[..., 0]
+    assert psnr(result[visible], TRUTH[visible]) > psnr(read("in/a.png")[visible], TRUTH[visible]) + 2
+    assert torch.equal(result[~visible], torch.from_numpy(grey[~visible]) / 255)
+
+
+def test_strength_and_the_switch_for_defects(capsys):
+    pixels = np.array(Image.open("in/a.png"))
+    pixels[:, :6] = 255
+    Image.fromarray(pixels).save("barred.png")
+
+    def run(*options):
+        assert dtvp("restore", "barred.png", "-o", "out.png", "--kernel", "motion:7,30", "--overwrite", *options) == 0
+        return read("out.png")
+
+    plain = run()
+    assert capsys.readouterr().err == ""
+    assert (plain[:, :6] == 1).all() and not (run("--no-find-defects")[:, :6] == 1).all()
+    assert run("--strength", 4)[:, 8:].diff().abs().mean() < 0.9 * plain[:, 8:].diff().abs().mean()
+    run("--sigma", 0.5)
+    assert "looks too low" in capsys.readouterr().err

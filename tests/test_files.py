@@ -27,7 +27,7 @@ def restored(source, suffix=None, *options):
 
 
 def expected(pixels, kernel=None, top=None):
-    values = restore(np.moveaxis(np.atleast_3d(pixels), 2, 0), kernel).movedim(0, 2).numpy().reshape(pixels.shape)
+    values = restore(np.ma.atleast_3d(pixels).transpose(2, 0, 1), kernel).movedim(0, 2).numpy().reshape(pixels.shape)
     return values if pixels.dtype.kind == "f" else np.rint(values).clip(0, top or np.iinfo(pixels.dtype).max)
 
 
@@ -51,7 +51,9 @@ def test_palette_becomes_colour_with_its_transparency(tmp_path):
         np.array(Image.open(restored(tmp_path / "in.png"))),
     )
     np.testing.assert_array_equal(result[..., 3], source[..., 3])
-    np.testing.assert_allclose(result[..., :3], expected(source[..., :3]), atol=1)
+    hidden = source[..., 3:].repeat(3, 2) == 0
+    wanted = np.where(hidden, source[..., :3], expected(np.ma.array(source[..., :3], mask=hidden)))
+    np.testing.assert_allclose(result[..., :3], wanted, atol=1)
 
 
 @pytest.mark.parametrize("source", [".png", ".jpg", ".tif"])

@@ -31,7 +31,9 @@ def test_gradient_has_its_adjoint_and_its_symbol(shape):
 def test_forward_model_has_its_adjoint(shape, kernel_shape, periodic, colour):
     image, one = torch.randn(1, 3, *shape).double(), torch.ones(1, 1, 1, 1).double()
     kernel = torch.rand(1, 1, *map(min, shape, kernel_shape)).double()
-    problem, _ = build_problem(Observation(image, kernel, None, periodic, colour, "gaussian", one, one), None)
+    problem, _ = build_problem(
+        Observation(image, kernel, None, periodic, colour, "gaussian", one, one, None, one, one, 1.0), None
+    )
     u, v = torch.randn(2, 1, 3, *problem.grid.shape).double()
     blurred, residual = (problem.predict(ops.Parts.of(ops.to_spectrum(each))) + problem.observed for each in (u, v))
     assert_close(

@@ -159,7 +159,8 @@ def test_arrays_are_accepted_and_kernels_normalised():
         ({"noise": "poisson", "sigma": 1}, "leave sigma out"),
         ({"gain": 2}, "noise='poisson'"),
         ({"method": "learned", "noise": "impulse"}, "use method='ml'"),
-        ({"method": "learned", "mask": torch.ones(8, 8)}, "use method='ml'"),
+        ({"strength": 0}, "strength=0"),
+        ({"strength": 2, "mu": 1}, "pass one of them"),
     ],
 )
 def test_bad_input_is_named(arguments, message):
@@ -200,7 +201,7 @@ def test_learned_warns_only_outside_its_range():
     image = observe(photograph(48))
     restore(image, STREAK, 0.02, method="learned")
     with pytest.warns(UserWarning, match="kernel is 35 pixels"):
-        restore(image, kernels.motion(35), 0.02, method="learned")
+        restore(observe(photograph(96), kernels.motion(35)), kernels.motion(35), 0.02, method="learned")
     with pytest.warns(UserWarning, match="sigma is"):
         restore(observe(image, None, 0.6), None, 0.6, method="learned")
 

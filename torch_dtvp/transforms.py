@@ -14,6 +14,8 @@ from ._front.restorer import DTVpRestorer
 
 __all__ = ["Restore"]
 
+_OF_RESTORE = "mask", "maps", "tile", "find_defects"
+
 
 class Restore(v2.Transform):
     """Restore the images and videos of a sample; labels, boxes and masks pass through.
@@ -32,7 +34,7 @@ class Restore(v2.Transform):
     def __init__(self, kernel: ArrayLike | None = None, sigma: Level | None = None, **options: Any) -> None:
         super().__init__()
         # Bad options fail here, not later in a data loader's worker.
-        DTVpRestorer(**{name: value for name, value in options.items() if name not in ("mask", "maps", "tile")})
+        DTVpRestorer(**{name: value for name, value in options.items() if name not in _OF_RESTORE})
         self.kernel, self.sigma, self.options = kernel, sigma, options
 
     def transform(self, inpt: Any, params: dict[str, Any]) -> Any:

@@ -29,11 +29,8 @@ def read(path: Path, limit: float) -> list[Page]:
         pixels = np.atleast_3d(np.array(image))
         model = next(model for model, mode in _MODES.items() if mode == image.mode)
         orientation, info = image.getexif().get(ORIENTATION, 1), image.info
-        # Rounding to a step adds a twelfth of its square; the lower frequencies are those that survive a blur.
-        steps = np.reshape(image.quantization[min(image.quantization)], (8, 8))[:5, :5]
     details: dict[str, Any] = {"icc": info.get("icc_profile"), "dpi": info.get("dpi"), "exif": info.get("exif")}
-    noise = float(np.sqrt(np.mean(steps**2) / 12))
-    return [Page(pixels, pixels.shape[2], model, orientation, compression_noise=noise, **details)]
+    return [Page(pixels, pixels.shape[2], model, orientation, **details)]
 
 
 def write(file: BinaryIO, pages: list[Page]) -> None:

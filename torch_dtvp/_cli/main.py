@@ -14,6 +14,7 @@ def _add_problem_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--kernel", help=f"the blur: {KERNEL_HELP} (default: none, only denoise)")
     parser.add_argument("--sigma", type=float, help="noise level in the file's own units (default: estimated)")
     parser.add_argument("--method", choices=METHODS, default="ml", help="the source of the maps (default: ml)")
+    parser.add_argument("--strength", type=float, default=1.0, help="above 1 is smoother, below 1 sharper (default: 1)")
     parser.add_argument("--boundary", choices=("unknown", "periodic"), default="unknown")
     parser.add_argument("--noise", choices=("gaussian", "poisson", "impulse"), default="gaussian")
     parser.add_argument("--gain", type=float, default=1.0, help="for poisson: file units for each photon")
@@ -43,6 +44,12 @@ def build_parser() -> argparse.ArgumentParser:
     restore.add_argument("-o", "--output", required=True, help="a file for one input, else a folder")
     _add_problem_arguments(restore)
     restore.add_argument("--maps", type=Path, help="use these saved maps instead of estimating them")
+    restore.add_argument(
+        "--find-defects",
+        action=argparse.BooleanOptionalAction,
+        default=True,
+        help="set aside painted areas, hot pixels and clipped lights (default: on)",
+    )
     restore.add_argument("--json", action="store_true", help="print one JSON object for each file")
     existing = restore.add_mutually_exclusive_group()
     existing.add_argument("--overwrite", action="store_true", help="replace outputs that exist")

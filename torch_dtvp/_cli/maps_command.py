@@ -23,8 +23,7 @@ def run(args: argparse.Namespace) -> int:
         if image[0].numel() > MAPS_PIXEL_LIMIT:
             raise ValueError(f"{args.image} has over {MAPS_PIXEL_LIMIT:,} pixels, too many to draw: pass a crop")
         # The last round's maps are fixed before its first iteration.
-        sigma = request.sigma_for(page, image)
-        result = restorer.solve(image, request.kernel, sigma, mask=request.mask, max_iterations=1)
+        result = restorer.solve(image, request.kernel, request.sigma, mask=request.mask_for(page), max_iterations=1)
     save_figure(plot_maps(result.maps, result.image), args.output, args.overwrite)
     if args.save is not None:
         args.save.parent.mkdir(parents=True, exist_ok=True)

@@ -24,12 +24,19 @@ class Page:
     dpi: tuple[float, float] | None = None
     exif: bytes | None = None
     bits: int | None = None  # significant bits, if the file declares fewer than it stores
-    compression_noise: float = 0.0  # the typical error of lossy compression, in the file's units
+    unnamed_extras: bool = False  # the channels after the colours are not known to be alpha
     native: tuple[str, Any] | None = None  # a format's name, and what only that format can carry over
 
     @property
     def has_alpha(self) -> bool:
         return self.pixels.shape[2] > self.colours
+
+    def transparent(self) -> np.ndarray | None:
+        """True at the fully transparent pixels, unless none is or all are."""
+        if not self.has_alpha or self.unnamed_extras:
+            return None
+        hidden = self.pixels[..., self.colours] == 0
+        return hidden if hidden.any() and not hidden.all() else None
 
     def native_to(self, name: str) -> Any:
         return self.native[1] if self.native is not None and self.native[0] == name else None
@@ -42,7 +49,8 @@ class Page:
             top = min(limits.max, 2 ** (self.bits or self._likely_bits()) - 1, 2**63 - 1024)
             values = np.rint(values, out=values).astype(np.float64 if limits.bits > 16 else values.dtype, copy=False)
             values = values.clip(limits.min, top, out=values)
-        pixels[..., : self.colours] = values
+        hidden = self.transparent()
+        np.copyto(pixels[..., : self.colours], values, "unsafe", True if hidden is None else ~hidden[..., None])
         return replace(self, pixels=pixels)
 
     def _likely_bits(self) -> int:

@@ -14,7 +14,6 @@ import torch
 from torch import Tensor
 
 from .._front.restorer import DTVpRestorer
-from .._solver.noise_level import estimate_sigma
 from . import files
 from .kernel_argument import load_kernel
 from .picture import Page, upright
@@ -70,8 +69,6 @@ class Request:
             raise ValueError(f"--sigma {args.sigma}: pass a standard deviation, zero or more, or leave it out")
         if args.sigma is not None and args.noise == "poisson":
             raise ValueError("--noise poisson takes its level from the counts: leave --sigma out")
-        if args.mask is not None and args.method == "learned":
-            raise ValueError("--method learned was not trained for --mask: use --method ml")
         self.sigma: float | None = args.sigma
         self.device = choose_device(args.device)
         self.kernel = None if args.kernel is None else load_kernel(args.kernel)
@@ -79,20 +76,22 @@ class Request:
         if args.mask is not None:
             mask = channels_first(files.read_named("--mask", args.mask, args.max_pixels)) != 0
             self.mask = mask[0] if (mask == mask[:1]).all() else mask
-        names = "method", "boundary", "noise", "gain", "offset", "compile"
+        names = "method", "boundary", "noise", "gain", "offset", "strength", "compile"
         self.options: dict[str, Any] = {name: getattr(args, name) for name in names}
         DTVpRestorer(**self.options)
 
     def restorer(self, page: Page) -> DTVpRestorer:
         return DTVpRestorer(channels="auto" if page.model == "rgb" else "joint", **self.options).to(self.device)
 
-    def sigma_for(self, page: Page, image: Tensor) -> float | None:
-        """JPEG erases the fine noise that the estimate measures, and adds its own: count that too."""
-        if self.sigma is not None or not page.compression_noise or self.options["noise"] != "gaussian":
-            return self.sigma
-        if self.mask is not None:
-            return None
-        return math.hypot(255 * float(estimate_sigma(image[None] / 255, None)), page.compression_noise)
+    def mask_for(self, page: Page) -> np.ndarray | None:
+        """--mask, less the page's transparent pixels."""
+        hidden = page.transparent()
+        if hidden is None:
+            return self.mask
+        visible = ~upright(hidden, page.orientation)
+        if self.mask is None or self.mask.shape[-2:] != visible.shape:  # the solver names a wrong shape
+            return visible if self.mask is None else self.mask
+        return self.mask & visible
 
     def image(self, page: Page) -> Tensor:
         """The page on the device, with a warning if --sigma cannot be in its units."""

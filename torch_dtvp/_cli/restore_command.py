@@ -22,10 +22,10 @@ from .request import Request, collected_warnings, printed_warnings
 Report = dict[str, Any]
 
 
-def _restore_page(page: Page, request: Request, maps: Maps | None) -> tuple[Page, float]:
+def _restore_page(page: Page, request: Request, maps: Maps | None, find_defects: bool) -> tuple[Page, float]:
     image = request.image(page)
     restored, sigma = restore_with(
-        request.restorer(page), image, request.kernel, request.sigma_for(page, image), maps, request.mask, None
+        request.restorer(page), image, request.kernel, request.sigma, maps, request.mask_for(page), None, find_defects
     )
     values = as_stored(np.moveaxis(restored.numpy(force=True), 0, 2), page.orientation)
     return page.with_colours(values), float(sigma)
@@ -41,7 +41,7 @@ def _restore_file(task: Task, request: Request, maps: Maps | None, args: argpars
     if task.target.suffix.lower() not in files.WRITERS:
         raise ValueError("its name has no known extension: give -o a file name that has one")
     files.check_writable(task.target, pages)
-    restored, sigmas = zip(*(_restore_page(page, request, maps) for page in pages), strict=True)
+    restored, sigmas = zip(*(_restore_page(page, request, maps, args.find_defects) for page in pages), strict=True)
     files.write(task.target, list(restored), args.overwrite)
     seconds = round(time.perf_counter() - start, 3)
     return {"status": "restored", "sigma": float(np.median(sigmas)), "pages": len(pages), "seconds": seconds}

@@ -91,6 +91,7 @@ def _read_page(page: Any) -> Page:
         icc=page.iccprofile,
         dpi=None if per_inch is None else (page.resolution[0] * per_inch, page.resolution[1] * per_inch),
         bits=page.bitspersample if packed else None,
+        unnamed_extras=not any(page.extrasamples[:1]),
         native=("tiff", native),
     )
 

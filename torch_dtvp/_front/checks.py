@@ -82,6 +82,17 @@ def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tens
     return value if device is None else value.to(device)
 
 
+def unmasked(image: ArrayLike, mask: ArrayLike | None) -> tuple[Tensor, ArrayLike | None]:
+    """The image as a tensor, and a mask that also leaves out what a NumPy masked array hides."""
+    tensor = as_tensor("image", image)
+    if not isinstance(image, numpy.ma.MaskedArray) or not numpy.ma.is_masked(image):
+        return tensor, mask
+    batch = as_batch(tensor, guess_layout=False)
+    seen = ~torch.from_numpy(numpy.ma.getmaskarray(image).copy()).view(batch.shape)
+    seen = seen[:, :1] if (seen == seen[:, :1]).all() else seen
+    return tensor, seen if mask is None else seen & check_mask(mask, batch, values=True)
+
+
 def result_dtype(tensor: Tensor) -> torch.dtype:
     return tensor.dtype if tensor.is_floating_point() else torch.float32
 

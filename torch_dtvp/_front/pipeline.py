@@ -10,15 +10,16 @@ from .._ground import operators as ops
 from .._ground.fusion import keep_freed_memory
 from .._ground.maps import Fields, Maps
 from .._ground.prox import GLOBAL_SEARCH
+from .._solver.impulses import find_impulses
 from .._solver.loops import Progress, Stop
-from .._solver.problem import Observation, grid_shape
+from .._solver.noise import Noise, mean_and_contrast, measure_noise
+from .._solver.problem import Observation, Problem, grid_shape
 from .._solver.rounds import Outcome, Plan, run
 from .._solver.sources import Given, Source, total_variation
 from .._solver.strength import Calibration
 from .checks import Inputs
 from .presets import PRESETS
 from .settings import Settings
-from .units import Units, measure_units, usable_pixels
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +29,7 @@ class Restoration:
     Attributes:
         image: in the shape and the units of the input.
         maps: those of the last round, in the image's units.
-        sigma: the noise level used, (B,).
+        sigma: the noise level, as given or as measured, (B,).
         mu: the weight of the data term against ``dtvp(image, maps)``, (B,); (B, C) for channels solved apart.
         iterations: of all rounds together, for the slowest item.
         converged: whether every item met the stopping rule.
@@ -59,8 +60,8 @@ class Job(NamedTuple):
 class Shared(NamedTuple):
     """All that tiles must have in common."""
 
-    units: Units
-    calibration: Calibration
+    noise: Noise
+    calibration: Calibration | None
 
 
 class Run(NamedTuple):
@@ -68,6 +69,7 @@ class Run(NamedTuple):
     on_grid: Tensor  # the image with the margin in which the solver extends it
     outcome: Outcome
     shared: Shared
+    problem: Problem
 
 
 def _is_colour(inputs: Inputs, settings: Settings) -> bool:
@@ -81,9 +83,42 @@ def _fold(tensor: Tensor, batch: int, channels: int) -> Tensor:
     return tensor.expand(batch, channels, -1, -1).flatten(0, 1)[:, None]
 
 
-def _mu_unit(units: Units, settings: Settings) -> Tensor:
+def _mu_unit(noise: Noise, unit: Tensor, settings: Settings) -> Tensor:
     """The data term in the image's units, over that in units of the noise."""
-    return torch.ones_like(units.sigma) if settings.noise == "poisson" else units.sigma.square()
+    return (unit / noise.sigma if settings.noise == "poisson" else unit).square()
+
+
+def usable_pixels(inputs: Inputs, settings: Settings) -> Tensor | None:
+    """One where a pixel was observed and is no impulse, else zero. None if all count."""
+    seen = None if inputs.seen is None else inputs.seen.to(inputs.image.dtype)
+    if settings.noise != "impulse":
+        return seen
+    mean, contrast = (part.mean(1, keepdim=True) for part in mean_and_contrast(inputs.image, seen))
+    sigma = None if inputs.sigma is None else inputs.sigma / contrast
+    sound = (~find_impulses((inputs.image - mean) / contrast, seen, sigma)).to(inputs.image.dtype)
+    return sound if seen is None else sound * seen
+
+
+def _exaggeration(inputs: Inputs, settings: Settings) -> float:
+    """The network must be told the true noise level, so its strength acts on the weights instead."""
+    return 1.0 if settings.method == "learned" and inputs.fields is None else settings.strength**0.5
+
+
+def measure(inputs: Inputs, seen: Tensor | None, settings: Settings) -> Noise:
+    colour, sigma, counted = _is_colour(inputs, settings), inputs.sigma, settings.noise == "poisson"
+    if counted:
+        mean = ops.weighted_mean(inputs.image, seen).clamp_min(settings.offset + 1e-3 * settings.gain)
+        sigma = (settings.gain * (mean - settings.offset)).sqrt()
+    # Whoever states the objective means the channels as they are.
+    stated = (settings.mu, settings.tau) != (None, None) or (inputs.fields is not None and not colour)
+    periodic, one_level = settings.boundary == "periodic", stated or counted
+    noise = measure_noise(
+        inputs.image, inputs.kernel, sigma, seen, periodic=periodic, colour=colour, one_level=one_level
+    )
+    if settings.tau is not None:
+        noise = noise._replace(measured=torch.zeros_like(noise.measured))
+    noise = noise._replace(mean=mean) if counted else noise
+    return noise._replace(levels=_exaggeration(inputs, settings) * noise.levels)
 
 
 def _source(job: Job, fields: Fields | None, observation: Observation, sigma: Tensor) -> Source:
@@ -103,7 +138,7 @@ def _source(job: Job, fields: Fields | None, observation: Observation, sigma: Te
     return replace(likelihood, window=job.settings.window or likelihood.window, detach=job.settings.detach_maps)
 
 
-def _plan(job: Job, source: Source, mu: Tensor | None, opponent_items: bool) -> Plan:
+def _plan(job: Job, source: Source, mu: Tensor | None, tau_unit: Tensor, opponent_items: bool) -> Plan:
     settings, preset = job.settings, PRESETS[job.settings.method]
     fixed_maps = isinstance(source, Given)
     return Plan(
@@ -111,8 +146,9 @@ def _plan(job: Job, source: Source, mu: Tensor | None, opponent_items: bool) -> 
         rounds=1 if fixed_maps else settings.rounds,
         betas=job.betas,
         relaxation=preset.relaxation,
-        tau=preset.tau if settings.tau is None else settings.tau,
+        tau=preset.tau if settings.tau is None else settings.tau * tau_unit.flatten(1),
         mu=mu,
+        strength=settings.strength,
         tv_pilot=0 if fixed_maps else preset.tv_pilot,
         inpainting=job.inpainting,
         opponent_items=opponent_items,
@@ -127,21 +163,25 @@ def execute(inputs: Inputs, job: Job, shared: Shared | None = None) -> Run:
     keep_freed_memory()
     settings, (batch, channels, height, width) = job.settings, inputs.image.shape
     seen = usable_pixels(inputs, settings)
-    units = measure_units(inputs, seen, settings) if shared is None else shared.units
-    image, kernel, fields = (inputs.image - units.mean) / units.sigma, inputs.kernel, inputs.fields
+    noise = measure(inputs, seen, settings) if shared is None else shared.noise
+    image, kernel, fields, local = noise.whiten(inputs.image), inputs.kernel, inputs.fields, noise.local
 
     colour = _is_colour(inputs, settings)
     own_maps = job.network is not None if fields is None else fields.p.shape[1] > 1
     apart = channels > 1 and (own_maps or settings.channels == "separate")
     rotate = apart and colour and (seen is None or seen.shape[1] == 1) and settings.noise == "gaussian"
-    level = units
+    unit = noise.unit(apart)
+    black = (settings.offset - noise.mean[:, :1]) / unit
+    figures = [unit, black, noise.span / unit, noise.measured, _mu_unit(noise, unit, settings), noise.sigma / unit]
     if apart:
         image = _fold(ops.to_opponent(image) if rotate else image, batch, channels)
-        kernel = None if kernel is None else _fold(kernel, batch, channels)
-        seen = None if seen is None else _fold(seen, batch, channels)
+        kernel, seen, local = (None if part is None else _fold(part, batch, channels) for part in (kernel, seen, local))
         fields = None if fields is None else fields.each(lambda field: _fold(field, batch, channels))
-        level = Units(*(_fold(value, batch, channels) for value in units))
+        figures = [_fold(figure, batch, channels) for figure in figures]
+    unit, black, span, measured, mu_unit, tau_unit = figures
 
+    stated = (settings.mu, settings.tau) != (None, None)
+    tau_unit = (_exaggeration(inputs, settings) * tau_unit).clamp(1e-3, 1) if stated else torch.ones_like(unit)
     observation = Observation(
         image=image.contiguous(),
         kernel=kernel,
@@ -149,22 +189,26 @@ def execute(inputs: Inputs, job: Job, shared: Shared | None = None) -> Run:
         periodic=settings.boundary == "periodic",
         colour=colour and not apart,
         noise=settings.noise,
-        black=(settings.offset - level.mean) / level.sigma,
-        span=level.span / level.sigma,
+        black=black,
+        span=span,
+        local=local,
+        measured=measured,
+        sigma=tau_unit,
+        strength=_exaggeration(inputs, settings),
     )
-    mu = None if settings.mu is None else settings.mu * _mu_unit(level, settings)
-    plan = _plan(job, _source(job, fields, observation, level.sigma), mu, rotate)
+    mu = None if settings.mu is None else settings.mu * mu_unit
+    plan = _plan(job, _source(job, fields, observation, unit), mu, tau_unit, rotate)
     problem, outcome, calibration = run(observation, plan, None if shared is None else shared.calibration)
 
     image = problem.image(outcome.state.u).reshape(batch, channels, *problem.grid.shape)
-    image = (ops.from_opponent(image) if rotate else image) * units.sigma + units.mean
+    image = noise.unwhiten(ops.from_opponent(image) if rotate else image)
     image = image.clamp_min(settings.offset) if settings.noise == "poisson" else image
-    return Run(image[..., :height, :width].contiguous(), image, outcome, Shared(units, calibration))
+    return Run(image[..., :height, :width].contiguous(), image, outcome, Shared(noise, calibration), problem)
 
 
 def report(result: Run, settings: Settings, image: Tensor) -> Restoration:
     """Express a run's maps and figures in the image's units."""
-    outcome, units = result.outcome, result.shared.units
+    outcome, noise = result.outcome, result.shared.noise
     batch, _, height, width = result.image.shape
 
     def unfold(field: Tensor) -> Tensor:
@@ -175,13 +219,14 @@ def report(result: Run, settings: Settings, image: Tensor) -> Restoration:
         return (values.unflatten(-1, (batch, -1)) * unit).squeeze(-1)
 
     curvature = outcome.strength.log_unit.exp().view(batch, -1)
-    mu_unit = curvature / _mu_unit(units, settings).flatten(1)
+    unit = noise.unit(apart=curvature.shape[1] > 1)
+    mu_unit = curvature / _mu_unit(noise, unit, settings).flatten(1)
     scales = {"objective": curvature, "mu": mu_unit}
     columns = zip(Progress._fields, zip(*outcome.history, strict=True), strict=True)
     return Restoration(
         image=image,
-        maps=outcome.proposal.fields.each(unfold).in_unit(1 / units.sigma).as_maps(),
-        sigma=units.sigma.flatten(),
+        maps=outcome.proposal.fields.each(unfold).in_unit(1 / unit).as_maps(),
+        sigma=noise.sigma.flatten(),
         mu=by_item(outcome.state.mu.flatten(), mu_unit),
         iterations=outcome.iterations,
         converged=outcome.converged,

@@ -25,7 +25,7 @@ def _from_the_paper(likelihood: Likelihood) -> Preset:
 
 PRESETS = {
     "ml": Preset(
-        Likelihood(7, (1.0, 2.0), cells=True, floor=NOISE_FLOOR, stride=3, rounds=3),
+        Likelihood(7, (1.0, 2.0), cells=True, floor=NOISE_FLOOR, stride=3, rounds=3, follows_noise=True),
         iterations=40,
         beta_t=0.7,
         beta_r=2.0,

@@ -39,6 +39,7 @@ class DTVpRestorer(nn.Module):
             in an opponent colour space when there are three.
         noise: "gaussian", "poisson" or "impulse".
         gain, offset: for "poisson", ``image = gain * photons + offset``.
+        strength: above 1 is smoother and below 1 sharper.
         mu: a fixed weight for the data term, in place of the discrepancy principle.
         tau: the residual that the discrepancy principle allows, relative to the noise.
         window: the side of the windows in which the maps are fitted.
@@ -66,6 +67,7 @@ class DTVpRestorer(nn.Module):
         noise: str = "gaussian",
         gain: float = 1.0,
         offset: float = 0.0,
+        strength: float = 1.0,
         mu: float | None = None,
         tau: float | None = None,
         window: int | None = None,
@@ -100,6 +102,7 @@ class DTVpRestorer(nn.Module):
             detach_maps,
             checkpoint,
             compile,
+            strength,
         )
         if rounds > max(iterations, 1):
             raise ValueError(f"rounds={rounds} exceeds iterations={iterations}: each round needs a layer")
@@ -161,7 +164,7 @@ class DTVpRestorer(nn.Module):
             maps: used in place of the method's own.
             mask: True where a pixel was observed.
         """
-        image = checks.as_tensor("image", image)
+        image, mask = checks.unmasked(image, mask)
         readable = checks.is_readable(image)
         inputs = self._check(image, kernel, sigma, maps, mask, readable)
         return as_given(self._execute(inputs, None, readable).image, image)
@@ -186,7 +189,7 @@ class DTVpRestorer(nn.Module):
         checks.check_count("max_iterations", max_iterations, 1)
         if len(self.log_betas) == 0:
             raise ValueError("iterations=0 leaves solve no layer to repeat: pass at least 1")
-        image = checks.as_tensor("image", image)
+        image, mask = checks.unmasked(image, mask)
         inputs = self._check(image, kernel, sigma, maps, mask, values=True)
         result = self._execute(inputs, Stop(tolerance, max_iterations, record=True), readable=True)
         return report(result, self.settings, as_given(result.image, image))
@@ -217,7 +220,7 @@ class DTVpRestorer(nn.Module):
         with full_precision(inputs.image.device):
             result = execute(inputs, self._job(inputs, stop, boundary))
         if readable:
-            weights.warn_outside_training(self.settings.method, inputs, result.shared.units)
+            weights.warn_outside_training(self.settings.method, inputs, result.shared.noise)
         return result
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:

@@ -24,6 +24,7 @@ class Settings:
     detach_maps: bool
     checkpoint: bool
     compile: bool | None
+    strength: float = 1.0  # pickles from before it existed lack it
 
     def __post_init__(self) -> None:
         checks.check_choice("boundary", self.boundary, ("unknown", "periodic"))
@@ -36,6 +37,9 @@ class Settings:
                 checks.check_positive(name, value)
         if self.mu is not None and self.tau is not None:
             raise ValueError(f"mu={self.mu} and tau={self.tau} both set the strength: pass one of them")
+        checks.check_positive("strength", self.strength)
+        if self.mu is not None and self.strength != 1:
+            raise ValueError(f"mu={self.mu} and strength={self.strength} both set the strength: pass one of them")
         if not math.isfinite(self.offset):
             raise ValueError(f"offset={self.offset}: pass the finite value of a pixel with no light")
         if self.noise != "poisson" and (self.gain, self.offset) != (1, 0):
@@ -50,11 +54,9 @@ class Settings:
         if self.method == "learned" and self.noise != "gaussian":
             raise ValueError(f"method='learned' was not trained for noise={self.noise!r}: use method='ml'")
         if self.method == "learned" and self.tau is not None:
-            raise ValueError(f"tau={self.tau}: method='learned' sets its own strength, so change sigma instead")
+            raise ValueError(f"tau={self.tau}: method='learned' sets its own strength, so pass strength= instead")
 
     def check_against(self, inputs: checks.Inputs, values: bool) -> None:
-        if self.method == "learned" and inputs.seen is not None:
-            raise ValueError("method='learned' was not trained for a mask: use method='ml'")
         if self.noise != "poisson":
             return
         if inputs.sigma is not None:

@@ -11,8 +11,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._solver.health import Health, examine
 from .checks import Inputs
-from .pipeline import Job, Shared, execute
+from .pipeline import Job, Run, Shared, execute, measure, usable_pixels
 
 LARGEST_UNTILED = 1_500_000  # pixels
 TILE_VALUES = 1_440_000  # the default tile holds at most so many, over all channels
@@ -58,8 +59,17 @@ def _select(inputs: Inputs, rows: Tensor, columns: Tensor) -> Inputs:
     )
 
 
-def _mosaic(inputs: Inputs) -> Inputs:
-    """Evenly spread patches, kept apart by unseen gaps as wide as the blur."""
+def _execute_part(inputs: Inputs, job: Job, shared: Shared, rows: Tensor, columns: Tensor, seen: Tensor | None) -> Run:
+    part, noise = _select(inputs, rows, columns), shared.noise
+    if seen is not None:
+        part = part._replace(seen=seen if part.seen is None else seen & part.seen)
+    if noise.local is not None:
+        noise = noise._replace(local=noise.local[..., rows[:, None], columns])
+    return execute(part, job, shared._replace(noise=noise))
+
+
+def _mosaic(inputs: Inputs) -> tuple[Tensor, Tensor, Tensor]:
+    """The rows and columns of evenly spread patches, and a mask that keeps them as far apart as the blur is wide."""
     gap, device = _kernel_size(inputs) + 3, inputs.image.device
     patch = max(PATCH, 4 * gap)
     count = max(2, PATCH * PATCHES_A_SIDE // patch)
@@ -72,24 +82,26 @@ def _mosaic(inputs: Inputs) -> Inputs:
         return (starts[:, None] + offsets).flatten()[:-gap], (offsets < patch).repeat(count)[:-gap]
 
     (rows, seen_rows), (columns, seen_columns) = (sample(length) for length in inputs.image.shape[-2:])
-    mosaic = _select(inputs, rows, columns)
-    seen = (seen_rows[:, None] & seen_columns)[None, None]
-    return mosaic._replace(seen=seen if mosaic.seen is None else seen & mosaic.seen)
+    return rows, columns, (seen_rows[:, None] & seen_columns)[None, None]
 
 
-def restore_tiled(inputs: Inputs, job: Job, tile: int) -> tuple[Tensor, Shared, bool]:
-    """The image, what its tiles shared, and whether all of them converged."""
+def restore_tiled(inputs: Inputs, job: Job, tile: int) -> tuple[Tensor, Shared, Health, bool]:
+    """The image, what its tiles shared, the health of its sample, and whether all of them converged."""
     height, width = inputs.image.shape[-2:]
     open_job = job._replace(settings=replace(job.settings, boundary="unknown"))
     whole = height * width <= LARGEST_UNTILED
-    shared = execute(inputs, job).shared if whole else execute(_mosaic(inputs), open_job).shared
+    shared = Shared(measure(inputs, usable_pixels(inputs, job.settings), job.settings), None)
+    sample = execute(inputs, job, shared) if whole else _execute_part(inputs, open_job, shared, *_mosaic(inputs))
+    shared = shared._replace(calibration=sample.shared.calibration)
+    health = examine(sample.problem, sample.outcome.state)
+    del sample
 
     halo, periodic = HALO + _kernel_size(inputs), job.settings.boundary == "periodic"
     restored, converged = torch.empty_like(inputs.image), True
     for rows in _spans(height, tile, halo, periodic, restored.device):
         for columns in _spans(width, tile, halo, periodic, restored.device):
-            piece = execute(_select(inputs, rows.source, columns.source), open_job, shared)
+            piece = _execute_part(inputs, open_job, shared, rows.source, columns.source, None)
             restored[..., rows.target, columns.target] = piece.image[..., rows.kept, columns.kept]
             converged = converged and piece.outcome.converged
             del piece  # or two tiles' states would be in memory at once
-    return restored, shared, converged
+    return restored, shared, health, converged

@@ -7,12 +7,14 @@ from pathlib import Path
 from safetensors.torch import load_file
 from torch import Tensor
 
+from .._ground.regions import running_max
+from .._solver.noise import Noise
 from .checks import Inputs
-from .units import Units
 
 PATH = Path(__file__).parent.parent / "learned.safetensors"
 LARGEST_KERNEL = 31
-NOISE_RANGE = 0.4 / 255, 60 / 255  # relative to the range of the clean image
+SCATTERED = 0.15  # the share of the pixels that have a missing neighbour
+NOISE_RANGE = 0.15 / 255, 60 / 255  # relative to the range of the clean image
 
 
 @functools.cache
@@ -20,7 +22,7 @@ def pretrained_state() -> dict[str, Tensor]:
     return load_file(PATH)
 
 
-def warn_outside_training(method: str, inputs: Inputs, units: Units) -> None:
+def warn_outside_training(method: str, inputs: Inputs, noise: Noise) -> None:
     if method != "learned" or inputs.fields is not None:
         return
     kernel, reasons = inputs.kernel, []
@@ -29,11 +31,15 @@ def warn_outside_training(method: str, inputs: Inputs, units: Units) -> None:
         extent = int((support.amax(0) - support.amin(0)).max()) + 1
         if extent > LARGEST_KERNEL:
             reasons.append(f"the kernel is {extent} pixels across, more than {LARGEST_KERNEL}")
+    if kernel is None and inputs.seen is not None:
+        scattered = float((running_max(~inputs.seen, 1) & inputs.seen).float().mean())
+        if scattered > SCATTERED:
+            reasons.append("missing pixels are scattered over an image with no blur")
     # Noise widens the observed range by nearly three sigma at each end.
-    ratio = (units.sigma / (units.span - 5.5 * units.sigma).clamp_min(units.sigma)).detach().flatten()
+    ratio = (noise.sigma / (noise.span - 5.5 * noise.sigma).clamp_min(noise.sigma)).detach().flatten()
     outside = ratio[(ratio < NOISE_RANGE[0]) | (ratio > NOISE_RANGE[1])]
     if len(outside):
-        reasons.append(f"sigma is {255 * outside[0]:.2g}/255 of the image's range, not within 0.5/255 to 50/255")
+        reasons.append(f"sigma is {255 * outside[0]:.2g}/255 of the image's range, not within 0.2/255 to 50/255")
     if reasons:
         message = f"method='learned' is outside its trained range: {' and '.join(reasons)}. Compare with method='ml'."
         warnings.warn(message, stacklevel=2)

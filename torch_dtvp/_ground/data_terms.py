@@ -61,6 +61,8 @@ class _NearlyGaussian(Gaussian):
 class Huber(_NearlyGaussian):
     """Quadratic up to the threshold and linear beyond, so that an impulse pulls with bounded force."""
 
+    threshold: Tensor
+
     def _shrink(self, w: Tensor, strength: Tensor) -> Tensor:
         return w - strength * self._inlying(w / (1 + strength))
 
@@ -68,7 +70,7 @@ class Huber(_NearlyGaussian):
         return self._inlying(r) * (r - self._inlying(r) / 2)
 
     def _inlying(self, r: Tensor) -> Tensor:
-        return r.clamp(-HUBER_THRESHOLD, HUBER_THRESHOLD)
+        return r.clamp(-self.threshold, self.threshold)
 
 
 @dataclass(frozen=True)

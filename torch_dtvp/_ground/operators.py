@@ -176,3 +176,27 @@ def weighted_mean(values: Tensor, weights: Tensor | None) -> Tensor:
         return values.mean((1, 2, 3), keepdim=True)
     total = weights.mean((1, 2, 3), keepdim=True).clamp_min(1e-20)
     return (values * weights).mean((1, 2, 3), keepdim=True) / total
+
+
+def ramp(values: Tensor, start: float, end: float) -> Tensor:
+    """Zero at ``start``, one at ``end``, and level beyond both."""
+    return ((values - start) / (end - start)).clamp(0, 1)
+
+
+def box_sum(values: Tensor, reach: int) -> Tensor:
+    """The sum over a square around each pixel, as far as it lies within the image."""
+    padded, side = F.pad(values, [reach] * 4), 2 * reach + 1
+    return padded.unfold(2, side, 1).sum(-1).unfold(3, side, 1).sum(-1)
+
+
+def patches(image: Tensor, side: int, most: int) -> Tensor:
+    """Up to ``most`` evenly spread patches along each axis, as a view of (B, C, rows, columns, h, w).
+
+    An axis with no room for two is kept whole.
+    """
+    for axis in (2, 3):
+        length = image.shape[axis]
+        count = min(most, length // side)
+        size, step = (length, 1) if count < 2 else (side, (length - side) // (count - 1))
+        image = image.unfold(axis, size, step)
+    return image

@@ -5,7 +5,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._ground.operators import pad, shepard_fill
-from .noise_level import estimate_sigma
+from .noise import white_level
 
 STRIP_PIXELS = 1 << 18
 _SAME = 1e-4
@@ -47,7 +47,7 @@ def find_impulses(image: Tensor, seen: Tensor | None, sigma: Tensor | None) -> T
     median = _local_median(image, 5)
     deviation = (image - median).abs()
     suspects = deviation > 5 * _local_median(deviation, 5) + _SAME
-    sigma = estimate_sigma(image, usable * ~suspects) if sigma is None else sigma.detach()
+    sigma = white_level(image, usable * ~suspects) if sigma is None else sigma.detach()
     suspects = suspects & (deviation > 4 * sigma)
     stuck = _stuck(image, suspects & (image > median), median) | _stuck(image, suspects & (image < median), median)
 

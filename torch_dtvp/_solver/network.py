@@ -131,7 +131,10 @@ class MapNetwork(nn.Module):
         residual = problem.data.masked(state.residual)
         views = ops.from_spectrum(problem.back_project(residual).scaled(blur.filters).joined(), problem.grid.shape)
         multipliers = state.x.multiplier, state.y.multiplier
-        features = _features(state.u, multipliers, views, blur.level, compiled=scene.compiled)
+        # Where the noise is uneven, each place is seen in its own units.
+        local = torch.ones_like(state.u) if problem.local is None else problem.local.sqrt()
+        level = blur.level * local
+        features = _features(state.u, multipliers, views / local, level, compiled=scene.compiled)
         features = self.heads[scene.round](_for_convolution((features.detach() if self.detach else features).to(dtype)))
         features = torch.addcmul(bias, features, 1 + gain)
         features = features if earlier is None else features.add_(earlier, alpha=0.5)
@@ -140,6 +143,6 @@ class MapNetwork(nn.Module):
         height, width = problem.grid.shape
         outputs = F.pixel_shuffle(self.tails[scene.round](features), 2).contiguous()
         outputs = outputs[..., :height, :width].to(state.u.dtype)
-        logs = (problem.smoothing / 2).log(), blur.level.log(), log_strength.to(state.u.dtype)
+        logs = (problem.smoothing / 2).log(), level.log(), log_strength.to(state.u.dtype)
         penalties = log_penalties.flatten(1).to(state.u.dtype).clamp(-5, 5).exp()
         return Proposal(_as_fields(outputs, *logs, compiled=scene.compiled), CONVEX_STEPS, (blur, features), penalties)

@@ -10,6 +10,7 @@ from .grid import Grid
 
 _LOWEST_LOG_SMOOTHING, _SPACING, _CANDIDATES = -17.0, 1.0, 23
 FILL_ITERATIONS = 12
+STOPPED = 1e-5  # |K|^2 under which no scene shows
 
 
 def hat_matrix(power: Tensor, laplacian: Tensor, smoothing: Tensor) -> Tensor:
@@ -19,6 +20,10 @@ def hat_matrix(power: Tensor, laplacian: Tensor, smoothing: Tensor) -> Tensor:
 
 def sure_smoothing(periodogram: Tensor, power: Tensor, laplacian: Tensor, grid: Grid) -> Tensor:
     """The weight that minimises Stein's unbiased risk estimate: one for each channel of a colour image."""
+    # What lies where the blur leaves nothing is noise, whatever the level was thought to be.
+    stopped = (STOPPED / (power + STOPPED)).square()
+    floor = spectral_mean(stopped * periodogram, grid.shape) / (spectral_mean(stopped, grid.shape) + 0.03)
+    periodogram = periodogram / floor.clamp_min(1)
 
     def risk(index: Tensor | int) -> Tensor:
         log_smoothing = _LOWEST_LOG_SMOOTHING + _SPACING * index

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._ground import operators as ops
-from .._ground.data_terms import Gaussian, Huber, Poisson
+from .._ground.data_terms import HUBER_THRESHOLD, Gaussian, Huber, Poisson
 from .grid import Grid
 from .pilot import fill_unseen, hat_matrix, sure_smoothing
 
@@ -26,6 +26,10 @@ class Observation(NamedTuple):
     noise: str
     black: Tensor  # the value of zero photons
     span: Tensor  # the distance between the darkest and the brightest pixel
+    local: Tensor | None  # the noise's variance at each pixel, where it is not even
+    measured: Tensor  # one if the noise level was measured, zero if it was given
+    sigma: Tensor  # one, unless a stated objective refers to a sigma that the data contradict
+    strength: float  # the noise is taken for so many times what it is, and the image is in those units
 
 
 class Problem(NamedTuple):
@@ -50,6 +54,7 @@ class Problem(NamedTuple):
     data: Gaussian
     smoothing: Tensor  # the pilot's weight, (B, 1, 1, 1)
     hat: Tensor
+    local: Tensor | None
 
     def predict(self, spectrum: ops.Parts) -> Tensor:
         """``K u - g`` from the spectrum of u."""
@@ -112,7 +117,11 @@ def _data_term(observation: Observation, image: Tensor, seen: Tensor | None) -> 
     if observation.noise == "poisson":
         counts = (image - observation.black).clamp_min(0).flatten(1)
         return Poisson(flat_seen, counts, -observation.black.flatten(1))
-    return Huber(flat_seen) if observation.noise == "impulse" else Gaussian(flat_seen)
+    return (
+        Huber(flat_seen, HUBER_THRESHOLD * observation.sigma.flatten(1))
+        if observation.noise == "impulse"
+        else Gaussian(flat_seen)
+    )
 
 
 def build_problem(observation: Observation, known: Tensor | None) -> tuple[Problem, Tensor]:
@@ -125,8 +134,10 @@ def build_problem(observation: Observation, known: Tensor | None) -> tuple[Probl
     def choose_smoothings(image: Tensor) -> Tensor:
         if known is not None:
             return known
-        variance = 1.0 if seen is None else ops.weighted_mean(seen, None)
-        return sure_smoothing(ops.squared_magnitude(grid.analyse(image)) / variance, power, laplacian, grid)
+        # SURE must be told the true level: with a lower one it would fit the noise.
+        variance = (1.0 if seen is None else ops.weighted_mean(seen, None)) / observation.strength**2
+        periodogram = ops.squared_magnitude(grid.analyse(image)) / variance
+        return sure_smoothing(periodogram, power, laplacian, grid) * observation.strength**2
 
     if seen is not None:
         # SURE takes the seams of a crude fill for fine detail, so choose and fill in turn.
@@ -160,4 +171,5 @@ def build_problem(observation: Observation, known: Tensor | None) -> tuple[Probl
         data=_data_term(observation, image, seen),
         smoothing=smoothing,
         hat=hat,
+        local=None if observation.local is None else ops.grow_from_borders(observation.local, grid.shape),
     ), smoothings

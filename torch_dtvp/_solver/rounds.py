@@ -1,5 +1,6 @@
 """The whole method: a pilot, then rounds of new maps followed by ADMM iterations."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -22,8 +23,9 @@ class Plan(NamedTuple):
     rounds: int
     betas: Tensor
     relaxation: float
-    tau: float | None  # None: from the pilot's degrees of freedom
+    tau: Tensor | float | None  # None: from the pilot's degrees of freedom
     mu: Tensor | None  # None: from the discrepancy principle
+    strength: float
     tv_pilot: int  # if positive, start at g and fit the maps after so many TV iterations, as the paper does
     inpainting: bool
     opponent_items: bool
@@ -69,6 +71,9 @@ def _layers(plan: Plan, problem: Problem, proposal: Proposal, mus: list[Tensor])
 def _round(plan: Plan, scene: Scene, state: State, radius: Tensor, known: Strength | None) -> Outcome:
     source = plan.source if known is None or known.uniform is None else Given(known.uniform, GLOBAL_SEARCH)
     proposal = source(scene)
+    if proposal.penalties is not None:
+        stronger = proposal.fields.log_weight + 2 * math.log(plan.strength)
+        proposal = proposal._replace(fields=proposal.fields._replace(log_weight=stronger))
     log_unit, mus, _ = _choose_strength(plan, scene, proposal, known)
     layers = _layers(plan, scene.problem, proposal, mus)
 
@@ -92,7 +97,7 @@ def run(observation: Observation, plan: Plan, known: Calibration | None) -> tupl
     problem, smoothings = build_problem(observation, None if known is None else known.smoothings)
     at_pilot = plan.tv_pilot == 0
     state = start(problem, problem.pilot() if at_pilot else problem.spectrum / problem.gains, at_pilot)
-    radius = discrepancy_radius(problem, plan.tau, state.residual)
+    radius = discrepancy_radius(problem, observation, plan.tau, state.residual)
     scene = Scene(problem, state, 0, None, observation.span, plan.opponent_items, plan.compiled)
     given = [] if known is None else known.strengths
     found: list[Strength] = []

@@ -71,6 +71,7 @@ class Likelihood:
         cells: sample differences across 2 x 2 cells, not central ones.
         floor: added to every squared gradient, in units of the noise variance.
         stride: fit around every so many pixels, and interpolate.
+        follows_noise: scale the weight with the local variance of the noise.
     """
 
     window: int | None
@@ -81,12 +82,14 @@ class Likelihood:
     floor: float = 1e-6
     stride: int = 1
     rounds: int = 8
+    follows_noise: bool = False
     detach: bool = False
 
     def __call__(self, scene: Scene) -> Proposal:
         image = scene.state.u.detach() if self.detach else scene.state.u
         samples = cell_gradient(image) if self.cells else central_gradient(image, periodic=True)
-        planes = gradient_moments(samples, self.floor, self.directional)
+        local = scene.problem.local if self.follows_noise else None
+        planes = gradient_moments(samples, self.floor * (1 if local is None else local), self.directional)
         search = Search(*self.p_range, RHO_MAX, p_start=2.0, rounds=self.rounds, dimension=2 if self.directional else 1)
         if self.window is None:
             fields = fit_windows(planes, scene.problem.grid.shape, 1, search._replace(rounds=20), False)
@@ -94,4 +97,6 @@ class Likelihood:
             fields = fit_locally(planes, self.window, self.stride, search, True, scene.compiled)
         if not self.weighted:
             fields = fields._replace(log_weight=-fields.p * scene.span.log())
+        if local is not None:  # to trust a pixel less is to regularise it more
+            fields = fields._replace(log_weight=fields.log_weight + local.log())
         return Proposal(fields, steps_for(*self.p_range), from_whole_image=self.window is None)

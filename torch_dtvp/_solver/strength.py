@@ -4,13 +4,15 @@ import math
 from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from .._ground import operators as ops
 from .._ground.maps import Fields
-from .problem import Problem
+from .problem import Observation, Problem
 
 EXTRA_DISCREPANCY = 0.5
+CHANCE = 0.12  # in the logarithm of an energy
 
 
 class Strength(NamedTuple):
@@ -28,17 +30,35 @@ class Calibration(NamedTuple):
     strengths: list[Strength]
 
 
-def discrepancy_radius(problem: Problem, tau: float | None, pilot_residual: Tensor) -> Tensor:
+def _filled_share(problem: Problem, observation: Observation) -> Tensor:
+    """For each channel, the pilot's residual over what white noise of the measured level would leave.
+
+    Correlated noise has less energy than the white noise that is as harmful, and an empty channel has none.
+    """
+    rejected = 1 - problem.hat
+    found = ops.spectral_mean(rejected.square() * ops.squared_magnitude(problem.spectrum), problem.grid.shape)
+    # The scene's part of the residual grows with the strength, and the noise's part does not.
+    expected = rejected * (rejected / observation.strength**2 + problem.hat)
+    expected = ops.spectral_mean(expected, problem.grid.shape) * problem.seen_fraction()
+    return (observation.measured * F.softshrink(((found + 1e-9) / (expected + 1e-9)).log(), CHANCE)).exp()
+
+
+def discrepancy_radius(
+    problem: Problem, observation: Observation, tau: Tensor | float | None, pilot_residual: Tensor
+) -> Tensor:
     """``tau sqrt(n)``, or by default a little more than the pilot's own residual.
 
     A good fit absorbs part of the noise, the more so the more freedom it has. Measuring from the pilot's
     residual, not from ``sqrt(n)``, cancels most of an error in sigma.
     """
     count = problem.seen_fraction().flatten(1) * problem.spectrum.shape[1] * math.prod(problem.grid.shape)
+    freedom, filled = ops.spectral_mean(problem.hat, problem.grid.shape), _filled_share(problem, observation)
     if tau is not None:
-        return tau * count.sqrt()
-    freedom = problem.grid.mean(problem.hat).flatten(1)
-    return (problem.data.norm(pilot_residual).square() + EXTRA_DISCREPANCY * freedom * count).clamp_min(1e-6).sqrt()
+        # No image can absorb the noise that the blur cannot have made, so the strength scales only the rest.
+        share = filled * (freedom + (1 - freedom) / observation.strength**2)
+        return tau * (share.mean(1).flatten(1) * count).sqrt()
+    extra = EXTRA_DISCREPANCY * (freedom * filled.clamp_max(1)).mean(1).flatten(1) * count
+    return (problem.data.norm(pilot_residual).square() + extra).clamp_min(1e-6).sqrt()
 
 
 def log_curvature(fields: Fields, problem: Problem, u: Tensor) -> Tensor:

@@ -1,0 +1,89 @@
+"""Borders, captions and other areas that were painted on after the blur: of one value, and with a sharp outline."""
+
+import torch
+from torch import Tensor
+
+from .._ground.regions import eroded, label, running_max, shifted
+
+MOST_VALUES = 6  # that are examined
+LEAST_OUTLINE = 8  # sharp steps that an area must have
+SOLID = 3  # noise never makes a constant square of this reach
+SHARP = 3.0  # a step is sharp if it is so many times the next one
+
+
+def _bar_width(lines: Tensor, jump: float) -> int:
+    """How many of the first (C, lines, length) are a border. JPEG may have left ripples in it."""
+    lines = lines[:, : lines.shape[1] // 2, :: max(1, lines.shape[2] // 512)]
+    distance = (lines - lines[:, :1].median(2, keepdim=True).values).abs().amax(0).mean(1)
+    beyond = (distance > jump / 2).nonzero()
+    if not len(beyond) or distance[0] > jump / 40 or int(beyond[0]) + 4 >= len(distance):
+        return 0
+    first = int(beyond[0])
+    first += bool(distance[first] < distance[first + 1] / 4)  # the last ripple
+    before, edge, after, _, later = distance[first - 1 : first + 4]
+    return first + bool(edge < 0.8 * after) if after - before > SHARP * (later - after).abs() else 0
+
+
+def find_bars(image: Tensor, axes: list[int], jump: float) -> Tensor:
+    """True in the bars along the sides of a (C, H, W) image, across each of ``axes``."""
+    bars = torch.zeros_like(image[0], dtype=torch.bool)
+    for axis in axes:
+        lines, marks = image.movedim(axis, 1), bars.movedim(axis, 0)
+        marks[: _bar_width(lines, jump)] = True
+        marks[len(marks) - _bar_width(lines.flip(1), jump) :] = True
+    return bars
+
+
+def _outline(image: Tensor, area: Tensor, axes: list[int], jump: float) -> tuple[Tensor, Tensor]:
+    """Every step out of an area: its pixel, and whether it is there at all, sharp, sharp within a pixel, or soft."""
+    pixels, kinds = [], []
+    for axis in axes:
+        for sign in (1, -1):
+            start = (area & ~shifted(area, sign, axis)).nonzero()
+            path = start[None].repeat(5, 1, 1)
+            path[..., axis] += sign * torch.arange(5, device=area.device)[:, None]
+            values = image[:, path[..., 0].clamp(0, area.shape[0] - 1), path[..., 1].clamp(0, area.shape[1] - 1)]
+            first, second, step, beyond = (
+                (values[:, far] - values[:, near]).abs().amax(0) for near, far in ((0, 1), (1, 2), (0, 2), (2, 4))
+            )
+            crisp = first > jump + SHARP * second
+            sharp = crisp | (step > jump + SHARP * beyond)
+            pixels.append(start)
+            kinds.append(torch.stack([torch.ones_like(sharp), sharp, crisp, ~sharp & (beyond > jump)], 1))
+    return torch.cat(pixels), torch.cat(kinds)
+
+
+def _likely_values(image: Tensor, seen: Tensor, axes: list[int], jump: float) -> Tensor:
+    """The values, (values, C), that most often repeat next to a large step."""
+    twins = seen & ((image == image.roll(1, 1)).all(0) | (image == image.roll(1, 2)).all(0))
+    twins = twins | twins.roll(-1, 0) & (image == image.roll(-1, 1)).all(0)
+    if int(twins.sum()) < LEAST_OUTLINE:
+        return image.new_empty(0, len(image))
+    start, kinds = _outline(image, twins, axes, jump)
+    rows, columns = start[kinds[:, 1]].unbind(1)
+    values, counts = image[:, rows, columns].T.unique(dim=0, return_counts=True)
+    order = counts.argsort(descending=True, stable=True)[:MOST_VALUES]
+    return values[order[counts[order] >= LEAST_OUTLINE // 2]]
+
+
+def find_paint(image: Tensor, seen: Tensor, axes: list[int], jump: float) -> Tensor:
+    """True in the painted areas of a (C, H, W) image. Only steps along ``axes`` and above ``jump`` are evidence."""
+    painted = torch.zeros_like(seen)
+    for value in _likely_values(image, seen, axes, jump):
+        area = seen & (image == value[:, None, None]).all(0)
+        labels, boxes = label(area)
+        start, kinds = _outline(image, area, axes, jump)
+        tally = torch.zeros(len(boxes) + 1, 4, dtype=torch.long, device=image.device)
+        tally.index_add_(0, labels[*start.unbind(1)].long(), kinds.long())
+        tally[0] = tally.sum(0)  # the strokes of a caption are too small to be judged one by one
+        steps, sharp, crisp, soft = tally.T
+        solid = labels[eroded(area, SOLID)].bincount(minlength=len(tally)) > 0
+        if (value == image.amax((1, 2))).any():  # a clipped light is steep too, but has a fringe
+            accepted = (crisp > 0.75 * steps) | solid & (crisp > 0.75 * sharp) & (crisp > 0.3 * steps)
+        else:
+            accepted = (sharp > 2 * soft) & (sharp > torch.where(solid, 0.15, 0.6) * steps)
+        accepted &= sharp >= LEAST_OUTLINE
+        smoothed = accepted & (crisp < 0.7 * sharp)
+        painted |= area & (accepted[labels] | accepted[0])
+        painted |= running_max(area & (smoothed[labels] | smoothed[0]), 1)
+    return painted

@@ -1,0 +1,111 @@
+"""Find all the defects of an image, and decide what becomes of each."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._ground.operators import shepard_fill
+from .._ground.regions import eroded, label, running_max
+from .lights import find_lights, steepest_falls
+from .overlays import find_overlays
+from .paint import find_bars, find_paint
+from .spikes import find_spikes
+
+SMALLEST_SIDE = 16
+LEAST_JUMP, NOISE_JUMP = 0.04, 5.0  # a step is evidence above this share of the range, and so many times the noise
+SPECK = 6  # pixels: a painted area up to this size is a fault of the sensor
+MOST_SPIKES = 0.1  # more than this share is noise
+LEAST_LEFT = 0.1  # if less than this share would remain, the picture is a drawing
+
+
+class Defects(NamedTuple):
+    """Masks are (H, W), and the lights (C, H, W)."""
+
+    unusable: Tensor  # these pixels say nothing about the scene
+    kept: Tensor  # those of them that come back unchanged; the others are filled in
+    lights: Tensor | None  # added to the result
+    glow: Tensor | None  # subtracted from the data
+    too_sharp: float  # the share of the image that was kept only for being sharp
+
+    def remove_from(self, image: Tensor) -> Tensor:
+        return torch.where(self.unusable, 0, image if self.glow is None else image - self.glow)
+
+    def put_back(self, restored: Tensor, image: Tensor) -> Tensor:
+        return torch.where(self.kept, image, restored if self.lights is None else restored + self.lights)
+
+
+def _filled(image: Tensor, seen: Tensor) -> Tensor:
+    if seen.all():
+        return image
+    level = (image * seen).sum() / seen.expand_as(image).sum().clamp_min(1)
+    return torch.where(seen, image, level + shepard_fill(image - level, seen.to(image.dtype)))
+
+
+def _sensor_faults(marks: Tensor) -> Tensor:
+    """Specks and dead lines, among the marks that have no larger one close by."""
+    groups, boxes = label(running_max(marks, 3))
+    sizes = groups[marks].bincount(minlength=len(boxes) + 1)
+    lines = (marks.float().mean(0, keepdim=True) > 0.9) | (marks.float().mean(1, keepdim=True) > 0.9)
+    return marks & ((sizes <= SPECK)[groups] | lines & ~running_max(eroded(marks, 1), 2))
+
+
+def find_defects(
+    image: Tensor, kernel: Tensor | None, sigma: Tensor, seen: Tensor | None, impulses: bool
+) -> Defects | None:
+    """Those of a (C, H, W) image, if it has any.
+
+    Args:
+        kernel: (1 or C, h, w). Without a blur any detail is possible, so only painted areas are found.
+        sigma: the level of white noise; it broadcasts to the image.
+        seen: (1 or C, H, W).
+        impulses: the data term deals with spikes.
+    """
+    if min(image.shape[1:]) < SMALLEST_SIDE:
+        return None
+    if seen is None:
+        seen = torch.ones_like(image[0], dtype=torch.bool)
+    else:
+        image, seen = _filled(image, seen), seen.all(0)
+    sample = image.flatten()[:: max(1, image.numel() // 50_000) | 1].sort().values
+    span = float(image.max() - image.min())
+    # A few very bright pixels must not raise the threshold for all.
+    usual_span = float(sample[len(sample) * 999 // 1000] - sample[len(sample) // 1000])
+    jump = max(LEAST_JUMP * usual_span, NOISE_JUMP * float(sigma.mean()))
+    # A step along which the kernel does not blur is no evidence, and does no harm.
+    falls = [0.0, 0.0] if kernel is None else steepest_falls(kernel.mean(0))
+    axes = [axis for axis, fall in zip((-2, -1), falls, strict=True) if fall < 0.95]
+
+    kept, faults, lights = torch.zeros_like(seen), torch.zeros_like(seen), None
+    bars = kept
+    if axes and jump > 0:
+        bars = find_bars(image, axes, max(LEAST_JUMP * usual_span, jump / 2))
+        kept = find_paint(image, seen, axes, jump) & ~bars
+        if kept.any():
+            faults = _sensor_faults(kept)
+        kept = bars | (kept & ~faults)
+        faults &= kernel is not None
+    if kernel is not None and not impulses:
+        planes = zip(image, kernel.expand(len(image), -1, -1), sigma.expand_as(image), strict=True)
+        spikes = torch.stack([find_spikes(*plane) for plane in planes]).any(0)
+        if spikes.any() and spikes.float().mean() < MOST_SPIKES:
+            spikes &= eroded(seen, 1)
+            kept |= spikes & running_max(kept, 2)  # the fringe of a caption
+            faults |= spikes & ~kept
+        lights = find_lights(image, kernel, seen & ~bars, kept | faults, span)
+        kept = kept if lights is None else kept & ~lights.covered
+
+    unusable, flat = kept | faults, kept & running_max(eroded(kept, 2), 2)
+    if lights is not None:
+        kept, unusable = kept | lights.glare & ~faults, unusable | lights.glare | lights.covered
+    too_sharp = 0.0
+    if kernel is not None and not impulses:
+        rest = _filled(image if lights is None else image - lights.glow, seen & ~(unusable & ~kept | flat))
+        planes = zip(rest, kernel.expand(len(image), -1, -1), sigma.expand_as(image), strict=True)
+        overlays = torch.stack([find_overlays(plane, k, s, usual_span, kept & ~flat) for plane, k, s in planes]).any(0)
+        too_sharp = float((overlays & ~unusable).float().mean())
+        kept, unusable = kept | overlays, unusable | overlays
+    if not (unusable & seen).any() or (seen & ~unusable).sum() < LEAST_LEFT * seen.sum():
+        return None
+    scene, glow = (None, None) if lights is None else (lights.scene, lights.glow)
+    return Defects(unusable & seen, kept & seen, scene, glow, too_sharp)

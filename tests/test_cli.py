@@ -11,8 +11,8 @@ import torch
 from PIL import Image
 
 from torch_dtvp import Maps, kernels
-from torch_dtvp._cli import files
 from torch_dtvp._cli.main import main
+from torch_dtvp.io import _formats
 
 from .helpers import ROOT, observe, photograph, psnr, torchrun
 
@@ -74,7 +74,7 @@ def test_an_interrupted_write_leaves_the_old_file(tmp_path, monkeypatch):
             file.write(b"half")
             raise KeyboardInterrupt
 
-    monkeypatch.setitem(files.WRITERS, ".png", interrupt)
+    monkeypatch.setitem(_formats.WRITERS, ".png", interrupt)
     (tmp_path / "out.png").write_text("old")
     assert dtvp("restore", "in/a.png", "-o", "out.png", "--overwrite") == 130
     assert (tmp_path / "out.png").read_text() == "old" and sorted(os.listdir()) == ["in", "out.png"]

@@ -8,20 +8,20 @@ import torch
 from PIL import Image
 from safetensors.torch import load_file
 
-from experiments import train_betas, train_learned
-from experiments.common import paper_parser
+from experiments.support.common import paper_parser
+from experiments.training import betas, network
 from torch_dtvp import DTVpRestorer
 
 from .helpers import photograph, torchrun
 
 PAPER = "accuracy", "neighbourhoods", "maps", "tables", "open_choices", "ablation", "convergence", "windows"
 OTHERS = (
-    "before_after",
-    "scores",
-    "noise_laws",
-    "sweep_learned",
-    "memory",
-    "learn_weights",
+    "quality.before_after",
+    "quality.scores",
+    "quality.noise_laws",
+    "quality.learned_range",
+    "speed.memory",
+    "training.through_the_layer",
     "speed.peers",
     "speed.parts",
     "speed.scaling",
@@ -49,23 +49,23 @@ def test_paper(name, tmp_path):
 
 @pytest.mark.parametrize("name", OTHERS)
 def test_others(name, tmp_path):
-    threads = ["--threads", str(torch.get_num_threads())] if name.startswith("speed") else []
+    threads = ["--threads", str(torch.get_num_threads())] if name.startswith("speed") and "memory" not in name else []
     import_module(f"experiments.{name}").main(["--quick", "--output", str(tmp_path), *threads])
     assert_reported(tmp_path)
 
 
 def test_betas_resume_from_a_run_under_torchrun(tmp_path):
-    finished = torchrun("-m", "experiments.train_betas", "--quick", "--steps", 2, "--output", tmp_path)
+    finished = torchrun("-m", "experiments.training.betas", "--quick", "--steps", 2, "--output", tmp_path)
     assert finished.returncode == 0, finished.stderr
     first = torch.load(tmp_path / "betas-checkpoint.pt")["losses"]
-    train_betas.main(["--quick", "--steps", "3", "--output", str(tmp_path)])
+    betas.main(["--quick", "--steps", "3", "--output", str(tmp_path)])
     losses = torch.load(tmp_path / "betas-checkpoint.pt")["losses"]
     assert len(losses) == 3 and losses[:2] == first
     assert torch.load(tmp_path / "betas.pt")["log_betas"].std(0).min() > 0
 
 
 def test_fine_tuning_moves_every_weight_a_little(tmp_path, pictures):
-    train_learned.main(["--images", str(pictures), "--steps", "2", "--scenes", "2", "--output", str(tmp_path)])
+    network.main(["--images", str(pictures), "--steps", "2", "--scenes", "2", "--output", str(tmp_path)])
     tuned, model = load_file(tmp_path / "learned.safetensors"), DTVpRestorer(method="learned")
     assert all(
         0 < (tuned[name] - value).abs().max() < 0.01 for name, value in model.named_parameters() if "guide" not in name
@@ -75,5 +75,5 @@ def test_fine_tuning_moves_every_weight_a_little(tmp_path, pictures):
 
 def test_training_from_scratch_does_not_start_from_the_shipped_weights():
     model, shipped = DTVpRestorer(method="learned"), DTVpRestorer(method="learned").state_dict()
-    train_learned.reset(model)
+    network.reset(model)
     assert not any(torch.equal(value, shipped[name]) for name, value in model.named_parameters())

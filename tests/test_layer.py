@@ -2,6 +2,7 @@ import copy
 import io
 import pickle
 
+import numpy as np
 import pytest
 import torch
 from torch import nn
@@ -9,10 +10,10 @@ from torch._subclasses import FakeTensorMode
 from torch.func import functional_call
 from torch.testing import assert_close
 
-from experiments.memory import peak_bytes
+from experiments.speed.memory import peak_bytes
 from torch_dtvp import DTVpRestorer, Maps, dtvp
 
-from .helpers import STREAK, observe, photograph, random_maps, torchrun
+from .helpers import STREAK, dense, dense_blur, observe, photograph, random_maps, torchrun
 
 pytestmark = pytest.mark.filterwarnings("ignore:method='learned' is outside")
 
@@ -201,3 +202,24 @@ def test_distributed_data_parallel():
     finished = torchrun("-m", "tests.two_ranks")
     assert finished.returncode == 0, finished.stderr
     assert finished.stdout.count("in step") == 2
+
+
+def test_a_call_can_choose_its_boundary_and_return_the_margin():
+    truth, layer = photograph(40), DTVpRestorer(boundary="periodic")
+    valid = observe(truth, sigma=0.002)[1:-1, 2:-2]
+    inner, whole = (layer(valid, STREAK, boundary="unknown", margin=margin) for margin in (False, True))
+    assert torch.equal(inner, DTVpRestorer()(valid, STREAK)) and torch.equal(whole[1:-1, 2:-2], inner)
+    assert (whole - truth).std() < 0.03
+    with pytest.raises(ValueError, match="boundary='unknown'"):
+        layer(valid, STREAK, margin=True)
+
+
+def test_a_given_pilot_weight_gives_the_quadratic_solution():
+    image, layer = observe(photograph(8, 9).double()), DTVpRestorer(0, boundary="periodic")
+    dx, dy = (dense(lambda unit, axis=axis: np.roll(unit, -1, axis) - unit, (8, 9)) for axis in (1, 0))
+    blur = dense_blur(STREAK, (8, 9))
+    expected = np.linalg.solve(blur.T @ blur + 0.3 * (dx.T @ dx + dy.T @ dy), blur.T @ image.numpy().ravel())
+    result = layer(image, STREAK, 0.02, pilot_weight=torch.tensor([0.3]))
+    np.testing.assert_allclose(result.detach().ravel(), expected, atol=1e-6)
+    with pytest.raises(ValueError, match="pilot_weight has shape"):
+        layer(image, pilot_weight=torch.ones(2))

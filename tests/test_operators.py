@@ -6,9 +6,10 @@ from hypothesis import strategies as st
 from scipy import ndimage
 from torch.testing import assert_close
 
-from torch_dtvp import kernels
+from torch_dtvp import DTVpRestorer, kernels
+from torch_dtvp._front.restorer import prepare
 from torch_dtvp._ground import operators as ops
-from torch_dtvp._solver.problem import Observation, build_problem
+from torch_dtvp._solver.calibration import Calibration
 
 sizes = st.tuples(st.integers(1, 11), st.integers(1, 11))
 
@@ -29,11 +30,11 @@ def test_gradient_has_its_adjoint_and_its_symbol(shape):
 
 @given(sizes, sizes, st.booleans(), st.booleans())
 def test_forward_model_has_its_adjoint(shape, kernel_shape, periodic, colour):
-    image, one = torch.randn(1, 3, *shape).double(), torch.ones(1, 1, 1, 1).double()
+    image = torch.randn(1, 3, *shape).double()
     kernel = torch.rand(1, 1, *map(min, shape, kernel_shape)).double()
-    problem, _ = build_problem(
-        Observation(image, kernel, None, periodic, colour, "gaussian", one, one, None, one, one, 1.0), None
-    )
+    restorer = DTVpRestorer(0, boundary="periodic" if periodic else "unknown", channels="auto" if colour else "joint")
+    solver, observation = prepare(restorer, image, kernel, 1.0, None, None)
+    problem = solver.run(observation, Calibration()).problem
     u, v = torch.randn(2, 1, 3, *problem.grid.shape).double()
     blurred, residual = (problem.predict(ops.Parts.of(ops.to_spectrum(each))) + problem.observed for each in (u, v))
     assert_close(

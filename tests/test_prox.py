@@ -77,7 +77,7 @@ def convex_search(guess, calls):
     maps, q = random_maps((1, 1, 64, 64), e1=1.99, dtype=torch.float32), 3 * torch.randn(1, 1, 2, 64, 64)
     p, a, b, log_weight = Fields.of(maps)
     for _ in range(calls):
-        x, y, guess = prox(*q.unbind(2), p, a, b, log_weight + p.log(), guess, CONVEX_STEPS, False)
+        x, y, guess = prox(*q.unbind(2), p, a, b, log_weight + p.log(), guess, CONVEX_STEPS)
     return (torch.stack([x, y], dim=2) - prox_dtvp(q, maps, 1.0)).norm() / q.norm()
 
 

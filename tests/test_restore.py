@@ -10,7 +10,7 @@ from torch.testing import assert_close
 
 from torch_dtvp import DTVpRestorer, kernels, metrics, restore
 from torch_dtvp._cli.main import METHODS
-from torch_dtvp._front.presets import PRESETS
+from torch_dtvp._solver.presets import PRESETS
 
 from .helpers import STREAK, colour_photograph, observe, photograph, psnr
 

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from ._front.estimation import estimate_maps, fit_bggd
-    from ._front.pipeline import Restoration
     from ._front.regulariser import dtvp, prox_dtvp
+    from ._front.restoration import Restoration
     from ._front.restore import restore
     from ._front.restorer import DTVpRestorer
     from ._ground.bggd import BGGD
@@ -28,7 +28,7 @@ _MODULES = {
     "BGGD": "_ground.bggd",
     "DTVpRestorer": "_front.restorer",
     "Maps": "_ground.maps",
-    "Restoration": "_front.pipeline",
+    "Restoration": "_front.restoration",
     "dtvp": "_front.regulariser",
     "estimate_maps": "_front.estimation",
     "fit_bggd": "_front.estimation",

@@ -10,8 +10,6 @@ try:
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError("torch_dtvp.deepinv needs deepinv: pip install 'deepinv>=0.5,<0.6'") from error
 
-from ._front.checks import is_readable
-from ._front.pipeline import Run
 from ._front.regulariser import dtvp
 from ._front.restorer import DTVpRestorer
 from ._ground.maps import Maps
@@ -51,17 +49,9 @@ class DTVpReconstructor(deepinv.models.Reconstructor):
             kernel = kernel[:, :1]  # BlurFFT repeats it, which would hide that colours share one blur
         # deepinv does not normalise its filters.
         total = kernel.sum((2, 3), keepdim=True)
-        if padding != "valid":
-            boundary = "periodic" if padding == "circular" else "unknown"
-            return self._deblur(y, kernel, sigma, boundary).image / total
-        # A "valid" y is smaller than x, whose rim the solver has estimated in its margin.
-        (height, width), grid = kernel.shape[-2:], self._deblur(y, kernel, sigma, "unknown").on_grid
-        x = grid.roll(((height - 1) // 2, (width - 1) // 2), (2, 3))
-        return x[..., : y.shape[2] + height - 1, : y.shape[3] + width - 1] / total
-
-    def _deblur(self, y: Tensor, kernel: Tensor, sigma: Tensor | None, boundary: str) -> Run:
-        inputs = self.restorer._check(y, kernel, sigma, None, None, is_readable(y))
-        return self.restorer._execute(inputs, None, is_readable(y), boundary)
+        boundary = "periodic" if padding == "circular" else "unknown"
+        # A "valid" y is smaller than x, whose rim the solver estimates in its margin.
+        return self.restorer(y, kernel, sigma, boundary=boundary, margin=padding == "valid") / total
 
 
 class DTVpDenoiser(deepinv.models.Denoiser):

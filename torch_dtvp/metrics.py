@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 from ._front import checks
-from ._front.checks import ArrayLike
-from ._front.restorer import as_given
+from ._front.checks import ArrayLike, as_given
 from ._ground.operators import convolve, pad
 
 __all__ = ["Degraded", "bsnr", "degrade", "isnr", "psnr", "ssim"]

@@ -1,6 +1,6 @@
 """Run every experiment of the paper."""
 
-from ..common import paper_parser
+from ..support.common import paper_parser
 from . import ablation, accuracy, convergence, maps, neighbourhoods, open_choices, tables, windows
 
 args = paper_parser(__doc__).parse_args()

@@ -9,7 +9,7 @@ from tqdm import tqdm
 
 from torch_dtvp import Maps, estimate_maps
 
-from ..common import paper_parser, write_table
+from ..support.common import paper_parser, write_table
 from .cases import Case, study_cases
 
 TAUS = 0.9, 0.94, 0.96, 0.98, 1.0

@@ -9,7 +9,7 @@ from tqdm import tqdm
 
 from torch_dtvp import BGGD, fit_bggd
 
-from ..common import new_figure, paper_parser, save, write_table
+from ..support.common import new_figure, paper_parser, save, write_table
 
 NAMES = "p", "e1", "theta", "m"
 

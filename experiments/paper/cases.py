@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torch_dtvp import DTVpRestorer, Restoration, kernels, metrics
 
-from .. import photographs
+from ..support import photographs
 
 KERNEL = kernels.gaussian(2.0, 9)
 BSNRS = 20, 15, 10

@@ -6,7 +6,7 @@ from tqdm import tqdm
 
 from torch_dtvp import DTVpRestorer
 
-from ..common import new_figure, paper_parser, save, write_table
+from ..support.common import new_figure, paper_parser, save, write_table
 from .ablation import fitted
 from .cases import study_cases
 

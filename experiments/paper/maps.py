@@ -7,7 +7,7 @@ from tqdm import tqdm
 from torch_dtvp import estimate_maps
 from torch_dtvp.plot import plot_maps
 
-from ..common import paper_parser, save
+from ..support.common import paper_parser, save
 from .cases import drawing
 
 

@@ -9,7 +9,7 @@ from tqdm import tqdm
 
 from torch_dtvp import fit_bggd
 
-from ..common import new_figure, paper_parser, save, write_table
+from ..support.common import new_figure, paper_parser, save, write_table
 from .cases import drawing
 
 # The centre of the 11 x 11 window, and the paper's (p, e1, theta, m).

@@ -7,7 +7,7 @@ from tqdm import tqdm
 
 from torch_dtvp import Maps, estimate_maps
 
-from ..common import paper_parser, write_table
+from ..support.common import paper_parser, write_table
 from .cases import Case, study_cases
 
 

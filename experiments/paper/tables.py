@@ -8,8 +8,8 @@ from tqdm import tqdm
 
 from torch_dtvp import metrics
 
-from .. import photographs
-from ..common import new_figure, paper_parser, save, write_table
+from ..support import photographs
+from ..support.common import new_figure, paper_parser, save, write_table
 from .cases import BSNRS, barbara_stand_in, degraded
 
 METHODS = "tv", "tvp", "tvp-sv", "paper", "ml"

@@ -9,8 +9,8 @@ from tqdm import tqdm
 
 from torch_dtvp import restore
 
-from ..common import paper_parser, write_table
-from ..protocol import CASES, Problem, grey_pictures, problems
+from ..support.common import paper_parser, write_table
+from ..support.protocol import CASES, Problem, grey_pictures, problems
 
 WINDOWS = 5, 7, 11
 

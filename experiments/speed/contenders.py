@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..protocol import Problem
+from ..support.protocol import Problem
 
 
 class Contender(NamedTuple):

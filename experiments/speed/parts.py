@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torch_dtvp import DTVpRestorer, Maps, dtvp, estimate_maps
 
-from ..common import write_table
-from ..protocol import Problem
+from ..support.common import write_table
+from ..support.protocol import Problem
 from .contenders import deepinv_tv
 from .timing import benchmark_problem, speed_parser, timed, warm_seconds
 

@@ -11,7 +11,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-from ..common import new_figure, save, write_table
+from ..support.common import new_figure, save, write_table
 from .contenders import CONTENDERS
 from .timing import benchmark_problem, in_new_process, peak_megabytes, speed_parser, timed
 

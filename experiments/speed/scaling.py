@@ -9,7 +9,7 @@ import torch
 
 from torch_dtvp import restore
 
-from ..common import write_table
+from ..support.common import write_table
 from .timing import benchmark_problem, in_new_process, peak_megabytes, speed_parser, timed, warm_seconds
 
 SERIES = {

@@ -13,9 +13,9 @@ from typing import Any
 
 import torch
 
-from .. import photographs
-from ..common import parser_for
-from ..protocol import Problem, add_motion_argument, degrade
+from ..support import photographs
+from ..support.common import parser_for
+from ..support.protocol import Problem, add_motion_argument, degrade
 
 
 def speed_parser(description: str | None) -> argparse.ArgumentParser:

@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeVar
 
 import torch.distributed as dist
 
-from .files import WRITERS
+from ..io._formats import WRITERS
 
 Value = TypeVar("Value")
 

@@ -5,6 +5,7 @@ import itertools
 import math
 from pathlib import Path
 
+import numpy as np
 import torch
 from matplotlib.figure import Figure
 from torch import Tensor
@@ -14,10 +15,9 @@ from .._front.restore import restore
 from .._front.restorer import DTVpRestorer
 from .._ground.maps import Fields
 from ..plot import _draw_image, _draw_maps
-from . import files
 from .figures import check_figure_path, save_figure
 from .kernel_argument import load_kernel
-from .request import as_float, printed_warnings
+from .request import printed_warnings, read_named
 
 LARGEST_SIDE = 768
 
@@ -47,7 +47,7 @@ def textured_scene(size: int = 256) -> Tensor:
 def _truth(path: Path | None) -> Tensor:
     if path is None:
         return textured_scene()
-    image = as_float(files.read_named("IMAGE", path)).float()
+    image = torch.from_numpy(np.ma.getdata(read_named("IMAGE", path).image())).float()
     top, left = (max(0, (length - LARGEST_SIDE) // 2) for length in image.shape[1:])
     image = image[:, top : top + LARGEST_SIDE, left : left + LARGEST_SIDE]
     if image.max() == image.min():

@@ -9,10 +9,8 @@ import numpy as np
 from torch import Tensor
 
 from .. import kernels
-from . import files
+from ..io._kernel import kernel_in
 from .main import KERNEL_HELP
-from .picture import upright
-from .table import read_table
 
 _SHAPES: dict[str, tuple[Callable[..., Tensor], str]] = {
     "gaussian": (kernels.gaussian, "STD"),
@@ -20,7 +18,6 @@ _SHAPES: dict[str, tuple[Callable[..., Tensor], str]] = {
     "disk": (kernels.disk, "RADIUS"),
 }
 LARGEST_PARAMETER = 300
-LARGEST_TABLE_BYTES = 50_000_000
 
 
 def _from_formula(name: str, parameters: str) -> np.ndarray:
@@ -39,14 +36,7 @@ def _from_formula(name: str, parameters: str) -> np.ndarray:
 def _from_file(path: Path) -> np.ndarray:
     if not path.is_file():
         raise ValueError(f"there is no such file: pass {KERNEL_HELP}")
-    if not files.is_image(path):
-        if path.stat().st_size > LARGEST_TABLE_BYTES:
-            raise ValueError(f"it is too large for a kernel: pass {KERNEL_HELP}")
-        return read_table(path.read_bytes())
-    page, *others = files.read(path)
-    if others:
-        raise ValueError("it has several pages: pass a single image")
-    return upright(page.pixels, page.orientation)[..., : page.colours].mean(2, dtype=np.float64)
+    return kernel_in(path)
 
 
 def _point_out_flaws(text: str, kernel: np.ndarray) -> None:

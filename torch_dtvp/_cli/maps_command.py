@@ -3,9 +3,8 @@
 import argparse
 
 from ..plot import plot_maps
-from . import files
 from .figures import check_figure_path, check_free, save_figure
-from .request import Request, printed_warnings
+from .request import Request, printed_warnings, read_named
 
 MAPS_PIXEL_LIMIT = 16_000_000  # maps are found in one piece
 
@@ -18,12 +17,12 @@ def run(args: argparse.Namespace) -> int:
             raise ValueError(f"-o and --save both name {args.save}: give them different names")
     with printed_warnings():
         request = Request(args)
-        page = files.read_named("IMAGE", args.image, args.max_pixels)
-        image, restorer = request.image(page), request.restorer(page)
+        page = read_named("IMAGE", args.image, args.max_pixels)
+        (image, mask), restorer = request.image(page), request.restorer(page)
         if image[0].numel() > MAPS_PIXEL_LIMIT:
             raise ValueError(f"{args.image} has over {MAPS_PIXEL_LIMIT:,} pixels, too many to draw: pass a crop")
         # The last round's maps are fixed before its first iteration.
-        result = restorer.solve(image, request.kernel, request.sigma, mask=request.mask_for(page), max_iterations=1)
+        result = restorer.solve(image, request.kernel, request.sigma, mask=mask, max_iterations=1)
     save_figure(plot_maps(result.maps, result.image), args.output, args.overwrite)
     if args.save is not None:
         args.save.parent.mkdir(parents=True, exist_ok=True)

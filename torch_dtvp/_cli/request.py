@@ -7,16 +7,18 @@ import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .._front.checks import ArrayLike, unmasked
 from .._front.restorer import DTVpRestorer
-from . import files
+from ..io import _formats
+from ..io._page import Page
 from .kernel_argument import load_kernel
-from .picture import Page, upright
 
 
 @contextmanager
@@ -51,14 +53,15 @@ def choose_device(name: str) -> torch.device:
         raise ValueError(f"--device {name} is not available: use --device cpu") from error
 
 
-def channels_first(page: Page) -> np.ndarray:
-    """The (C, H, W) values to restore, upright."""
-    return np.moveaxis(upright(page.pixels, page.orientation)[..., : page.colours], 2, 0)
-
-
-def as_float(page: Page) -> Tensor:
-    dtype = np.float64 if page.pixels.itemsize > 4 else np.float32
-    return torch.from_numpy(np.array(channels_first(page), dtype, order="C"))
+def read_named(argument: str, path: Path, limit: float = 1e9) -> Page:
+    """The only page of the file that an argument names."""
+    try:
+        pages = _formats.read(path, limit)
+    except ValueError as error:
+        raise ValueError(f"{argument} {path}: {error}") from error
+    if len(pages) > 1:
+        raise ValueError(f"{argument} {path} has {len(pages)} pages: pass a single image")
+    return pages[0]
 
 
 class Request:
@@ -74,7 +77,7 @@ class Request:
         self.kernel = None if args.kernel is None else load_kernel(args.kernel)
         self.mask = None
         if args.mask is not None:
-            mask = channels_first(files.read_named("--mask", args.mask, args.max_pixels)) != 0
+            mask = np.ma.getdata(read_named("--mask", args.mask, args.max_pixels).image()) != 0
             self.mask = mask[0] if (mask == mask[:1]).all() else mask
         names = "method", "boundary", "noise", "gain", "offset", "strength", "compile"
         self.options: dict[str, Any] = {name: getattr(args, name) for name in names}
@@ -83,19 +86,9 @@ class Request:
     def restorer(self, page: Page) -> DTVpRestorer:
         return DTVpRestorer(channels="auto" if page.model == "rgb" else "joint", **self.options).to(self.device)
 
-    def mask_for(self, page: Page) -> np.ndarray | None:
-        """--mask, less the page's transparent pixels."""
-        hidden = page.transparent()
-        if hidden is None:
-            return self.mask
-        visible = ~upright(hidden, page.orientation)
-        if self.mask is None or self.mask.shape[-2:] != visible.shape:  # the solver names a wrong shape
-            return visible if self.mask is None else self.mask
-        return self.mask & visible
-
-    def image(self, page: Page) -> Tensor:
-        """The page on the device, with a warning if --sigma cannot be in its units."""
-        image = as_float(page).to(self.device)
+    def image(self, page: Page) -> tuple[Tensor, ArrayLike | None]:
+        """The page on the device and its mask, with a warning if --sigma cannot be in its units."""
+        image, mask = unmasked(page.image(), self.mask)
         low, high = (float(bound) for bound in image.aminmax())
         if self.sigma and page.pixels.dtype.kind in "iu" and self.sigma < 0.25:
             top = np.iinfo(page.pixels.dtype).max
@@ -109,4 +102,4 @@ class Request:
                 f"--sigma {self.sigma:g} exceeds the whole range, {low:g} to {high:g}: it is in the file's own units",
                 stacklevel=1,
             )
-        return image
+        return image.to(self.device), mask

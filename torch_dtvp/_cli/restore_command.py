@@ -14,21 +14,20 @@ from tqdm import tqdm
 from .._front.restore import restore_with
 from .._ground.fusion import WORTH_COMPILING
 from .._ground.maps import Maps
-from . import files
+from ..io import _formats
+from ..io._page import Page
 from .batch import Task, plan, ranks
-from .picture import Page, as_stored
 from .request import Request, collected_warnings, printed_warnings
 
 Report = dict[str, Any]
 
 
 def _restore_page(page: Page, request: Request, maps: Maps | None, find_defects: bool) -> tuple[Page, float]:
-    image = request.image(page)
+    image, mask = request.image(page)
     restored, sigma = restore_with(
-        request.restorer(page), image, request.kernel, request.sigma, maps, request.mask_for(page), None, find_defects
+        request.restorer(page), image, request.kernel, request.sigma, maps, mask, None, find_defects
     )
-    values = as_stored(np.moveaxis(restored.numpy(force=True), 0, 2), page.orientation)
-    return page.with_colours(values), float(sigma)
+    return page.with_image(restored.numpy(force=True)), float(sigma)
 
 
 def _restore_file(task: Task, request: Request, maps: Maps | None, args: argparse.Namespace) -> Report:
@@ -37,12 +36,10 @@ def _restore_file(task: Task, request: Request, maps: Maps | None, args: argpars
             return {"status": "skipped"}
         raise ValueError(f"{task.target} exists: add --overwrite to replace it, or --skip-existing")
     start = time.perf_counter()
-    pages = files.read(task.source, args.max_pixels)
-    if task.target.suffix.lower() not in files.WRITERS:
-        raise ValueError("its name has no known extension: give -o a file name that has one")
-    files.check_writable(task.target, pages)
+    pages = _formats.read(task.source, args.max_pixels)
+    _formats.check_writable(task.target, pages)
     restored, sigmas = zip(*(_restore_page(page, request, maps, args.find_defects) for page in pages), strict=True)
-    files.write(task.target, list(restored), args.overwrite)
+    _formats.write(task.target, list(restored), args.overwrite)
     seconds = round(time.perf_counter() - start, 3)
     return {"status": "restored", "sigma": float(np.median(sigmas)), "pages": len(pages), "seconds": seconds}
 

@@ -4,9 +4,13 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
 from .._ground.operators import shepard_fill
 from .._ground.regions import eroded, label, running_max
+from .._solver.noise.account import grain
+from .._solver.observation import Observation
+from .._solver.settings import Settings
 from .lights import find_lights, steepest_falls
 from .overlays import find_overlays
 from .paint import find_bars, find_paint
@@ -28,8 +32,10 @@ class Defects(NamedTuple):
     glow: Tensor | None  # subtracted from the data
     too_sharp: float  # the share of the image that was kept only for being sharp
 
-    def remove_from(self, image: Tensor) -> Tensor:
-        return torch.where(self.unusable, 0, image if self.glow is None else image - self.glow)
+    def remove_from(self, observation: Observation) -> Observation:
+        sound = observation.only(~self.unusable[None, None])
+        image = observation.image if self.glow is None else observation.image - self.glow
+        return sound._replace(image=torch.where(self.unusable, 0, image))
 
     def put_back(self, restored: Tensor, image: Tensor) -> Tensor:
         return torch.where(self.kept, image, restored if self.lights is None else restored + self.lights)
@@ -50,19 +56,21 @@ def _sensor_faults(marks: Tensor) -> Tensor:
     return marks & ((sizes <= SPECK)[groups] | lines & ~running_max(eroded(marks, 1), 2))
 
 
-def find_defects(
-    image: Tensor, kernel: Tensor | None, sigma: Tensor, seen: Tensor | None, impulses: bool
-) -> Defects | None:
-    """Those of a (C, H, W) image, if it has any.
-
-    Args:
-        kernel: (1 or C, h, w). Without a blur any detail is possible, so only painted areas are found.
-        sigma: the level of white noise; it broadcasts to the image.
-        seen: (1 or C, H, W).
-        impulses: the data term deals with spikes.
-    """
-    if min(image.shape[1:]) < SMALLEST_SIDE:
+def survey(observation: Observation, settings: Settings) -> Defects | None:
+    """The defects of a single item, if it has any. Without a blur any detail is possible, so only paint is found."""
+    if min(observation.image.shape[2:]) < SMALLEST_SIDE:
         return None
+    observation = tree_map_only(Tensor, Tensor.detach, observation)
+    if settings.noise == "poisson":
+        sigma = (settings.gain * (observation.image - settings.offset).clamp_min(settings.gain)).sqrt()
+    else:
+        sigma = grain(observation.image, observation.weights())
+    kernel, seen = (None if part is None else part[0] for part in (observation.kernel, observation.seen))
+    return _find(observation.image[0], kernel, sigma[0], seen, impulses=settings.noise == "impulse")
+
+
+def _find(image: Tensor, kernel: Tensor | None, sigma: Tensor, seen: Tensor | None, impulses: bool) -> Defects | None:
+    """With ``impulses`` the data term deals with whatever is not paint."""
     if seen is None:
         seen = torch.ones_like(image[0], dtype=torch.bool)
     else:

@@ -3,30 +3,17 @@
 import math
 from collections.abc import Collection, Sequence
 from numbers import Integral, Real
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
 
 from .._ground.maps import Fields, Maps
+from .._solver.observation import Observation
 
 ArrayLike = Tensor | numpy.ndarray | Sequence[Any]
 Level = float | ArrayLike
-
-
-class Inputs(NamedTuple):
-    """Checked input, in float32 or float64. Leading axes of all but the image may have length one."""
-
-    image: Tensor  # zero where not seen
-    kernel: Tensor | None  # sums to one
-    sigma: Tensor | None  # (B, 1, 1, 1)
-    seen: Tensor | None  # boolean
-    fields: Fields | None
-
-    def items(self, first: int, count: int) -> "Inputs":
-        return tree_map_only(Tensor, lambda part: part if len(part) == 1 else part[first : first + count], self)
 
 
 def is_readable(tensor: Tensor) -> bool:
@@ -215,7 +202,7 @@ def check_maps(maps: Maps, image: Tensor, values: bool) -> Fields:
     return Fields(*torch.broadcast_tensors(*fields))
 
 
-def check_inputs(
+def check_observation(
     image: Tensor,
     kernel: ArrayLike | None,
     sigma: Level | None,
@@ -224,17 +211,23 @@ def check_inputs(
     *,
     guess_layout: bool,
     values: bool,
-) -> Inputs:
+) -> Observation:
     """Shapes are always checked, values only if ``values``."""
     batch = as_batch(image, guess_layout)
     seen = None if mask is None else check_mask(mask, batch, values)
     batch = batch if seen is None else torch.where(seen, batch, 0)
     if values:
         check_finite(batch)
-    return Inputs(
+    return Observation(
         batch,
         None if kernel is None else check_kernel(kernel, batch, values),
         None if sigma is None else check_sigma(sigma, batch, values),
         seen,
         None if maps is None else check_maps(maps, batch, values),
+        inpainting=kernel is None and mask is not None,
     )
+
+
+def as_given(result: Tensor, image: Tensor) -> Tensor:
+    """In the shape and the floating-point type of the user's image."""
+    return result.reshape(image.shape).to(result_dtype(image))

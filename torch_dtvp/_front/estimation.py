@@ -6,12 +6,11 @@ import torch
 from torch import Tensor
 
 from .._ground.bggd import BGGD
-from .._ground.fusion import keep_freed_memory, should_compile
+from .._ground.fusion import fusing
 from .._ground.likelihood import Search, fit_windows, floored, moments
 from .._ground.maps import Fields, Maps, ellipse_e1, ellipse_theta
 from .._ground.operators import central_gradient, safe_sqrt, weighted_mean
-from .._solver.local_fit import RHO_MAX, fit_locally, gradient_moments
-from .._solver.sources import NOISE_FLOOR
+from .._solver.local_fit import NOISE_FLOOR, RHO_MAX, fit_locally, gradient_moments
 from . import checks
 from .checks import ArrayLike, Level
 
@@ -37,7 +36,6 @@ def fit_bggd(samples: ArrayLike, p_range: tuple[float, float] = (0.1, 2.0)) -> B
         raise ValueError(f"samples has shape {tuple(samples.shape)}: pass (..., N, 2) with N of 1 or more")
     if checks.is_readable(samples):
         checks.require(samples.isfinite(), "samples", samples, "pass finite values")
-    keep_freed_memory()
     count = samples.shape[-2]
     # Small p spreads the samples' sizes over more than float32 can square.
     rows = samples.double().reshape(1, 1, -1, count, 2)
@@ -46,7 +44,8 @@ def fit_bggd(samples: ArrayLike, p_range: tuple[float, float] = (0.1, 2.0)) -> B
 
     def fit_from(p_start: float) -> Fields:
         search = Search(*p_range, SAMPLE_RHO_MAX, p_start, rounds=300, tolerance=1e-9 if count <= FEW_SAMPLES else 1e-7)
-        return fit_windows(planes, (1, count), 1, search, False)
+        with fusing(False):
+            return fit_windows(planes, (1, count), 1, search)
 
     best = fit_from(1.0)
     for p_start in p_range if count <= FEW_SAMPLES else ():
@@ -88,12 +87,12 @@ def estimate_maps(
     checks.check_choice("boundary", boundary, ("unknown", "periodic"))
     image = checks.as_tensor("image", image)
     readable, periodic = checks.is_readable(image), boundary == "periodic"
-    batch, _, level, _, _ = checks.check_inputs(image, None, sigma, None, None, guess_layout=True, values=readable)
-    keep_freed_memory()
+    batch, _, level, *_ = checks.check_observation(image, None, sigma, None, None, guess_layout=True, values=readable)
     contrast = safe_sqrt(weighted_mean((batch - weighted_mean(batch, None)).square(), None))
     unit = torch.where(contrast > 1e-15, contrast, 1)
     floor = NOISE_FLOOR * (1e-4 if level is None else (level / unit).square().clamp_min(1e-10))
     planes = gradient_moments(central_gradient(batch / unit, periodic), floor, directional=True)
     search = Search(*p_range, RHO_MAX, p_start=2.0, rounds=MAP_ROUNDS)
-    fields = fit_locally(planes, window, 1, search, periodic, should_compile(compile, batch.numel()))
+    with fusing(compile, batch.numel()):
+        fields = fit_locally(planes, window, 1, search, periodic)
     return fields.in_unit(1 / unit).as_maps()

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._ground.fusion import should_compile
+from .._ground.fusion import fusing
 from .._ground.maps import Maps
 from .._ground.operators import gradient
 from .._ground.prox import GLOBAL_SEARCH, prox
@@ -57,6 +57,6 @@ def prox_dtvp(q: Tensor, maps: Maps, beta: Tensor | float, *, compile: bool | No
     log_k = fields.log_weight + fields.p.log() - beta.log()
     p, a, b, log_k = (part.expand(shape).flatten(0, 1)[:, None] for part in (*fields[:3], log_k))
     field = field.reshape(len(p), -1, *q.shape[2:])
-    compiled = should_compile(compile, q.numel() // 20)
-    t_x, t_y, _ = prox(field[:, :, 0], field[:, :, 1], p, a, b, log_k, None, GLOBAL_SEARCH, compiled)
+    with fusing(compile, q.numel() // 20):
+        t_x, t_y, _ = prox(field[:, :, 0], field[:, :, 1], p, a, b, log_k, None, GLOBAL_SEARCH)
     return torch.stack([t_x, t_y], dim=2).reshape(q.shape).to(checks.result_dtype(q))

@@ -1,27 +1,25 @@
 """One call that restores an image."""
 
-import math
 import warnings
-from operator import itemgetter
+from collections.abc import Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
-from .._defects import survey
-from .._defects.survey import Defects
+from .._defects.survey import Defects, survey
+from .._ground.fusion import fusing
 from .._ground.maps import Maps
-from .._solver.health import Health, examine
+from .._solver.calibration import Calibration
+from .._solver.health import examine
 from .._solver.loops import Stop
-from .._solver.noise import grain
+from .._solver.method import Solver
+from .._solver.observation import Observation
 from . import checks, weights
-from .checks import ArrayLike, Inputs, Level
-from .pipeline import Job, execute
-from .presets import PRESETS
-from .restorer import MAX_ITERATIONS, TOLERANCE, DTVpRestorer, as_given, full_precision
-from .settings import Settings
-from .tiling import LARGEST_UNTILED, TILE_VALUES, restore_tiled
+from .checks import ArrayLike, Level
+from .restorer import MAX_ITERATIONS, TOLERANCE, DTVpRestorer, full_precision, prepare
+from .tiling import run_tiled, tile_size
 from .verdict import doubts
 
 GROUP_VALUES = 1 << 19  # on a CPU, batch items are solved in groups that stay in cache
@@ -73,70 +71,56 @@ def restore_with(
 ) -> tuple[Tensor, Tensor]:
     """The restored image and each item's noise level. The restorer is frozen and moved to the image."""
     image, mask = checks.unmasked(image, mask)
-    inputs = restorer._check(image, kernel, sigma, maps, mask, values=True)
-    restorer.requires_grad_(False).to(image.device, inputs.image.dtype)
-    converge = PRESETS[restorer.settings.method].converge and len(restorer.log_betas) > 0
-    job = restorer._job(inputs, Stop(TOLERANCE, MAX_ITERATIONS, record=False) if converge else None)
-    tile = _tile_size(inputs, tile)
+    restorer.requires_grad_(False).to(image.device, checks.working_dtype(image))
+    solver, observation = prepare(restorer, image, kernel, sigma, maps, mask)
+    if solver.settings.preset.converge and len(solver.betas):
+        solver = solver._replace(stop=Stop(TOLERANCE, MAX_ITERATIONS, record=False))
+    tile = tile_size(observation, tile)
 
-    size = max(1, GROUP_VALUES // inputs.image[0].numel()) if image.is_cpu or tile else len(inputs.image)
-    with full_precision(image.device):
-        groups = (inputs.items(first, size) for first in range(0, len(inputs.image), size))
-        images, sigmas = zip(
-            *(part for group in groups for part in _restore_group(group, job, tile, find_defects)), strict=True
-        )
-    return as_given(images[0] if len(images) == 1 else torch.cat(images), image), torch.cat(sigmas).flatten()
+    size = max(1, GROUP_VALUES // observation.image[0].numel()) if image.is_cpu or tile else len(observation.image)
+    with full_precision(image.device), fusing(solver.settings.compile, image.numel()):
+        results = [_restore_group(solver, *group, tile) for group in _groups(solver, observation, size, find_defects)]
+    images, sigmas = zip(*results, strict=True)
+    return checks.as_given(images[0] if len(images) == 1 else torch.cat(images), image), torch.cat(sigmas).flatten()
 
 
-def _tile_size(inputs: Inputs, tile: int | None) -> int | None:
-    height, width = inputs.image.shape[-2:]
+def _groups(
+    solver: Solver, observation: Observation, size: int, find_defects: bool
+) -> Iterator[tuple[Observation, Defects | None]]:
+    """Items to solve together. One with defects goes alone, so that its mask does not change the others."""
+    for first in range(0, len(observation.image), size):
+        group = observation.items(first, size)
+        items = [group.items(index, 1) for index in range(len(group.image))]
+        found = [survey(item, solver.settings) if find_defects else None for item in items]
+        if any(defects is not None for defects in found):
+            yield from zip(items, found, strict=True)
+        else:
+            yield group, None
+
+
+def _restore_group(
+    solver: Solver, observation: Observation, defects: Defects | None, tile: int | None
+) -> tuple[Tensor, Tensor]:
+    sound = observation if defects is None else defects.remove_from(observation)
     if tile is None:
-        return max(256, math.isqrt(TILE_VALUES // inputs.image.shape[1])) if height * width > LARGEST_UNTILED else None
-    checks.check_count("tile", tile, 16)
-    return tile if tile < max(height, width) else None
-
-
-def _defects(inputs: Inputs, settings: Settings) -> Defects | None:
-    image, kernel, _, seen, _ = tree_map_only(Tensor, Tensor.detach, inputs)
-    if settings.noise == "poisson":
-        sigma = (settings.gain * (image - settings.offset).clamp_min(settings.gain)).sqrt()
+        solution = solver.run(sound, Calibration())
+        restored, noise, health = solution.image(), solution.problem.noise, examine(solution)
     else:
-        sigma = grain(image, None if seen is None else seen.to(image.dtype))
-    kernel, seen = (None if part is None else part[0] for part in (kernel, seen))
-    return survey.find_defects(image[0], kernel, sigma[0], seen, settings.noise == "impulse")
+        restored, noise, health = run_tiled(solver, sound, tile)
 
-
-def _restore_group(inputs: Inputs, job: Job, tile: int | None, find_defects: bool) -> list[tuple[Tensor, Tensor]]:
-    items = [inputs.items(index, 1) for index in range(len(inputs.image))]
-    found = [_defects(item, job.settings) if find_defects else None for item in items]
-    if all(defects is None for defects in found):
-        return [_restore_sound(inputs, job, tile, 0.0)]
-    results = []
-    for item, defects in zip(items, found, strict=True):
-        if defects is None:
-            results.append(_restore_sound(item, job, tile, 0.0))
-            continue
-        seen = ~defects.unusable[None, None] if item.seen is None else item.seen & ~defects.unusable
-        sound = item._replace(image=defects.remove_from(item.image), seen=seen)
-        restored, sigma = _restore_sound(sound, job, tile, defects.too_sharp)
-        results.append((defects.put_back(restored, item.image), sigma))
-    return results
-
-
-def _restore_sound(inputs: Inputs, job: Job, tile: int | None, too_sharp: float) -> tuple[Tensor, Tensor]:
-    if tile is not None:
-        restored, shared, health, converged = restore_tiled(inputs, job, tile)
-    else:
-        restored, _, outcome, shared, problem = execute(inputs, job)
-        health, converged = examine(problem, outcome.state), outcome.converged
-    if job.stop is not None and not converged:
-        message = f"ADMM did not converge in {job.stop.max_iterations} iterations: try a larger beta_t, or method='ml'"
+    if solver.stop is not None and not health.converged:
+        message = f"ADMM did not converge in {MAX_ITERATIONS} iterations: try a larger beta_t, or method='ml'"
         warnings.warn(message, RuntimeWarning, stacklevel=2)
-    weights.warn_outside_training(job.settings.method, inputs, shared.noise)
-    count = len(restored)
-    for index in range(count):
-        noise = tree_map_only(Tensor, itemgetter(slice(index, index + 1)), shared.noise)
-        own = Health(*(figure.view(count, -1)[index] for figure in health))
-        for message in doubts(inputs.items(index, 1), restored[index], noise, own, job.settings, too_sharp):
+    weights.warn_outside_training(solver.settings.method, sound, noise)
+    too_sharp = 0.0 if defects is None else defects.too_sharp
+    for index in range(len(restored)):
+        own_noise, own_health = _of_item((noise, health), index, len(restored))
+        for message in doubts(
+            sound.items(index, 1), restored[index], own_noise, own_health, solver.settings, too_sharp
+        ):
             warnings.warn(message, stacklevel=2)
-    return restored, shared.noise.sigma
+    return restored if defects is None else defects.put_back(restored, observation.image), noise.sigma
+
+
+def _of_item(figures: Any, index: int, count: int) -> Any:
+    return tree_map_only(Tensor, lambda each: each.chunk(count)[index], figures)

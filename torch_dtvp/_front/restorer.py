@@ -8,15 +8,20 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._ground.fusion import should_compile
+from .._ground.fusion import fusing
 from .._ground.maps import Maps
+from .._solver.calibration import Calibration
+from .._solver.layout import Layout, is_colour
 from .._solver.loops import Stop
+from .._solver.method import Solver
 from .._solver.network import MapNetwork
+from .._solver.observation import Observation
+from .._solver.presets import PRESETS
+from .._solver.settings import Settings
 from . import checks, weights
-from .checks import ArrayLike, Inputs, Level
-from .pipeline import Job, Restoration, Run, execute, report
-from .presets import PRESETS
-from .settings import Settings
+from .checks import ArrayLike, Level, as_given
+from .restoration import Restoration, report
+from .settings import check_against, check_settings
 
 FORMAT_VERSION = 1
 TOLERANCE, MAX_ITERATIONS = 1e-4, 1000
@@ -104,6 +109,7 @@ class DTVpRestorer(nn.Module):
             compile,
             strength,
         )
+        check_settings(self.settings)
         if rounds > max(iterations, 1):
             raise ValueError(f"rounds={rounds} exceeds iterations={iterations}: each round needs a layer")
 
@@ -154,6 +160,9 @@ class DTVpRestorer(nn.Module):
         maps: Maps | None = None,
         *,
         mask: ArrayLike | None = None,
+        boundary: str | None = None,
+        margin: bool = False,
+        pilot_weight: Tensor | None = None,
     ) -> Tensor:
         """Run the layers. Differentiable, and free of host synchronisation.
 
@@ -163,11 +172,24 @@ class DTVpRestorer(nn.Module):
             sigma: the noise's standard deviation in the image's units, or one for each item; None estimates it.
             maps: used in place of the method's own.
             mask: True where a pixel was observed.
+            boundary: overrules the restorer's own for this call.
+            margin: also return the scene beyond the borders, as far as the blur has brought it into the image.
+                The result is then larger by the kernel's size less one, as the input of a "valid" convolution is.
+            pilot_weight: the weight of the pilot's smoothing, in units of the noise, in place of the measured one:
+                (B,), or (B, C) where each channel has its own. A training patch says little about that of a picture.
         """
         image, mask = checks.unmasked(image, mask)
         readable = checks.is_readable(image)
-        inputs = self._check(image, kernel, sigma, maps, mask, readable)
-        return as_given(self._execute(inputs, None, readable).image, image)
+        solver, observation = prepare(self, image, kernel, sigma, maps, mask, boundary=boundary, values=readable)
+        with full_precision(image.device), fusing(self.settings.compile, image.numel()):
+            solution = solver.run(observation, _calibration(pilot_weight, observation, solver.settings))
+            restored = solution.image(margin)
+        if readable:
+            weights.warn_outside_training(self.settings.method, observation, solution.problem.noise)
+        if not margin:
+            return as_given(restored, image)
+        restored = _with_margin(restored, observation, solver.settings)
+        return restored.reshape(*image.shape[:-2], *restored.shape[2:]).to(checks.result_dtype(image))
 
     @torch.no_grad()
     def solve(
@@ -190,38 +212,13 @@ class DTVpRestorer(nn.Module):
         if len(self.log_betas) == 0:
             raise ValueError("iterations=0 leaves solve no layer to repeat: pass at least 1")
         image, mask = checks.unmasked(image, mask)
-        inputs = self._check(image, kernel, sigma, maps, mask, values=True)
-        result = self._execute(inputs, Stop(tolerance, max_iterations, record=True), readable=True)
-        return report(result, self.settings, as_given(result.image, image))
-
-    def _check(
-        self,
-        image: Tensor,
-        kernel: ArrayLike | None,
-        sigma: Level | None,
-        maps: Maps | None,
-        mask: ArrayLike | None,
-        values: bool,
-    ) -> Inputs:
-        kernel, sigma = self.kernel if kernel is None else kernel, self.sigma if sigma is None else sigma
-        guess_layout = self.settings.channels == "auto"
-        inputs = checks.check_inputs(image, kernel, sigma, maps, mask, guess_layout=guess_layout, values=values)
-        self.settings.check_against(inputs, values)
-        return inputs
-
-    def _job(self, inputs: Inputs, stop: Stop | None, boundary: str | None = None) -> Job:
-        settings = self.settings if boundary is None else replace(self.settings, boundary=boundary)
-        betas = self.log_betas.to(inputs.image.device, inputs.image.dtype).exp()
-        inpainting = inputs.kernel is None and (inputs.seen is not None or settings.noise == "impulse")
-        compiled = should_compile(settings.compile, inputs.image.numel())
-        return Job(settings, betas, self.network, inpainting, stop, compiled)
-
-    def _execute(self, inputs: Inputs, stop: Stop | None, readable: bool, boundary: str | None = None) -> Run:
-        with full_precision(inputs.image.device):
-            result = execute(inputs, self._job(inputs, stop, boundary))
-        if readable:
-            weights.warn_outside_training(self.settings.method, inputs, result.shared.noise)
-        return result
+        solver, observation = prepare(self, image, kernel, sigma, maps, mask)
+        with full_precision(image.device), fusing(self.settings.compile, image.numel()):
+            solution = solver._replace(stop=Stop(tolerance, max_iterations, record=True)).run(
+                observation, Calibration()
+            )
+        weights.warn_outside_training(self.settings.method, observation, solution.problem.noise)
+        return report(solution, as_given(solution.image(), image))
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         version = int(state_dict.get(prefix + "format_version", FORMAT_VERSION))
@@ -233,9 +230,49 @@ class DTVpRestorer(nn.Module):
         return f"{len(self.log_betas)}, method={self.settings.method!r}, boundary={self.settings.boundary!r}"
 
 
-def as_given(result: Tensor, image: Tensor) -> Tensor:
-    """In the shape and the floating-point type of the user's image."""
-    return result.reshape(image.shape).to(checks.result_dtype(image))
+def prepare(
+    restorer: DTVpRestorer,
+    image: Tensor,
+    kernel: ArrayLike | None,
+    sigma: Level | None,
+    maps: Maps | None,
+    mask: ArrayLike | None,
+    *,
+    boundary: str | None = None,
+    values: bool = True,
+) -> tuple[Solver, Observation]:
+    """Check one call's arguments, and hand them to the solver's floor. Values are checked only if ``values``."""
+    settings = restorer.settings
+    if boundary is not None:
+        checks.check_choice("boundary", boundary, ("unknown", "periodic"))
+        settings = replace(settings, boundary=boundary)
+    kernel, sigma = restorer.kernel if kernel is None else kernel, restorer.sigma if sigma is None else sigma
+    guess_layout = settings.channels == "auto"
+    observation = checks.check_observation(image, kernel, sigma, maps, mask, guess_layout=guess_layout, values=values)
+    check_against(settings, observation, values)
+    betas = restorer.log_betas.to(image.device, observation.image.dtype).exp()
+    return Solver(settings, betas, restorer.network, stop=None), observation
+
+
+def _calibration(pilot_weight: Tensor | None, observation: Observation, settings: Settings) -> Calibration:
+    if pilot_weight is None:
+        return Calibration()
+    (batch, channels), layout = observation.image.shape[:2], Layout.of(observation, settings)
+    weight = checks.as_tensor("pilot_weight", pilot_weight).to(observation.image)
+    own = channels if layout.apart or is_colour(observation, settings) else 1
+    if weight.shape not in ((batch,), (batch, 1), (batch, own)):
+        raise ValueError(f"pilot_weight has shape {tuple(weight.shape)}: pass ({batch},) or ({batch}, {own})")
+    if checks.is_readable(weight):
+        checks.require(weight.isfinite() & (weight > 0), "pilot_weight", weight, "pass positive, finite weights")
+    return Calibration(pilot_weights=layout.spread(weight.view(batch, -1, 1, 1), batch))
+
+
+def _with_margin(on_grid: Tensor, observation: Observation, settings: Settings) -> Tensor:
+    if settings.periodic:
+        raise ValueError("margin=True, but a periodic image has none: pass boundary='unknown'")
+    height, width = (1, 1) if observation.kernel is None else observation.kernel.shape[2:]
+    rolled = on_grid.roll(((height - 1) // 2, (width - 1) // 2), (2, 3))
+    return rolled[..., : observation.image.shape[2] + height - 1, : observation.image.shape[3] + width - 1]
 
 
 def _stored(name: str, value: Level | None) -> Tensor | None:

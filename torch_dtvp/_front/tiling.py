@@ -4,6 +4,7 @@ Whatever is not local (the noise level, the pilot's weight, each round's mu) is 
 of patches from all over the image. Every tile then solves with those values and a halo that is thrown away.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
@@ -11,9 +12,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._solver.calibration import Calibration
 from .._solver.health import Health, examine
-from .checks import Inputs
-from .pipeline import Job, Run, Shared, execute, measure, usable_pixels
+from .._solver.measure import measure, without_impulses
+from .._solver.method import Solver
+from .._solver.noise.account import Noise
+from .._solver.observation import Observation
+from . import checks
 
 LARGEST_UNTILED = 1_500_000  # pixels
 TILE_VALUES = 1_440_000  # the default tile holds at most so many, over all channels
@@ -30,8 +35,8 @@ class _Span(NamedTuple):
     target: slice  # within the image
 
 
-def _kernel_size(inputs: Inputs) -> int:
-    return 1 if inputs.kernel is None else max(inputs.kernel.shape[-2:])
+def _kernel_size(observation: Observation) -> int:
+    return 1 if observation.kernel is None else max(observation.kernel.shape[-2:])
 
 
 def _spans(length: int, tile: int, halo: int, periodic: bool, device: torch.device) -> Iterator[_Span]:
@@ -48,29 +53,9 @@ def _spans(length: int, tile: int, halo: int, periodic: bool, device: torch.devi
         )
 
 
-def _select(inputs: Inputs, rows: Tensor, columns: Tensor) -> Inputs:
-    def cut(tensor: Tensor) -> Tensor:
-        return tensor.expand(-1, -1, *inputs.image.shape[2:])[..., rows[:, None], columns]
-
-    return inputs._replace(
-        image=cut(inputs.image),
-        seen=None if inputs.seen is None else cut(inputs.seen),
-        fields=None if inputs.fields is None else inputs.fields.each(cut),
-    )
-
-
-def _execute_part(inputs: Inputs, job: Job, shared: Shared, rows: Tensor, columns: Tensor, seen: Tensor | None) -> Run:
-    part, noise = _select(inputs, rows, columns), shared.noise
-    if seen is not None:
-        part = part._replace(seen=seen if part.seen is None else seen & part.seen)
-    if noise.local is not None:
-        noise = noise._replace(local=noise.local[..., rows[:, None], columns])
-    return execute(part, job, shared._replace(noise=noise))
-
-
-def _mosaic(inputs: Inputs) -> tuple[Tensor, Tensor, Tensor]:
+def _mosaic(observation: Observation) -> tuple[Tensor, Tensor, Tensor]:
     """The rows and columns of evenly spread patches, and a mask that keeps them as far apart as the blur is wide."""
-    gap, device = _kernel_size(inputs) + 3, inputs.image.device
+    gap, device = _kernel_size(observation) + 3, observation.image.device
     patch = max(PATCH, 4 * gap)
     count = max(2, PATCH * PATCHES_A_SIDE // patch)
 
@@ -81,27 +66,48 @@ def _mosaic(inputs: Inputs) -> tuple[Tensor, Tensor, Tensor]:
         offsets = torch.arange(patch + gap, device=device)
         return (starts[:, None] + offsets).flatten()[:-gap], (offsets < patch).repeat(count)[:-gap]
 
-    (rows, seen_rows), (columns, seen_columns) = (sample(length) for length in inputs.image.shape[-2:])
+    (rows, seen_rows), (columns, seen_columns) = (sample(length) for length in observation.image.shape[-2:])
     return rows, columns, (seen_rows[:, None] & seen_columns)[None, None]
 
 
-def restore_tiled(inputs: Inputs, job: Job, tile: int) -> tuple[Tensor, Shared, Health, bool]:
-    """The image, what its tiles shared, the health of its sample, and whether all of them converged."""
-    height, width = inputs.image.shape[-2:]
-    open_job = job._replace(settings=replace(job.settings, boundary="unknown"))
-    whole = height * width <= LARGEST_UNTILED
-    shared = Shared(measure(inputs, usable_pixels(inputs, job.settings), job.settings), None)
-    sample = execute(inputs, job, shared) if whole else _execute_part(inputs, open_job, shared, *_mosaic(inputs))
-    shared = shared._replace(calibration=sample.shared.calibration)
-    health = examine(sample.problem, sample.outcome.state)
-    del sample
+def tile_size(observation: Observation, tile: int | None) -> int | None:
+    """The side of the tiles, or None to solve in one piece."""
+    _, channels, height, width = observation.image.shape
+    if tile is None:
+        return max(256, math.isqrt(TILE_VALUES // channels)) if height * width > LARGEST_UNTILED else None
+    checks.check_count("tile", tile, 16)
+    return tile if tile < max(height, width) else None
 
-    halo, periodic = HALO + _kernel_size(inputs), job.settings.boundary == "periodic"
-    restored, converged = torch.empty_like(inputs.image), True
-    for rows in _spans(height, tile, halo, periodic, restored.device):
-        for columns in _spans(width, tile, halo, periodic, restored.device):
-            piece = _execute_part(inputs, open_job, shared, rows.source, columns.source, None)
-            restored[..., rows.target, columns.target] = piece.image[..., rows.kept, columns.kept]
-            converged = converged and piece.outcome.converged
+
+def _calibrate(solver: Solver, observation: Observation, noise: Noise) -> tuple[Calibration, Health]:
+    if observation.image[0, 0].numel() > LARGEST_UNTILED:
+        rows, columns, in_patches = _mosaic(observation)
+        solver, observation, noise = (
+            _opened(solver),
+            observation.part(rows, columns).only(in_patches),
+            noise.part(rows, columns),
+        )
+    calibration = Calibration(noise=noise)
+    return calibration, examine(solver.run(observation, calibration))
+
+
+def _opened(solver: Solver) -> Solver:
+    """No part of an image wraps around."""
+    return solver._replace(settings=replace(solver.settings, boundary="unknown"))
+
+
+def run_tiled(solver: Solver, observation: Observation, tile: int) -> tuple[Tensor, Noise, Health]:
+    """The image, its noise, and the health of the sample on which the tiles were calibrated."""
+    settings, (height, width) = solver.settings, observation.image.shape[-2:]
+    noise = measure(without_impulses(observation, settings), settings)
+    calibration, health = _calibrate(solver, observation, noise)
+
+    halo, restored = HALO + _kernel_size(observation), torch.empty_like(observation.image)
+    for rows in _spans(height, tile, halo, settings.periodic, restored.device):
+        for columns in _spans(width, tile, halo, settings.periodic, restored.device):
+            where = rows.source, columns.source
+            piece = _opened(solver).run(observation.part(*where), calibration.but(noise=noise.part(*where)))
+            restored[..., rows.target, columns.target] = piece.image()[..., rows.kept, columns.kept]
+            health = health._replace(converged=health.converged and piece.converged)
             del piece  # or two tiles' states would be in memory at once
-    return restored, shared, health, converged
+    return restored, noise, health

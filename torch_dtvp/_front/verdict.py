@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from .._solver.health import Health
-from .._solver.noise import Noise, mean_and_contrast, white_level
-from .checks import Inputs
-from .settings import Settings
+from .._solver.noise.account import Noise, mean_and_contrast, white_level
+from .._solver.observation import Observation
+from .._solver.settings import Settings
 
 SMALLEST_SIDE = 32  # under it, the figures are mostly chance
 TOO_LOW, TOO_HIGH = 0.8, 4.0  # a given sigma, over the measured one
@@ -20,13 +20,13 @@ SEAM = 3.0  # a step across the border, over the steps beside it
 TOO_SHARP_SHARE = 0.15
 
 
-def _about_sigma(inputs: Inputs, noise: Noise, settings: Settings, contrast: float) -> Iterator[str]:
-    if inputs.sigma is None and settings.noise != "poisson":
+def _about_sigma(observation: Observation, noise: Noise, settings: Settings, contrast: float) -> Iterator[str]:
+    if observation.sigma is None and settings.noise != "poisson":
         return
     sigma, found = float(noise.sigma), float(noise.misfit)
-    if inputs.kernel is None:
-        if settings.noise == "gaussian" and inputs.seen is None and sigma > 0:
-            found = float(white_level(inputs.image, None).min())
+    if observation.kernel is None:
+        if settings.noise == "gaussian" and observation.seen is None and sigma > 0:
+            found = float(white_level(observation.image, None).min())
             if sigma**2 < TOO_LOW**2 * (found**2 - (GRAIN * contrast) ** 2):
                 yield f"sigma={sigma:.3g} looks too low: the noise is about {found:.3g}. Leave sigma out to measure it."
     elif sigma < TOO_LOW * found and found > 2e-3 * contrast:
@@ -36,7 +36,7 @@ def _about_sigma(inputs: Inputs, noise: Noise, settings: Settings, contrast: flo
             f"{name} looks too low: the data depart from a blurred scene by about {found:.3g}, so the level was "
             f"raised. {remedy}, and lower strength for a sharper result."
         )
-    elif inputs.sigma is not None and sigma > max(TOO_HIGH * found, 0.2 * contrast) and found > 0:
+    elif observation.sigma is not None and sigma > max(TOO_HIGH * found, 0.2 * contrast) and found > 0:
         yield f"sigma={sigma:.3g} looks too high: the noise is about {found:.3g}. Leave sigma out to measure it."
 
 
@@ -48,23 +48,26 @@ def _wraps_badly(image: Tensor) -> bool:
 
 
 def _about_result(
-    inputs: Inputs, restored: Tensor, noise: Noise, health: Health, settings: Settings, contrast: float
+    observation: Observation, restored: Tensor, noise: Noise, health: Health, settings: Settings, contrast: float
 ) -> str | None:
-    residual, unsettled, roughness, patchiness = (float(figure.nan_to_num().max()) for figure in health)
+    residual, unsettled, roughness, patchiness = (
+        float(figure.nan_to_num().max())
+        for figure in (health.residual, health.unsettled, health.roughness, health.patchiness)
+    )
     underfitted = residual > UNDERFITTED * max(settings.strength**0.5, settings.strength**-0.5, settings.tau or 1)
     if not restored.isfinite().all() or unsettled > UNSETTLED or (underfitted and settings.mu is None):
         return (
             "the solver stopped far from a solution, so the result cannot be trusted. "
             "Leave beta_t, beta_r and iterations at their defaults."
         )
-    if underfitted and inputs.sigma is None:
+    if underfitted and observation.sigma is None:
         return f"mu={settings.mu:g} smooths far more than the noise asks for. Raise it, or leave it out."
-    if inputs.kernel is None:
+    if observation.kernel is None:
         return None
-    if settings.boundary == "periodic" and inputs.seen is None and _wraps_badly(inputs.image):
+    if settings.boundary == "periodic" and observation.seen is None and _wraps_badly(observation.image):
         return "the image does not wrap around, so its borders will ring. Use boundary 'unknown'."
 
-    black = inputs.image.min().clamp_max(0) - UNDERSHOOT * noise.span
+    black = observation.image.min().clamp_max(0) - UNDERSHOOT * noise.span
     rings = roughness > ROUGH or float((restored < black).float().mean()) > UNDERSHOT_SHARE
     if rings and (settings.strength < 1 or (settings.mu, settings.tau) != (None, None)):
         return "the result shows amplified noise or ringing. Raise strength or tau, or lower mu."
@@ -80,19 +83,19 @@ def _about_result(
 
 @torch.no_grad()
 def doubts(
-    inputs: Inputs, restored: Tensor, noise: Noise, health: Health, settings: Settings, too_sharp: float
+    observation: Observation, restored: Tensor, noise: Noise, health: Health, settings: Settings, too_sharp: float
 ) -> list[str]:
     """About one item, of whose pixels the share ``too_sharp`` was left alone."""
-    if min(inputs.image.shape[2:]) < SMALLEST_SIDE:
+    if min(observation.image.shape[2:]) < SMALLEST_SIDE:
         return []
-    seen = None if inputs.seen is None else inputs.seen.to(inputs.image.dtype)
-    contrast = float(mean_and_contrast(inputs.image, seen)[1].max())
-    found = [*_about_sigma(inputs, noise, settings, contrast)]
+    seen = None if observation.seen is None else observation.seen.to(observation.image.dtype)
+    contrast = float(mean_and_contrast(observation.image, seen)[1].max())
+    found = [*_about_sigma(observation, noise, settings, contrast)]
     if too_sharp > TOO_SHARP_SHARE:
         found.append(
             f"{too_sharp:.0%} of the image is sharper than this kernel allows, and was left as it is. "
             "Try a smaller kernel or none."
         )
-    elif message := _about_result(inputs, restored, noise, health, settings, contrast):
+    elif message := _about_result(observation, restored, noise, health, settings, contrast):
         found.append(message)
     return found

@@ -8,8 +8,8 @@ from safetensors.torch import load_file
 from torch import Tensor
 
 from .._ground.regions import running_max
-from .._solver.noise import Noise
-from .checks import Inputs
+from .._solver.noise.account import Noise
+from .._solver.observation import Observation
 
 PATH = Path(__file__).parent.parent / "learned.safetensors"
 LARGEST_KERNEL = 31
@@ -22,17 +22,17 @@ def pretrained_state() -> dict[str, Tensor]:
     return load_file(PATH)
 
 
-def warn_outside_training(method: str, inputs: Inputs, noise: Noise) -> None:
-    if method != "learned" or inputs.fields is not None:
+def warn_outside_training(method: str, observation: Observation, noise: Noise) -> None:
+    if method != "learned" or observation.maps is not None:
         return
-    kernel, reasons = inputs.kernel, []
+    kernel, reasons = observation.kernel, []
     if kernel is not None:
         support = (kernel.abs() > 1e-3 * kernel.abs().amax()).flatten(0, 1).any(0).nonzero()
         extent = int((support.amax(0) - support.amin(0)).max()) + 1
         if extent > LARGEST_KERNEL:
             reasons.append(f"the kernel is {extent} pixels across, more than {LARGEST_KERNEL}")
-    if kernel is None and inputs.seen is not None:
-        scattered = float((running_max(~inputs.seen, 1) & inputs.seen).float().mean())
+    if kernel is None and observation.seen is not None:
+        scattered = float((running_max(~observation.seen, 1) & observation.seen).float().mean())
         if scattered > SCATTERED:
             reasons.append("missing pixels are scattered over an image with no blur")
     # Noise widens the observed range by nearly three sigma at each end.

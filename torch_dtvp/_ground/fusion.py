@@ -1,8 +1,9 @@
-"""Run one function either eagerly or fused by ``torch.compile``."""
+"""Run the hot functions either eagerly or fused by ``torch.compile``. Nothing else knows which: see ``fusing``."""
 
 import contextlib
 import dataclasses
 import functools
+import threading
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, Generic, TypeVar
@@ -26,11 +27,43 @@ _INDUCTOR_OPTIONS: dict[str, Any] = {
 }
 
 
-def should_compile(choice: bool | None, pixels: int) -> bool:
-    """The user's choice if there is one, else whether the work repays a compilation."""
-    if torch.compiler.is_compiling():
-        return False
-    return pixels >= WORTH_COMPILING if choice is None else choice
+class _Switch(threading.local):
+    on = False
+
+
+_switch = _Switch()
+
+
+def is_fusing() -> bool:
+    return _switch.on
+
+
+def fusing(choice: bool | None, values: int = 0) -> contextlib.AbstractContextManager[None]:
+    """Within the block every ``Fusable`` is compiled: as the user chose, or else if so many values repay it."""
+    if torch.compiler.is_compiling():  # the user's own compilation takes in everything
+        return contextlib.nullcontext()
+    keep_freed_memory()
+    return _switched(values >= WORTH_COMPILING if choice is None else choice)
+
+
+@contextlib.contextmanager
+def _switched(on: bool) -> Iterator[None]:
+    before, _switch.on = _switch.on, on
+    try:
+        yield
+    finally:
+        _switch.on = before
+
+
+def as_now(function: Callable[..., Result]) -> Callable[..., Result]:
+    """The function under the present choice, for a backward pass that runs after the block has ended."""
+    choice = is_fusing()
+
+    def later(*args: Any) -> Result:
+        with fusing(choice):
+            return function(*args)
+
+    return later
 
 
 def shared(compute: Callable[[], Result]) -> Callable[[], Result]:
@@ -47,8 +80,7 @@ def keep_freed_memory() -> None:
     Its threshold for doing so follows the largest block freed so far, up to 32 MiB (mallopt(3)).
     The block is never touched, so this costs nothing anywhere else.
     """
-    if not torch.compiler.is_compiling():
-        numpy.empty(31 << 20, numpy.uint8)
+    numpy.empty(31 << 20, numpy.uint8)
 
 
 @functools.cache
@@ -74,12 +106,12 @@ class Fusable(Generic[Result]):
     def __init__(self, function: Callable[..., Result]) -> None:
         self.eager = function
 
-    def __call__(self, *args: Any, compiled: bool) -> Result:
-        return self.drive(lambda function, *args: function(*args), *args, compiled=compiled)
+    def __call__(self, *args: Any) -> Result:
+        return self.drive(lambda function, *args: function(*args), *args)
 
-    def drive(self, driver: Callable[..., Driven], *args: Any, compiled: bool) -> Driven:
+    def drive(self, driver: Callable[..., Driven], *args: Any) -> Driven:
         """Run ``driver(function, *args)``, so that a loop of calls is prepared for only once."""
-        if not compiled or not _can_fuse(list(_tensors(args))):
+        if torch.compiler.is_compiling() or not is_fusing() or not _can_fuse(list(_tensors(args))):
             return driver(self.eager, *args)
         with _compiler_settings():
             return driver(self._fused, *_without_history(args))

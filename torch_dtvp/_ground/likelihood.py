@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .fusion import Fusable, shared
+from .fusion import Fusable, is_fusing, shared
 from .maps import Fields
 from .operators import safe_sqrt
 from .prox import refuse_double_backward
@@ -119,18 +119,18 @@ def _bounds(search: Search, like: Tensor) -> Tensor:
     return torch.stack([like.new_full((), value) for value in values])
 
 
-def _converge(windows: _Windows, search: Search, compiled: bool) -> Tensor:
+def _converge(windows: _Windows, search: Search) -> Tensor:
     bounds = _bounds(search, windows.columns)
     energy, cosine, sine = windows.samples().mean(2)
     a, b = _cap(cosine / energy, sine / energy, bounds[2])
     p_start = min(max(search.p_start, search.p_min), search.p_max)
     estimate = torch.stack([torch.full_like(a, math.log(p_start)), a, b, energy.log() / 2])
     for _ in range(search.rounds):
-        previous, estimate = estimate, _refine(windows, estimate, bounds, search.dimension, compiled=compiled)
+        previous, estimate = estimate, _refine(windows, estimate, bounds, search.dimension)
         if search.tolerance and (estimate - previous)[:3].abs().max() < search.tolerance:
             break
     # One more round finds the scale that belongs to these p, a and b.
-    estimate[3] = _refine(windows, estimate, bounds, search.dimension, compiled=compiled)[3]
+    estimate[3] = _refine(windows, estimate, bounds, search.dimension)[3]
     return estimate
 
 
@@ -156,10 +156,10 @@ def _search(settings: list[float]) -> Search:
 
 # Operators, so that a user's torch.compile does not unroll the strips and the rounds.
 @torch.library.custom_op("torch_dtvp::fit", mutates_args=())
-def _fit(planes: Tensor, window: list[int], stride: int, settings: list[float], compiled: bool) -> Tensor:
+def _fit(planes: Tensor, window: list[int], stride: int, settings: list[float]) -> Tensor:
     estimates = _empty_estimates(planes, window, stride)
-    for item, rows, source in _strips(estimates, window, stride, FUSED_STRIP_SAMPLES if compiled else STRIP_SAMPLES):
-        estimate = _converge(_Windows.of(planes[item, :, source], window, stride), _search(settings), compiled)
+    for item, rows, source in _strips(estimates, window, stride, FUSED_STRIP_SAMPLES if is_fusing() else STRIP_SAMPLES):
+        estimate = _converge(_Windows.of(planes[item, :, source], window, stride), _search(settings))
         estimates[item, :, rows] = estimate
     return estimates
 
@@ -170,7 +170,7 @@ def _strip_gradient(
     """Differentiate ``estimate = refine(planes, estimate)``; an active bound has zero derivative there."""
 
     def refine(planes: Tensor, estimate: Tensor) -> Tensor:
-        return _refine(_Windows.of(planes, window, stride), estimate, bounds, search.dimension, compiled=False)
+        return _refine.eager(_Windows.of(planes, window, stride), estimate, bounds, search.dimension)
 
     bounds = _bounds(search, planes)
     identity = torch.eye(4, dtype=grad.dtype, device=grad.device)
@@ -202,10 +202,8 @@ _opaque_backward.register_fake(lambda grad, planes, *_: planes.new_empty(planes.
 
 class _ImplicitFit(torch.autograd.Function):
     @staticmethod
-    def forward(
-        ctx: Any, planes: Tensor, window: list[int], stride: int, settings: list[float], compiled: bool
-    ) -> Tensor:
-        estimates = _fit(planes, window, stride, settings, compiled)
+    def forward(ctx: Any, planes: Tensor, window: list[int], stride: int, settings: list[float]) -> Tensor:
+        estimates = _fit(planes, window, stride, settings)
         ctx.save_for_backward(planes, estimates)
         ctx.settings = window, stride, settings
         return estimates
@@ -215,15 +213,15 @@ class _ImplicitFit(torch.autograd.Function):
         refuse_double_backward("The estimator of the maps")
         # torch.func fails inside an operator when a dispatch mode, such as a FLOP counter, is active.
         backward = _opaque_backward if torch.compiler.is_compiling() else _fit_backward
-        return backward(grad, *ctx.saved_tensors, *ctx.settings), None, None, None, None
+        return backward(grad, *ctx.saved_tensors, *ctx.settings), None, None, None
 
 
-def fit_windows(planes: Tensor, window: tuple[int, int], stride: int, search: Search, compiled: bool) -> Fields:
+def fit_windows(planes: Tensor, window: tuple[int, int], stride: int, search: Search) -> Fields:
     """Fit every whole window of (B, 3, H, W) moments, whose first plane must be positive.
 
     The weight is ``m^(-p/2)``.
     """
-    estimates = _ImplicitFit.apply(planes, list(window), stride, [float(value) for value in search], compiled)
+    estimates = _ImplicitFit.apply(planes, list(window), stride, [float(value) for value in search])
     log_p, a, b, log_norm = estimates.split(1, dim=1)
     p = log_p.exp().clamp(search.p_min, search.p_max)
     log_mass = p * (log_norm - torch.log1p(-a * a - b * b) / 2)

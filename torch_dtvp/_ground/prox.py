@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .fusion import Fusable
+from .fusion import Fusable, fusing, is_fusing
 from .prox_root import Curve, convex_root, global_root
 
 # Numbers of Newton steps.
@@ -84,14 +84,13 @@ def _minimise(
     log_k: Tensor,
     guess: Tensor | None,
     steps: int,
-    compiled: bool,
 ) -> Solution:
     """An operator, so that a user's ``torch.compile`` does not unroll the search in every layer."""
     q = _Pair(x, y)
     if needs_global_search(steps, x):
-        x, y, z = _point(q, a, b, global_root(_curve(q, p, a, b, log_k), compiled))
+        x, y, z = _point(q, a, b, global_root(_curve(q, p, a, b, log_k)))
     else:
-        x, y, z = _convex_prox(q, p, a, b, log_k, guess, steps, compiled=compiled)
+        x, y, z = _convex_prox(q, p, a, b, log_k, guess, steps)
     return x.contiguous(), y.contiguous(), z.contiguous()
 
 
@@ -143,19 +142,19 @@ class _Prox(torch.autograd.Function):
         log_k: Tensor,
         guess: Tensor | None,
         steps: int,
-        compiled: bool,
     ) -> Solution:
-        t_x, t_y, z = _minimise(x, y, p, a, b, log_k, guess, steps, compiled)
+        t_x, t_y, z = _minimise(x, y, p, a, b, log_k, guess, steps)
         ctx.save_for_backward(x, y, p, a, b, z)
         ctx.mark_non_differentiable(z)
-        ctx.compiled = compiled
+        ctx.fused = is_fusing()
         return t_x, t_y, z
 
     @staticmethod
     def backward(ctx: Any, grad_x: Tensor, grad_y: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
         refuse_double_backward("prox_dtvp")
         x, y, *rest = ctx.saved_tensors
-        return *_pull_back(_Pair(grad_x, grad_y), _Pair(x, y), *rest, compiled=ctx.compiled), None, None, None
+        with fusing(ctx.fused):
+            return *_pull_back(_Pair(grad_x, grad_y), _Pair(x, y), *rest), None, None
 
 
 def prox(
@@ -167,13 +166,12 @@ def prox(
     log_k: Tensor,
     guess: Tensor | None,
     steps: int,
-    compiled: bool,
 ) -> Solution:
     """Shrink a field with (B, C, H, W) components, given maps and ``log(w p / beta)`` of shape (B, 1, H, W).
 
     A positive ``steps`` promises p in [1, 2] and is the number of Newton steps taken in float32.
     There a ``guess``, the root of a nearby problem, cuts them to one.
     """
-    if compiled and torch.compiler.is_compiling():  # within a fused iteration, whose loops these join
+    if is_fusing() and torch.compiler.is_compiling():  # within a fused iteration, whose loops these join
         return _convex_prox.eager(_Pair(x, y), p, a, b, log_k, guess, steps)
-    return _Prox.apply(x, y, p, a, b, log_k, guess, steps, compiled)
+    return _Prox.apply(x, y, p, a, b, log_k, guess, steps)

@@ -105,7 +105,7 @@ def _objective(z: Tensor, curve: Curve) -> Tensor:
     return (log_k + p / 2 * _safe_log(form)).exp() / p - saving
 
 
-def global_root(curve: Curve, compiled: bool) -> Tensor:
+def global_root(curve: Curve) -> Tensor:
     """The z of the global minimiser for any p > 0.
 
     Under p = 1 there are up to three local minima: one near q, one with the component across the
@@ -115,7 +115,7 @@ def global_root(curve: Curve, compiled: bool) -> Tensor:
     def descend(z: Tensor, curve: Curve, repeats: int) -> Tensor:
         flat = [part.expand_as(z).reshape(-1) for part in curve]
         for _ in range(repeats):
-            z = _four_steps(z.reshape(-1), *flat, compiled=compiled).view(z.shape)
+            z = _four_steps(z.reshape(-1), *flat).view(z.shape)
         return z
 
     repeats = 4 if curve.p.dtype == torch.float64 else 2

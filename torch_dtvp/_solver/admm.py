@@ -8,7 +8,6 @@ from torch import Tensor
 
 from .._ground import operators as ops
 from .._ground.fusion import Fusable
-from .._ground.maps import Fields
 from .._ground.prox import needs_global_search, prox
 from .problem import Problem
 
@@ -47,22 +46,22 @@ class Layer(NamedTuple):
     beta_r: Tensor
     mu: Tensor  # zero: from the discrepancy principle. One compilation then serves both cases
     warm: bool  # the prox goes on from the last root
-
-
-class Objective(NamedTuple):
-    """What stays fixed during a round of iterations."""
-
-    problem: Problem
-    fields: Fields
-    log_strength: Tensor  # log(weight p)
-    radius: Tensor  # of the discrepancy ball
     relaxation: float
+
+
+class Shrinkage(NamedTuple):
+    """The regulariser as its prox takes it: dense maps, and the logarithm of ``weight p``."""
+
+    p: Tensor
+    a: Tensor
+    b: Tensor
+    log_slope: Tensor
     newton_steps: int
-    compiled: bool
 
 
-def start(problem: Problem, spectrum: Tensor, at_pilot: bool) -> State:
-    """The state at a given image. The pilot's multipliers are known, which saves many iterations."""
+def start(problem: Problem, at_pilot: bool) -> State:
+    """The state at the pilot, whose known multipliers save many iterations, or else at the observation."""
+    spectrum = problem.pilot() if at_pilot else problem.spectrum / problem.gains
     u = ops.from_spectrum(spectrum, problem.grid.shape)
     (along_x, along_y), r = ops.differences(u), problem.predict(ops.Parts.of(spectrum))
     mu = problem.smoothing.flatten(1).reciprocal()
@@ -72,7 +71,7 @@ def start(problem: Problem, spectrum: Tensor, at_pilot: bool) -> State:
 
 
 @Fusable
-def _step(objective: Objective, state: State, layer: Layer) -> State:
+def _step(problem: Problem, shrinkage: Shrinkage, state: State, layer: Layer) -> State:
     """Update the copies, their multipliers and then the image.
 
     With ``q = D u + rho_t / beta_t`` and ``w = K u - g + rho_r / beta_r``, both over-relaxed::
@@ -81,18 +80,18 @@ def _step(objective: Objective, state: State, layer: Layer) -> State:
         r = prox of mu cost / beta_r at w         rho_r = beta_r (w - r)
         (beta_t D'D + beta_r K'K) u = D' (beta_t t - rho_t) + K' (beta_r (r + g) - rho_r)
     """
-    problem, (p, a, b, _), log_strength, radius, relaxation, newton_steps, compiled = objective
-    beta_t, beta_r, mu, warm = layer
+    p, a, b, log_slope, newton_steps = shrinkage
+    beta_t, beta_r, mu, warm, relaxation = layer
     penalty_t, penalty_r = beta_t[..., None, None], beta_r[..., None, None]
 
     along_x, along_y = ops.differences(state.u)
     q = state.x.argument(along_x, penalty_t, relaxation), state.y.argument(along_y, penalty_t, relaxation)
     guess = state.root if warm else None
-    t_x, t_y, root = prox(*q, p, a, b, log_strength - penalty_t.log(), guess, newton_steps, compiled)
+    t_x, t_y, root = prox(*q, p, a, b, log_slope - penalty_t.log(), guess, newton_steps)
     x, y = Split.after_prox(q[0], t_x, penalty_t), Split.after_prox(q[1], t_y, penalty_t)
 
     w = state.r.argument(state.residual, beta_r, relaxation)
-    mu = torch.where(mu > 0, mu, beta_r * problem.data.discrepant_strength(w, radius, state.mu / beta_r))
+    mu = torch.where(mu > 0, mu, beta_r * problem.data.discrepant_strength(w, problem.radius, state.mu / beta_r))
     r = Split.after_prox(w, problem.data.prox(w, mu / beta_r), beta_r)
 
     from_t = ops.Parts.of(ops.to_spectrum(ops.differences_adjoint(x.pull(penalty_t), y.pull(penalty_t))))
@@ -102,17 +101,18 @@ def _step(objective: Objective, state: State, layer: Layer) -> State:
     return State(ops.from_spectrum(spectrum.joined(), problem.grid.shape), problem.predict(spectrum), x, y, r, root, mu)
 
 
-def steps(objective: Objective, state: State, layers: Sequence[Layer]) -> tuple[State, list[Tensor]]:
+def steps(problem: Problem, shrinkage: Shrinkage, state: State, layers: Sequence[Layer]) -> tuple[State, list[Tensor]]:
     """The state after a step for each layer, and each one's mu."""
 
     def in_turn(
-        step: Callable[..., State], objective: Objective, state: State, *layers: Layer
+        step: Callable[..., State], problem: Problem, shrinkage: Shrinkage, state: State, *layers: Layer
     ) -> tuple[State, list[Tensor]]:
         mus = []
         for layer in layers:
-            state = step(objective, state, layer)
+            state = step(problem, shrinkage, state, layer)
             mus.append(state.mu)
         return state, mus
 
-    short_search = not needs_global_search(objective.newton_steps, state.u)
-    return _step.drive(in_turn, objective, state, *layers, compiled=objective.compiled and short_search)
+    if needs_global_search(shrinkage.newton_steps, state.u):  # too long for one graph; its parts fuse by themselves
+        return in_turn(_step.eager, problem, shrinkage, state, *layers)
+    return _step.drive(in_turn, problem, shrinkage, state, *layers)

@@ -7,8 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._ground import operators as ops
-from .admm import State
-from .problem import Problem
+from .method import Solution
 
 CELL = 8
 
@@ -20,6 +19,7 @@ class Health(NamedTuple):
     unsettled: Tensor  # the gap between the gradient and its copy, relative to the gradient (under 0.15)
     roughness: Tensor  # of the result, relative to the pilot; stars and thin lines do not count (1 to 1.5)
     patchiness: Tensor  # the residual's energy, over that in its quieter parts (1 to 3)
+    converged: bool  # all items met the stopping rule
 
 
 def _cell_energies(values: Tensor, seen: Tensor) -> Tensor:
@@ -29,8 +29,8 @@ def _cell_energies(values: Tensor, seen: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def examine(problem: Problem, state: State) -> Health:
-    shape = problem.grid.shape
+def examine(solution: Solution) -> Health:
+    problem, state, shape = solution.problem, solution.state, solution.problem.grid.shape
     seen = torch.ones_like(state.u[:, :1]) if problem.seen is None else problem.seen
     residual = problem.grid.synthesise(ops.to_spectrum(state.u) * problem.transfer - problem.spectrum)
     residual = _cell_energies(residual if problem.local is None else residual * problem.local.rsqrt(), seen)
@@ -49,4 +49,5 @@ def examine(problem: Problem, state: State) -> Health:
         unsettled=(slopes - copies).square().mean((1, 2, 3)).sqrt() / (slopes.square().mean((1, 2, 3)).sqrt() + 0.05),
         roughness=result / (pilot + 0.05),
         patchiness=residual.nanmean(1) / (residual.nanquantile(0.3, 1) + 1e-3),
+        converged=solution.converged,
     )

@@ -8,20 +8,28 @@ from torch import Tensor
 from torch.utils._pytree import tree_map
 from torch.utils.checkpoint import checkpoint
 
+from .._ground.fusion import as_now
 from .._ground.operators import differences, gradient
-from .admm import Layer, Objective, State, steps
+from .admm import Layer, State, steps
+from .problem import Problem
+from .sources import Regulariser
 
 SEGMENT = 10  # layers between two checkpoints
 RESIDUAL_TOLERANCE = 300  # times that of the change
 
 
-def unroll(objective: Objective, state: State, layers: Sequence[Layer], recompute: bool) -> tuple[State, list[Tensor]]:
+def unroll(
+    problem: Problem, regulariser: Regulariser, state: State, layers: Sequence[Layer], recompute: bool
+) -> tuple[State, list[Tensor]]:
     """One step for each layer, and each one's mu. With ``recompute``, backward keeps a state for each segment."""
+    shrinkage = regulariser.shrinkage(state.u)
     if not (recompute and torch.is_grad_enabled()):
-        return steps(objective, state, layers)
+        return steps(problem, shrinkage, state, layers)
     mus = []
     for first in range(0, len(layers), SEGMENT):
-        state, some = checkpoint(steps, objective, state, layers[first : first + SEGMENT], use_reentrant=False)
+        state, some = checkpoint(
+            as_now(steps), problem, shrinkage, state, layers[first : first + SEGMENT], use_reentrant=False
+        )
         mus += some
     return state, mus
 
@@ -59,14 +67,14 @@ def _residuals(before: State, after: State, layer: Layer) -> tuple[Tensor, Tenso
     return primal, dual
 
 
-def _value(objective: Objective, state: State, layer: Layer) -> Tensor:
+def _value(problem: Problem, regulariser: Regulariser, state: State, layer: Layer) -> Tensor:
     """The regulariser, plus the data term unless that is a constraint."""
-    value = objective.fields.penalty(gradient(state.u)).flatten(1).sum(1)
-    return value + torch.where(layer.mu > 0, layer.mu * objective.problem.data.cost(state.residual), 0)[:, 0]
+    value = regulariser.fields.penalty(gradient(state.u)).flatten(1).sum(1) / regulariser.log_unit.exp().flatten()
+    return value + torch.where(layer.mu > 0, layer.mu * problem.data.cost(state.residual), 0)[:, 0]
 
 
 def converge(
-    objective: Objective, state: State, layers: Sequence[Layer], stop: Stop
+    problem: Problem, regulariser: Regulariser, state: State, layers: Sequence[Layer], stop: Stop
 ) -> tuple[State, int, bool, list[Progress]]:
     """Take the layers in turn, then repeat the last until each item has stopped.
 
@@ -75,11 +83,11 @@ def converge(
     """
     done = torch.zeros(len(state.u), dtype=torch.bool, device=state.u.device)
     history: list[Progress] = []
-    height, width = objective.problem.extent
+    (height, width), shrinkage = problem.extent, regulariser.shrinkage(state.u)
     for iteration in range(1, stop.max_iterations + 1):
         # Short searches from scratch would leave an error that keeps the iterates from settling.
         layer = layers[iteration - 1] if iteration <= len(layers) else layers[-1]._replace(warm=True)
-        before, state = state, steps(objective, state, [layer])[0]
+        before, state = state, steps(problem, shrinkage, state, [layer])[0]
         if done.any():
             state = _keep(done, before, state)
         with torch.no_grad():
@@ -89,7 +97,9 @@ def converge(
                 primal, dual = _residuals(before, state, layer)
                 done = done | settled & (torch.maximum(primal, dual) < RESIDUAL_TOLERANCE * stop.tolerance)
             if stop.record:
-                history.append(Progress(_value(objective, state, layer), change, primal, dual, state.mu[:, 0]))
+                history.append(
+                    Progress(_value(problem, regulariser, state, layer), change, primal, dual, state.mu[:, 0])
+                )
         if done.all():
             break
     return state, iteration, bool(done.all()), history

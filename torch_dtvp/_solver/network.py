@@ -10,8 +10,9 @@ from .._ground import operators as ops
 from .._ground.fusion import Fusable
 from .._ground.maps import Fields
 from .._ground.prox import CONVEX_STEPS
+from .admm import State
 from .problem import Problem
-from .sources import Proposal, Scene
+from .sources import Regulariser
 
 WIDTHS = 32, 48, 64  # at a half, a quarter and an eighth of the resolution
 BOLDER = 0.08  # the second view of the residual is smoothed this much less than the pilot
@@ -122,10 +123,10 @@ class MapNetwork(nn.Module):
         guided = planes[:, 1:] + self.guide(planes[:, 0])[:, None]
         return torch.cat([planes[:, :1], guided], dim=1).flatten(0, 1).contiguous(memory_format=torch.channels_last)
 
-    def forward(self, scene: Scene) -> Proposal:
-        problem, state, dtype = scene.problem, scene.state, self.guide.weight.dtype
-        blur, earlier = scene.memory or (_describe(problem), None)
-        controls = self.controls[scene.round](self.embed(blur.conditions.to(dtype)))[..., None, None]
+    def forward(self, problem: Problem, state: State, last: Regulariser | None, _: object) -> Regulariser:
+        dtype = self.guide.weight.dtype
+        index, blur, earlier = (0, _describe(problem), None) if last is None else last.memory
+        controls = self.controls[index](self.embed(blur.conditions.to(dtype)))[..., None, None]
         gain, bias, log_penalties, log_strength = controls.split([WIDTHS[0], WIDTHS[0], 2, 1], dim=1)
 
         residual = problem.data.masked(state.residual)
@@ -134,15 +135,15 @@ class MapNetwork(nn.Module):
         # Where the noise is uneven, each place is seen in its own units.
         local = torch.ones_like(state.u) if problem.local is None else problem.local.sqrt()
         level = blur.level * local
-        features = _features(state.u, multipliers, views / local, level, compiled=scene.compiled)
-        features = self.heads[scene.round](_for_convolution((features.detach() if self.detach else features).to(dtype)))
+        features = _features(state.u, multipliers, views / local, level)
+        features = self.heads[index](_for_convolution((features.detach() if self.detach else features).to(dtype)))
         features = torch.addcmul(bias, features, 1 + gain)
         features = features if earlier is None else features.add_(earlier, alpha=0.5)
-        features = self.trunk(self._share(features, scene.opponent_items))
+        features = self.trunk(self._share(features, problem.layout.opponent_items))
 
         height, width = problem.grid.shape
-        outputs = F.pixel_shuffle(self.tails[scene.round](features), 2).contiguous()
+        outputs = F.pixel_shuffle(self.tails[index](features), 2).contiguous()
         outputs = outputs[..., :height, :width].to(state.u.dtype)
         logs = (problem.smoothing / 2).log(), level.log(), log_strength.to(state.u.dtype)
         penalties = log_penalties.flatten(1).to(state.u.dtype).clamp(-5, 5).exp()
-        return Proposal(_as_fields(outputs, *logs, compiled=scene.compiled), CONVEX_STEPS, (blur, features), penalties)
+        return Regulariser(_as_fields(outputs, *logs), CONVEX_STEPS, penalties, (index + 1, blur, features))

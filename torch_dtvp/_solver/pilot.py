@@ -5,11 +5,21 @@ import math
 import torch
 from torch import Tensor
 
-from .._ground.operators import from_opponent, spectral_mean, to_opponent
+from .._ground.operators import (
+    from_opponent,
+    shepard_fill,
+    spectral_mean,
+    squared_magnitude,
+    to_opponent,
+    weighted_mean,
+)
+from .calibration import Calibration
 from .grid import Grid
 
 _LOWEST_LOG_SMOOTHING, _SPACING, _CANDIDATES = -17.0, 1.0, 23
 FILL_ITERATIONS = 12
+FIRST_FILL = 8.0  # times SURE's first choice, which is too small
+LEAST_GAIN = 0.05
 STOPPED = 1e-5  # |K|^2 under which no scene shows
 
 
@@ -66,3 +76,36 @@ def fill_unseen(image: Tensor, seen: Tensor, hat: Tensor, grid: Grid) -> Tensor:
         size, previous = dot(residual, residual), size
         direction = residual + size / (previous + negligible) * direction
     return image
+
+
+def fit_pilot(
+    image: Tensor,
+    seen: Tensor | None,
+    transfer: Tensor,
+    laplacian: Tensor,
+    grid: Grid,
+    exaggeration: float,
+    calibration: Calibration,
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The image with its unseen pixels filled, the pilot's weight, each channel's gain, and the hat matrix."""
+    power = squared_magnitude(transfer)
+
+    def by_sure(image: Tensor) -> Tensor:
+        # SURE must be told the true level: with a lower one it would fit the noise.
+        variance = (1.0 if seen is None else weighted_mean(seen, None)) / exaggeration**2
+        periodogram = squared_magnitude(grid.analyse(image)) / variance
+        return sure_smoothing(periodogram, power, laplacian, grid) * exaggeration**2
+
+    if seen is not None:
+        # SURE takes the seams of a crude fill for fine detail, so choose and fill in turn.
+        image = shepard_fill(image, seen)
+        known = calibration.get("pilot_weights")
+        rough = by_sure(image) if known is None else known
+        image = fill_unseen(image, seen, hat_matrix(power, laplacian, FIRST_FILL * rough), grid)
+    smoothings = calibration.once("pilot_weights", lambda: by_sure(image))
+
+    # Scaling a channel by its gain makes the smallest weight the right one for it too.
+    smoothing = smoothings.amin(1, keepdim=True)
+    gains = (smoothing / smoothings).sqrt().clamp_min(LEAST_GAIN)
+    hat = hat_matrix(power * gains.square(), laplacian, smoothing)
+    return image if seen is None else fill_unseen(image, seen, hat, grid), smoothing, gains, hat

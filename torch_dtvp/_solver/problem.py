@@ -1,4 +1,4 @@
-"""An observation laid out on the solver's grid, with its pilot and its operators."""
+"""An observation in units of its noise, laid out on the solver's grid with its operators and its pilot."""
 
 from typing import NamedTuple
 
@@ -7,29 +7,17 @@ from torch import Tensor
 
 from .._ground import operators as ops
 from .._ground.data_terms import HUBER_THRESHOLD, Gaussian, Huber, Poisson
+from .calibration import Calibration
+from .discrepancy import discrepancy_radius
 from .grid import Grid
-from .pilot import fill_unseen, hat_matrix, sure_smoothing
+from .layout import Layout, is_colour
+from .measure import exaggeration
+from .noise.account import Noise
+from .observation import Observation
+from .pilot import fit_pilot
+from .settings import Settings
 
 MARGIN = 8  # unseen pixels beyond the kernel's reach, over which opposite borders are reconciled
-LEAST_GAIN = 0.05
-FIRST_FILL = 8.0  # times SURE's first choice, which is too small
-
-
-class Observation(NamedTuple):
-    """A (B, C, H, W) image with zero mean and noise of unit variance."""
-
-    image: Tensor
-    kernel: Tensor | None
-    seen: Tensor | None  # 1 or 0
-    periodic: bool
-    colour: bool
-    noise: str
-    black: Tensor  # the value of zero photons
-    span: Tensor  # the distance between the darkest and the brightest pixel
-    local: Tensor | None  # the noise's variance at each pixel, where it is not even
-    measured: Tensor  # one if the noise level was measured, zero if it was given
-    sigma: Tensor  # one, unless a stated objective refers to a sigma that the data contradict
-    strength: float  # the noise is taken for so many times what it is, and the image is in those units
 
 
 class Problem(NamedTuple):
@@ -39,8 +27,16 @@ class Problem(NamedTuple):
     plain norm, which saves an FFT pair in every iteration.
     """
 
+    # The way back to the observation
+    noise: Noise
+    layout: Layout
+    unit: Tensor  # one unit of g in the image's own, (B, 1, 1, 1)
+    mu_unit: Tensor  # the data term in the image's units, over that here
+    lowest: float | None  # the least value that the result may take
     grid: Grid
     extent: tuple[int, int]  # of the image within the grid
+
+    # The operators
     transfer: Tensor  # of K, the channels' gains included
     gains: Tensor
     laplacian: Tensor
@@ -48,13 +44,21 @@ class Problem(NamedTuple):
     analysis: ops.Parts  # from the spectrum of u to that of the residual
     synthesis: ops.Parts  # its adjoint
     spectral: bool
+
+    # The data
     spectrum: Tensor  # of g
     observed: Tensor  # g as a residual
     seen: Tensor | None
+    inpainting: bool
+    span: Tensor  # the range of g
+    local: Tensor | None  # the noise's variance at each pixel, where it is not even
     data: Gaussian
-    smoothing: Tensor  # the pilot's weight, (B, 1, 1, 1)
+    mu: Tensor | None  # None: such that the residual has the norm ``radius``
+    radius: Tensor
+
+    # The pilot
+    smoothing: Tensor  # its weight, (B, 1, 1, 1)
     hat: Tensor
-    local: Tensor | None
 
     def predict(self, spectrum: ops.Parts) -> Tensor:
         """``K u - g`` from the spectrum of u."""
@@ -82,12 +86,12 @@ class Problem(NamedTuple):
         """The spectrum of the quadratic solution."""
         return self.spectrum * (self.transfer.conj() * self.quadratic_filter(self.smoothing))
 
-    def seen_fraction(self) -> Tensor:
-        return torch.ones_like(self.smoothing) if self.seen is None else ops.weighted_mean(self.seen, None)
-
     def image(self, u: Tensor) -> Tensor:
-        """The unknown in the observation's channels, still on the grid."""
-        return ops.from_opponent(u * self.gains) if self.grid.colour else u
+        """The unknown in the observation's units and channels, still on the grid."""
+        image = self.noise.unwhiten(
+            self.layout.from_items(ops.from_opponent(u * self.gains) if self.grid.colour else u)
+        )
+        return image if self.lowest is None else image.clamp_min(self.lowest)
 
 
 def _in_rows(spectrum: ops.Parts) -> Tensor:
@@ -95,81 +99,77 @@ def _in_rows(spectrum: ops.Parts) -> Tensor:
     return torch.cat([*spectrum], dim=2).flatten(1)
 
 
-def grid_shape(observation: Observation) -> tuple[int, int]:
-    height, width = observation.image.shape[-2:]
-    if observation.periodic:
-        return height, width
-    reach = (1, 1) if observation.kernel is None else observation.kernel.shape[-2:]
-    return ops.fast_length(height + reach[0] - 1 + MARGIN), ops.fast_length(width + reach[1] - 1 + MARGIN)
-
-
-def _lay_out(observation: Observation) -> tuple[Grid, Tensor, Tensor | None]:
+def _lay_out(
+    image: Tensor, kernel: Tensor, seen: Tensor | None, periodic: bool
+) -> tuple[tuple[int, int], Tensor, Tensor | None]:
     """Unknown boundaries become an unseen margin below and to the right, around which the grid wraps."""
-    grid, image, seen = Grid(grid_shape(observation), observation.colour), observation.image, observation.seen
-    if observation.periodic:
-        return grid, image, seen
-    seen = torch.ones_like(image[:1, :1]) if seen is None else seen
-    return grid, ops.grow(image, grid.shape), ops.grow(seen, grid.shape)
-
-
-def _data_term(observation: Observation, image: Tensor, seen: Tensor | None) -> Gaussian:
-    flat_seen = None if seen is None else seen.expand_as(image).flatten(1)
-    if observation.noise == "poisson":
-        counts = (image - observation.black).clamp_min(0).flatten(1)
-        return Poisson(flat_seen, counts, -observation.black.flatten(1))
-    return (
-        Huber(flat_seen, HUBER_THRESHOLD * observation.sigma.flatten(1))
-        if observation.noise == "impulse"
-        else Gaussian(flat_seen)
+    height, width = image.shape[-2:]
+    if periodic:
+        return (height, width), image, seen
+    shape = (
+        ops.fast_length(height + kernel.shape[2] - 1 + MARGIN),
+        ops.fast_length(width + kernel.shape[3] - 1 + MARGIN),
     )
+    return shape, ops.grow(image, shape), ops.grow(torch.ones_like(image[:1, :1]) if seen is None else seen, shape)
 
 
-def build_problem(observation: Observation, known: Tensor | None) -> tuple[Problem, Tensor]:
-    """The problem, and the pilot's weight for each channel, which SURE chooses unless it is known."""
-    grid, image, seen = _lay_out(observation)
-    kernel = image.new_ones(1, 1, 1, 1) if observation.kernel is None else observation.kernel
-    transfer = ops.transfer_function(kernel, grid.shape)
-    power, laplacian = ops.squared_magnitude(transfer), ops.laplacian_symbol(grid.shape, image)
+def _data_term(law: str, image: Tensor, seen: Tensor | None, black: Tensor, sigma: Tensor) -> Gaussian:
+    """``black`` is the value of zero photons."""
+    flat_seen = None if seen is None else seen.expand_as(image).flatten(1)
+    if law == "poisson":
+        return Poisson(flat_seen, (image - black).clamp_min(0).flatten(1), -black.flatten(1))
+    return Huber(flat_seen, HUBER_THRESHOLD * sigma.flatten(1)) if law == "impulse" else Gaussian(flat_seen)
 
-    def choose_smoothings(image: Tensor) -> Tensor:
-        if known is not None:
-            return known
-        # SURE must be told the true level: with a lower one it would fit the noise.
-        variance = (1.0 if seen is None else ops.weighted_mean(seen, None)) / observation.strength**2
-        periodogram = ops.squared_magnitude(grid.analyse(image)) / variance
-        return sure_smoothing(periodogram, power, laplacian, grid) * observation.strength**2
 
-    if seen is not None:
-        # SURE takes the seams of a crude fill for fine detail, so choose and fill in turn.
-        image = ops.shepard_fill(image, seen)
-        image = fill_unseen(image, seen, hat_matrix(power, laplacian, FIRST_FILL * choose_smoothings(image)), grid)
-    smoothings = choose_smoothings(image)
+def pose(observation: Observation, noise: Noise, settings: Settings, calibration: Calibration) -> Problem:
+    layout, factor = Layout.of(observation, settings), exaggeration(observation, settings)
 
-    # Scaling a channel by its gain makes the smallest weight the right one for it too.
-    smoothing = smoothings.amin(1, keepdim=True)
-    gains = (smoothing / smoothings).sqrt().clamp_min(LEAST_GAIN)
-    transfer, power = transfer * gains, power * gains.square()
-    hat = hat_matrix(power, laplacian, smoothing)
-    image = image if seen is None else fill_unseen(image, seen, hat, grid)
-    spectrum = grid.analyse(image)
+    def spread(tensor: Tensor) -> Tensor:
+        return layout.spread(tensor, len(observation.image))
 
-    spectral = seen is None and observation.noise == "gaussian"
-    parseval = ops.multiplicity(grid.shape, image).sqrt() if spectral else image.new_ones(())
+    image, unit, seen = (
+        layout.to_items(noise.whiten(observation.image)),
+        noise.unit(layout.apart),
+        observation.weights(),
+    )
+    kernel = image.new_ones(1, 1, 1, 1) if observation.kernel is None else spread(observation.kernel)
+    shape, image, seen = _lay_out(image, kernel, None if seen is None else spread(seen), settings.periodic)
+    grid = Grid(shape, is_colour(observation, settings) and not layout.apart)
+    transfer, laplacian = ops.transfer_function(kernel, shape), ops.laplacian_symbol(shape, image)
+    image, smoothing, gains, hat = fit_pilot(image, seen, transfer, laplacian, grid, factor, calibration)
+    transfer, spectrum = transfer * gains, grid.analyse(image)
+
+    # A stated objective refers to the given sigma, even if the level has been raised above it.
+    sigma = spread((factor * noise.sigma / unit).clamp(1e-3, 1) if settings.states_objective else torch.ones_like(unit))
+    tau = settings.preset.tau if settings.tau is None else settings.tau * sigma.flatten(1)
+    mu_unit = spread((unit / noise.sigma if settings.noise == "poisson" else unit).square())
+    data = _data_term(settings.noise, image, seen, spread((settings.offset - noise.mean[:, :1]) / unit), sigma)
+    spectral = seen is None and settings.noise == "gaussian"
+    parseval = ops.multiplicity(shape, image).sqrt() if spectral else image.new_ones(())
     return Problem(
+        noise=noise,
+        layout=layout,
+        unit=spread(unit),
+        mu_unit=mu_unit,
+        lowest=settings.offset if settings.noise == "poisson" else None,
         grid=grid,
         extent=(observation.image.shape[2], observation.image.shape[3]),
         transfer=transfer,
         gains=gains,
         laplacian=laplacian,
-        power=power,
+        power=ops.squared_magnitude(transfer),
         analysis=ops.Parts.of(transfer).scaled(parseval),
         synthesis=ops.Parts(transfer.real / parseval, -transfer.imag / parseval),
         spectral=spectral,
         spectrum=spectrum,
         observed=_in_rows(ops.Parts.of(spectrum).scaled(parseval)) if spectral else image.flatten(1),
         seen=seen,
-        data=_data_term(observation, image, seen),
+        inpainting=observation.inpainting,
+        span=spread(noise.span / unit),
+        local=None if noise.local is None else ops.grow_from_borders(spread(noise.local), shape),
+        data=data,
+        mu=None if settings.mu is None else settings.mu * mu_unit,
+        radius=discrepancy_radius(spectrum, seen, hat, grid, tau, spread(noise.measured), factor),
         smoothing=smoothing,
         hat=hat,
-        local=None if observation.local is None else ops.grow_from_borders(observation.local, grid.shape),
-    ), smoothings
+    )

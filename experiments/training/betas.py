@@ -12,10 +12,10 @@ from tqdm import tqdm
 
 from torch_dtvp import DTVpRestorer, Maps, metrics
 
-from . import photographs
-from .blurs import random_blur
-from .common import new_figure, parser_for, save, write_table
-from .training import process_group, train
+from ..support import photographs
+from ..support.blurs import random_blur
+from ..support.common import new_figure, parser_for, save, write_table
+from .loop import process_group, train
 
 DEPTH = 10
 BATCHES = 40  # twenty parameters need few, and the maps cost more than the layers

@@ -9,9 +9,18 @@ import torch
 from PIL import Image
 from tqdm import tqdm
 
-from . import photographs
-from .common import parser_for, write_table
-from .protocol import CASES, Problem, add_motion_argument, degrade, grey_pictures, noisy, problems, without_wrap
+from ..support import photographs
+from ..support.common import parser_for, write_table
+from ..support.protocol import (
+    CASES,
+    Problem,
+    add_motion_argument,
+    degrade,
+    grey_pictures,
+    noisy,
+    problems,
+    without_wrap,
+)
 
 
 def score(batch: list[Problem], args: argparse.Namespace, **options: object) -> float:

@@ -1,8 +1,6 @@
 """A decoded image file, with everything that its restored copy must keep."""
 
-import warnings
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -41,13 +39,27 @@ class Page:
     def native_to(self, name: str) -> Any:
         return self.native[1] if self.native is not None and self.native[0] == name else None
 
-    def with_colours(self, values: np.ndarray) -> "Page":
-        """The page with new (H, W, colours) values, rounded and clipped in place if it holds integers."""
-        pixels = self.pixels.copy()
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of ``image``."""
+        return self.colours, *upright(self.pixels, self.orientation).shape[:2]
+
+    def image(self) -> np.ndarray:
+        """The (C, H, W) values to restore, upright, and masked where they are transparent."""
+        values = np.moveaxis(upright(self.pixels, self.orientation)[..., : self.colours], 2, 0)
+        values = np.array(values, np.float64 if self.pixels.itemsize > 4 else np.float32, order="C")
+        hidden = self.transparent()
+        if hidden is None:
+            return values
+        return np.ma.array(values, mask=np.broadcast_to(upright(hidden, self.orientation), values.shape))
+
+    def with_image(self, image: np.ndarray) -> "Page":
+        """The page with new values, rounded and clipped if it holds integers."""
+        pixels, values = self.pixels.copy(), as_stored(np.moveaxis(image, 0, 2), self.orientation)
         if pixels.dtype.kind in "iu":
             limits = np.iinfo(pixels.dtype)
             top = min(limits.max, 2 ** (self.bits or self._likely_bits()) - 1, 2**63 - 1024)
-            values = np.rint(values, out=values).astype(np.float64 if limits.bits > 16 else values.dtype, copy=False)
+            values = np.rint(values, dtype=np.float64 if limits.bits > 16 else np.promote_types(values.dtype, "f4"))
             values = values.clip(limits.min, top, out=values)
         hidden = self.transparent()
         np.copyto(pixels[..., : self.colours], values, "unsafe", True if hidden is None else ~hidden[..., None])
@@ -79,7 +91,9 @@ def as_stored(pixels: np.ndarray, orientation: int) -> np.ndarray:
 
 def check_declared_size(pixels: int, limit: float) -> None:
     if pixels > limit:
-        raise Refused(f"it declares {pixels:,} pixels, over the limit of {limit:,.0f}: raise --max-pixels to allow it")
+        raise Refused(
+            f"it declares {pixels:,} pixels, over the limit of {limit:,.0f}: raise --max-pixels or max_pixels="
+        )
 
 
 def only_page(pages: list[Page], format_name: str) -> Page:
@@ -96,29 +110,3 @@ def require_depth(page: Page, format_name: str, *dtypes: type) -> None:
 def require_model(page: Page, format_name: str, *models: str) -> None:
     if page.model not in models:
         raise ValueError(f"{format_name} cannot hold {page.model} channels: write a .tif")
-
-
-def read_array(path: Path, limit: float) -> list[Page]:
-    """A .npy of (H, W) or (H, W, C up to 4); any other leading axis holds pages."""
-    array = np.load(path, mmap_mode="r", allow_pickle=False)
-    has_channels = array.ndim == 4 or (array.ndim == 3 and array.shape[2] <= 4)
-    if array.dtype.kind not in "biuf" or array.ndim not in (2, 3, 4) or array.size == 0:
-        raise Refused(f"it holds {array.dtype} of shape {array.shape}: save real numbers as (H, W) or (H, W, C)")
-    stack = array if has_channels else array[..., None]
-    stack = stack if stack.ndim == 4 else stack[None]
-    if stack.shape[3] > 4:
-        raise Refused(f"it has shape {array.shape}: put at most 4 channels on the last axis")
-    check_declared_size(stack[..., 0].size, limit)
-    dtype = np.dtype(np.uint8) if array.dtype.kind == "b" else array.dtype.newbyteorder("=")
-    model = {1: "grey", 3: "rgb"}.get(stack.shape[3], "bands")
-    return [Page(np.array(page, dtype), stack.shape[3], model, native=("npy", array.shape)) for page in stack]
-
-
-def write_array(file: Any, pages: list[Page]) -> None:
-    if len({(page.pixels.shape, page.pixels.dtype) for page in pages}) > 1:
-        raise ValueError(".npy cannot hold pages of different sizes or depths: write a .tif")
-    if any(page.icc or page.dpi for page in pages):
-        warnings.warn(".npy keeps no colour profile or resolution", stacklevel=1)
-    stack = np.stack([upright(page.pixels, page.orientation) for page in pages])
-    plain = [size for axis, size in enumerate(stack.shape) if size > 1 or axis in (1, 2)]
-    np.save(file, stack.reshape(pages[0].native_to("npy") or plain))

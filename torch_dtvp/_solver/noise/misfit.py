@@ -13,7 +13,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._ground import operators as ops
+from ..._ground import operators as ops
 
 PATCH, PATCHES_A_SIDE = 512, 3  # a large image is sampled
 RINGS, RINGS_AN_E_FOLD, OUTERMOST = 24, 8, 0.66  # in cycles a pixel

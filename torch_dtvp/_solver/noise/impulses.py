@@ -4,8 +4,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._ground.operators import pad, shepard_fill
-from .noise import white_level
+from ..._ground.operators import pad, shepard_fill
+from .account import white_level
 
 STRIP_PIXELS = 1 << 18
 _SAME = 1e-4

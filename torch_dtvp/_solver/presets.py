@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from .._solver.sources import NOISE_FLOOR, Likelihood
+from .local_fit import NOISE_FLOOR, Likelihood
 
 PAPER_P_RANGE = 0.1, 2.0
 

@@ -10,7 +10,8 @@ from torchvision.transforms.v2 import functional as transforms
 
 from torch_dtvp._ground import operators as ops
 
-from . import blurs, photographs, scenes
+from ..support import blurs, photographs
+from . import scenes
 
 PHOTOGRAPH_SHARE, SMOOTH_SHARE = 0.55, 0.14
 LARGEST_PATCH = 104

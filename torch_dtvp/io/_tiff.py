@@ -11,8 +11,8 @@ import numpy as np
 import tifffile
 from tifffile import COMPRESSION, PHOTOMETRIC, RESUNIT
 
-from .jpeg import ORIENTATION
-from .picture import Page, Refused, check_declared_size
+from ._jpeg import ORIENTATION
+from ._page import Page, Refused, check_declared_size
 
 _MODELS = {
     "grey": (PHOTOMETRIC.MINISBLACK, 1),

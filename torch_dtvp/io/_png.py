@@ -11,8 +11,8 @@ import numpy as np
 from PIL import Image
 from PIL.PngImagePlugin import PngImageFile
 
-from .jpeg import ORIENTATION, exif_of
-from .picture import Page, Refused, check_declared_size, only_page, page_of, require_depth, require_model
+from ._jpeg import ORIENTATION, exif_of
+from ._page import Page, Refused, check_declared_size, only_page, page_of, require_depth, require_model
 
 _HEADER_END = 33  # the signature and the IHDR chunk
 _METADATA = b"iCCP", b"pHYs", b"eXIf", b"sRGB", b"gAMA", b"cHRM", b"cICP", b"tEXt", b"zTXt", b"iTXt"

@@ -7,8 +7,8 @@ from tqdm import trange
 
 from torch_dtvp import DTVpRestorer, Maps, kernels, metrics
 
-from . import photographs
-from .common import parser_for, write_table
+from ..support import photographs
+from ..support.common import parser_for, write_table
 
 
 def main(arguments: list[str] | None = None) -> None:

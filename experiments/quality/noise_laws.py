@@ -11,8 +11,8 @@ from tqdm import tqdm
 
 from torch_dtvp import metrics, restore
 
-from .common import parser_for, write_table
-from .protocol import GAUSSIAN, add_motion_argument, blur, degrade, grey_pictures
+from ..support.common import parser_for, write_table
+from ..support.protocol import GAUSSIAN, add_motion_argument, blur, degrade, grey_pictures
 
 LUCY_ITERATIONS = 1, 2, 3, 4, 5, 6, 8, 10, 13, 17, 22, 30
 PAD = 32

@@ -11,7 +11,7 @@ from tqdm import tqdm
 
 from torch_dtvp import DTVpRestorer, kernels
 
-from .common import parser_for, write_table
+from ..support.common import parser_for, write_table
 
 
 class LiveBytes(TorchDispatchMode):

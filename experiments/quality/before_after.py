@@ -2,9 +2,9 @@
 
 from torch_dtvp import metrics
 
-from . import photographs
-from .common import new_figure, parser_for, save
-from .protocol import degrade
+from ..support import photographs
+from ..support.common import new_figure, parser_for, save
+from ..support.protocol import degrade
 
 
 def main(arguments: list[str] | None = None) -> None:

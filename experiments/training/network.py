@@ -1,6 +1,7 @@
 """Train the weights of method="learned" from scratch, or fine-tune them on a folder."""
 
 import argparse
+import warnings
 from functools import partial
 from pathlib import Path
 from statistics import mean
@@ -11,16 +12,14 @@ from safetensors.torch import save_file
 from torch import Tensor, nn
 
 from torch_dtvp import DTVpRestorer
-from torch_dtvp._front.pipeline import Shared, execute, measure
-from torch_dtvp._front.presets import PRESETS
 from torch_dtvp._ground import operators as ops
 from torch_dtvp._solver.grid import Grid
 from torch_dtvp._solver.pilot import sure_smoothing
-from torch_dtvp._solver.strength import Calibration
+from torch_dtvp._solver.presets import PRESETS
 
-from . import photographs, protocol
+from ..support import photographs, protocol
+from .loop import process_group, train
 from .patches import Batch, Patches
-from .training import process_group, train
 
 STEPS, FINE_TUNING_STEPS, SCENES = 18_000, 2000, 600
 
@@ -33,19 +32,16 @@ class Trainee(nn.Module):
 
     def __init__(self, restorer: DTVpRestorer, bfloat16: bool) -> None:
         super().__init__()
-        self.restorer, self.autocast = restorer, bfloat16
-
-    def _network(self, scene: Any) -> Any:
-        assert self.restorer.network is not None
-        with torch.autocast("cpu", enabled=self.autocast):
-            return self.restorer.network(scene)
+        self.restorer = restorer
+        if bfloat16 and restorer.network is not None:
+            restorer.network.forward = torch.autocast("cpu")(restorer.network.forward)  # type: ignore[method-assign]
 
     def forward(self, batch: Batch, seed: int) -> Tensor:
-        inputs = self.restorer._check(batch.observed, batch.kernel, batch.sigma, None, None, values=False)
-        job = self.restorer._job(inputs, None, batch.boundary)._replace(network=self._network)
-        noise = measure(inputs._replace(kernel=None), None, job.settings)  # a patch's sigma is known to be true
-        shared = Shared(noise, Calibration(_loose_smoothings(batch, seed), []))
-        return execute(inputs, job, shared).image
+        with warnings.catch_warnings(action="ignore"):  # training goes a little beyond the stated range
+            weight = _loose_smoothings(batch, seed)
+            return self.restorer(
+                batch.observed, batch.kernel, batch.sigma, boundary=batch.boundary, pilot_weight=weight
+            )
 
 
 def _loose_smoothings(batch: Batch, seed: int) -> Tensor:
@@ -60,7 +56,7 @@ def _loose_smoothings(batch: Batch, seed: int) -> Tensor:
     generator = torch.Generator().manual_seed(seed)
     looseness = (1.3 * torch.rand(own.shape, generator=generator) - 0.3).clamp_min(0)  # a quarter are all alike
     mixed = torch.lerp(own, 2 * (batch.sigma / typical_gradient).log(), 0.8 * looseness)
-    return (mixed + (0.2 + 0.3 * looseness) * torch.randn(own.shape, generator=generator)).exp().view(-1, 1, 1, 1)
+    return (mixed + (0.2 + 0.3 * looseness) * torch.randn(own.shape, generator=generator)).exp().flatten(1)
 
 
 class ConvMuon(torch.optim.Muon):
@@ -117,8 +113,7 @@ def validate(restorer: DTVpRestorer) -> dict[str, float]:
     pictures = [photographs.centre(photographs.grey(photographs.bundled(name)), 128) for name in photographs.VALIDATION]
 
     def gain(problem: protocol.Problem) -> float:
-        inputs = restorer._check(problem.observed, problem.kernel, problem.sigma, None, None, values=True)
-        return problem.isnr(restorer._execute(inputs, None, False, problem.boundary).image[0, 0])
+        return problem.isnr(restorer(problem.observed, problem.kernel, problem.sigma, boundary=problem.boundary))
 
     batches = {case: protocol.problems(pictures, case) for case in protocol.CASES}
     return {case: round(mean(gain(each) for each in batch), 2) for case, batch in batches.items()}

@@ -4,7 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._ground.operators import box_sum, ramp
+from ..._ground.operators import box_sum, ramp
 from .flat_blocks import BLOCK, Blocks, cut_blocks, flatness, mean_over_blocks, quietest, white_variance
 from .misfit import Misfit
 

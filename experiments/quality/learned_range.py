@@ -11,10 +11,10 @@ from tqdm import tqdm
 
 from torch_dtvp import kernels
 
-from . import photographs
-from .blurs import shake
-from .common import parser_for, write_table
-from .protocol import noisy, without_wrap
+from ..support import photographs
+from ..support.blurs import shake
+from ..support.common import parser_for, write_table
+from ..support.protocol import noisy, without_wrap
 
 LEVELS = 0.3, 0.5, 2, 10, 50, 70
 KERNELS = {

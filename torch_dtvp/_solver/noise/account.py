@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._ground import operators as ops
+from ..._ground import operators as ops
 from .flat_blocks import BLOCK, correlated_variance, measure_blocks, unsaturated, white_variance
 from .misfit import Misfit, measure_misfit
 from .unevenness import uneven_variance
@@ -43,6 +43,9 @@ class Noise(NamedTuple):
 
     def unwhiten(self, image: Tensor) -> Tensor:
         return _per_channel(image, self.levels, self.opponent) * self.scales + self.mean
+
+    def part(self, rows: Tensor, columns: Tensor) -> "Noise":
+        return self if self.local is None else self._replace(local=self.local[..., rows[:, None], columns])
 
     def unit(self, apart: bool) -> Tensor:
         """What one whitened unit is in the image's own: for each channel, or for all together."""

@@ -7,7 +7,7 @@ import numpy as np
 from PIL import Image
 from PIL.JpegImagePlugin import JpegImageFile
 
-from .picture import Page, check_declared_size, only_page, require_depth, require_model
+from ._page import Page, check_declared_size, only_page, require_depth, require_model
 
 ORIENTATION = 0x0112
 QUALITY = 95

@@ -12,7 +12,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._ground.operators import box_sum, patches, ramp
+from ..._ground.operators import box_sum, patches, ramp
 
 BLOCK = 8
 MOST_BLOCKS = 20_000  # in each channel

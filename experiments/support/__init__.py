@@ -1,0 +1,1 @@
+"""What the experiments share: arguments, pictures, blurs and degradations."""

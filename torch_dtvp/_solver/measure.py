@@ -1,0 +1,41 @@
+"""The first step of the method: decide which pixels count, and how far they can be trusted."""
+
+import torch
+
+from .._ground.operators import weighted_mean
+from .layout import is_colour
+from .noise.account import Noise, mean_and_contrast, measure_noise
+from .noise.impulses import find_impulses
+from .observation import Observation
+from .settings import Settings
+
+
+def without_impulses(observation: Observation, settings: Settings) -> Observation:
+    if settings.noise != "impulse":
+        return observation
+    image, seen = observation.image, observation.weights()
+    mean, contrast = (part.mean(1, keepdim=True) for part in mean_and_contrast(image, seen))
+    sigma = None if observation.sigma is None else observation.sigma / contrast
+    sound = ~find_impulses((image - mean) / contrast, seen, sigma)
+    return observation.only(sound)._replace(inpainting=observation.kernel is None)
+
+
+def exaggeration(observation: Observation, settings: Settings) -> float:
+    """``strength`` takes the noise for so many times its level. The network must be told the true one."""
+    return 1.0 if settings.method == "learned" and observation.maps is None else settings.strength**0.5
+
+
+def measure(observation: Observation, settings: Settings) -> Noise:
+    image, kernel, sigma, _, maps, _ = observation
+    seen, colour, counted = observation.weights(), is_colour(observation, settings), settings.noise == "poisson"
+    if counted:
+        mean = weighted_mean(image, seen).clamp_min(settings.offset + 1e-3 * settings.gain)
+        sigma = (settings.gain * (mean - settings.offset)).sqrt()
+    # Whoever states the objective, or the maps of plain channels, means the channels as they are.
+    one_level = counted or settings.states_objective or (maps is not None and not colour)
+    noise = measure_noise(image, kernel, sigma, seen, periodic=settings.periodic, colour=colour, one_level=one_level)
+    return noise._replace(
+        mean=mean if counted else noise.mean,
+        levels=exaggeration(observation, settings) * noise.levels,
+        measured=noise.measured if settings.tau is None else torch.zeros_like(noise.measured),
+    )

@@ -1,0 +1,87 @@
+"""A file's pages as the arrays that ``restore`` takes, and back."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._front.checks import ArrayLike, as_tensor
+from . import _formats
+from ._page import Page, page_of
+
+PathLike = str | os.PathLike[str]
+
+
+@dataclass(frozen=True, eq=False)
+class Picture:
+    """What ``read`` found in a file."""
+
+    _pages: tuple[Page, ...]
+
+    @property
+    def images(self) -> list[np.ndarray]:
+        """Each page as (C, H, W) floats in the file's own units, upright and without alpha.
+
+        A page with unobserved pixels, such as fully transparent ones, is a masked array, which ``restore`` honours.
+        """
+        return [page.image() for page in self._pages]
+
+    @property
+    def image(self) -> np.ndarray:
+        """The only page, or all pages as (pages, C, H, W)."""
+        images = self.images
+        if len({image.shape for image in images}) > 1:
+            raise ValueError("the pages differ in shape: restore picture.images one by one, and write the list")
+        stack = np.ma.stack if any(np.ma.is_masked(image) for image in images) else np.stack
+        return images[0] if len(images) == 1 else stack(images)
+
+    def __repr__(self) -> str:
+        first = self._pages[0]
+        return f"<Picture: {len(self._pages)} x {first.model} {first.pixels.dtype} {first.pixels.shape[:2]}>"
+
+
+def read(path: PathLike, *, max_pixels: float = 1e9) -> Picture:
+    """Read an image file, whatever its name. One that declares more than ``max_pixels`` is refused."""
+    try:
+        return Picture(tuple(_formats.read(Path(path), max_pixels)))
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from error
+
+
+def _as_array(image: Any) -> np.ndarray:
+    tensor = as_tensor("image", image).detach().cpu()
+    return (tensor.float() if tensor.is_floating_point() and tensor.itemsize < 4 else tensor).numpy()
+
+
+def _new_page(image: np.ndarray) -> Page:
+    pixels = np.ascontiguousarray(np.moveaxis(image, 0, 2))
+    return page_of(pixels) if len(image) in (1, 3) else Page(pixels, len(image), "bands")
+
+
+def write(
+    path: PathLike, image: ArrayLike | Sequence[ArrayLike], *, like: Picture | None = None, overwrite: bool = False
+) -> None:
+    """Write a file, whole or not at all, in the format that its name ends in.
+
+    Args:
+        image: (H, W), (C, H, W), (pages, C, H, W), or a list of pages.
+        like: the picture that it was restored from, whose depth, alpha, orientation and metadata it takes.
+            Without one, the values are stored in their own dtype.
+        overwrite: replace a file that exists.
+    """
+    listed = isinstance(image, list | tuple) and all(hasattr(page, "shape") for page in image)
+    arrays = [_as_array(page) for page in image] if listed else [_as_array(image)]
+    if not arrays or any(array.ndim not in (2, 3, 4) or array.size == 0 for array in arrays):
+        raise ValueError(f"image has shape {[each.shape for each in arrays]}: pass (H, W), (C, H, W) or a list of them")
+    planes = [page for array in arrays for page in array[(None,) * (4 - array.ndim)]]
+    if like is None:
+        pages = [_new_page(plane) for plane in planes]
+    else:
+        shapes, wanted = [plane.shape for plane in planes], [page.shape for page in like._pages]
+        if shapes != wanted:
+            raise ValueError(f"image has pages of shape {shapes}, but like has {wanted}: pass what was read from it")
+        pages = [page.with_image(plane) for page, plane in zip(like._pages, planes, strict=True)]
+    _formats.write(Path(path), pages, overwrite)

@@ -1,5 +1,7 @@
 """Borders, captions and other areas that were painted on after the blur: of one value, and with a sharp outline."""
 
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor
 
@@ -7,6 +9,7 @@ from .._ground.regions import eroded, label, running_max, shifted
 
 MOST_VALUES = 6  # that are examined
 LEAST_OUTLINE = 8  # sharp steps that an area must have
+BY_CHANCE = 0.1  # sharp steps for each pixel of a value, that a photograph can have
 SOLID = 3  # noise never makes a constant square of this reach
 SHARP = 3.0  # a step is sharp if it is so many times the next one
 
@@ -53,24 +56,30 @@ def _outline(image: Tensor, area: Tensor, axes: list[int], jump: float) -> tuple
     return torch.cat(pixels), torch.cat(kinds)
 
 
-def _likely_values(image: Tensor, seen: Tensor, axes: list[int], jump: float) -> Tensor:
-    """The values, (values, C), that most often repeat next to a large step."""
-    twins = seen & ((image == image.roll(1, 1)).all(0) | (image == image.roll(1, 2)).all(0))
-    twins = twins | twins.roll(-1, 0) & (image == image.roll(-1, 1)).all(0)
+def _likely_areas(image: Tensor, seen: Tensor, axes: list[int], jump: float) -> Iterator[tuple[Tensor, Tensor]]:
+    """The values, each (C,), that most often repeat next to a sharp step, and where each occurs."""
+    below = (image == image.roll(1, 1)).all(0)
+    twins = seen & (below | below.roll(-1, 0) | (image == image.roll(1, 2)).all(0))
     if int(twins.sum()) < LEAST_OUTLINE:
-        return image.new_empty(0, len(image))
-    start, kinds = _outline(image, twins, axes, jump)
+        return
+    at_step = torch.zeros_like(seen)
+    for axis in axes:
+        large = ((image - shifted(image, 2, axis)).abs() > jump).any(0)
+        at_step |= large | large.roll(2, axis)
+    start, kinds = _outline(image, twins & at_step, axes, jump)
     rows, columns = start[kinds[:, 1]].unbind(1)
     values, counts = image[:, rows, columns].T.unique(dim=0, return_counts=True)
-    order = counts.argsort(descending=True, stable=True)[:MOST_VALUES]
-    return values[order[counts[order] >= LEAST_OUTLINE // 2]]
+    for index in counts.argsort(descending=True, stable=True)[:MOST_VALUES]:
+        if counts[index] >= LEAST_OUTLINE // 2:
+            area = seen & (image == values[index, :, None, None]).all(0)
+            if counts[index] > BY_CHANCE * area.sum() or eroded(area, SOLID).any():
+                yield values[index], area
 
 
 def find_paint(image: Tensor, seen: Tensor, axes: list[int], jump: float) -> Tensor:
     """True in the painted areas of a (C, H, W) image. Only steps along ``axes`` and above ``jump`` are evidence."""
     painted = torch.zeros_like(seen)
-    for value in _likely_values(image, seen, axes, jump):
-        area = seen & (image == value[:, None, None]).all(0)
+    for value, area in _likely_areas(image, seen, axes, jump):
         labels, boxes = label(area)
         start, kinds = _outline(image, area, axes, jump)
         tally = torch.zeros(len(boxes) + 1, 4, dtype=torch.long, device=image.device)

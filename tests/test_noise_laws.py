@@ -89,3 +89,13 @@ def test_batched_and_tiled(name):
     batch = restore(torch.stack([image, 2 * image.T])[:, None], STREAK, mask=mask, **options)
     assert_close(batch[0, 0], whole, atol=1e-3 * whole.max(), rtol=0)
     assert (restore(image, STREAK, mask=mask, tile=48, **options) - whole).std() < 0.02 * whole.std()
+
+
+def test_dense_salt_and_pepper_is_not_kept_as_paint():
+    truth = photograph(128)
+    assert (restore(salted(observe(truth), 0.3), STREAK, noise="impulse") - truth).abs().max() < 0.5
+
+
+def test_filled_holes_are_not_taken_for_correlated_noise():
+    truth, mask = photograph(128), torch.rand(128, 128) < 0.5
+    assert psnr(restore(truth * mask, mask=mask), truth) > psnr(restore(truth * mask, None, 0, mask=mask), truth) - 0.4

@@ -88,7 +88,9 @@ def _find(image: Tensor, kernel: Tensor | None, sigma: Tensor, seen: Tensor | No
     bars = kept
     if axes and jump > 0:
         bars = find_bars(image, axes, max(LEAST_JUMP * usual_span, jump / 2))
-        kept = find_paint(image, seen, axes, jump) & ~bars
+        kept = find_paint(image, eroded(seen, 2), axes, jump) & ~bars  # a filled hole would fake a sharp step
+        if impulses:  # salt and pepper are of one value too
+            kept &= running_max(eroded(kept, 2), 2)
         if kept.any():
             faults = _sensor_faults(kept)
         kept = bars | (kept & ~faults)

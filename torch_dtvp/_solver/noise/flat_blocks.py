@@ -147,4 +147,5 @@ def correlated_variance(image: Tensor, usable: Tensor) -> tuple[Tensor, Tensor]:
     quiet = fine.trust * flatness(nearby / (1.3 * middle))
     spread = (mean_over_blocks((fine.low / nearby).log().square(), quiet) + 1e-6).sqrt()
     belief = ramp((middle / finest).sqrt(), *COLOURED) * ramp(spread, *UNSTEADY)
+    belief = belief * ramp(fine.trust.mean((2, 3), keepdim=True), 0.02, 0.1)  # filled holes are correlated too
     return NOISE_SHARE * lower, belief

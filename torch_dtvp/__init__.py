@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from ._front.blind import estimate_kernel
     from ._front.estimation import estimate_maps, fit_bggd
     from ._front.regulariser import dtvp, prox_dtvp
     from ._front.restoration import Restoration
@@ -18,6 +19,7 @@ __all__ = [
     "Maps",
     "Restoration",
     "dtvp",
+    "estimate_kernel",
     "estimate_maps",
     "fit_bggd",
     "prox_dtvp",
@@ -30,6 +32,7 @@ _MODULES = {
     "Maps": "_ground.maps",
     "Restoration": "_front.restoration",
     "dtvp": "_front.regulariser",
+    "estimate_kernel": "_front.blind",
     "estimate_maps": "_front.estimation",
     "fit_bggd": "_front.estimation",
     "prox_dtvp": "_front.regulariser",

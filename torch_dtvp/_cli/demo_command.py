@@ -44,9 +44,18 @@ def textured_scene(size: int = 256) -> Tensor:
     return torch.nn.functional.avg_pool2d(scene[None], 2)
 
 
-def _truth(path: Path | None) -> Tensor:
+def scattered_shapes(size: int = 256) -> Tensor:
+    """Overlapping disks of many sizes. Unlike stripes, their edges show a blur in every direction."""
+    y, x = torch.meshgrid(torch.linspace(0, 1, 2 * size), torch.linspace(0, 1, 2 * size), indexing="ij")
+    scene = torch.full_like(x, 0.5)
+    for index, (row, column, grey) in enumerate(torch.rand(150, 3, generator=torch.Generator().manual_seed(0))):
+        scene = torch.where(torch.hypot(y - row, x - column) < 0.3 / (1 + index) ** 0.55, 0.1 + 0.8 * grey, scene)
+    return torch.nn.functional.avg_pool2d(scene[None], 2)
+
+
+def _truth(path: Path | None, blind: bool) -> Tensor:
     if path is None:
-        return textured_scene()
+        return scattered_shapes() if blind else textured_scene()
     image = torch.from_numpy(np.ma.getdata(read_named("IMAGE", path).image())).float()
     top, left = (max(0, (length - LARGEST_SIDE) // 2) for length in image.shape[1:])
     image = image[:, top : top + LARGEST_SIDE, left : left + LARGEST_SIDE]
@@ -64,13 +73,21 @@ def run(args: argparse.Namespace) -> int:
     output = args.output or (Path("dtvp-demo.png") if args.overwrite else _free_name())
     check_figure_path(output, args.overwrite)
     with printed_warnings():
-        truth, kernel = _truth(args.image), load_kernel(args.kernel)
+        truth, kernel = (
+            _truth(args.image, args.blind),
+            load_kernel(args.kernel or ("motion:11,30" if args.blind else "gaussian:1.5")),
+        )
         observed, sigma = metrics.degrade(truth, kernel, args.bsnr, boundary="unknown")
-        results = {
-            "observed": observed,
-            "TV": restore(observed, kernel, sigma, method="tv"),
-            f"DTVp ({args.method})": restore(observed, kernel, sigma, method=args.method),
-        }
+        told = restore(observed, kernel, sigma, method=args.method)
+        if args.blind:
+            results = {
+                "observed": observed,
+                "blind": restore(observed, "auto", method=args.method),
+                "true kernel": told,
+            }
+        else:
+            tv = restore(observed, kernel, sigma, method="tv")
+            results = {"observed": observed, "TV": tv, f"DTVp ({args.method})": told}
         maps = DTVpRestorer(method=args.method).solve(observed, kernel, sigma, max_iterations=1).maps
 
     figure = Figure(figsize=(13, 12), layout="constrained")
@@ -83,4 +100,5 @@ def run(args: argparse.Namespace) -> int:
         _draw_image(panel, image, f"{name}, {psnr:.1f} dB", (0, 1))
     _draw_maps(axes[4:], Fields.of(maps).each(lambda field: field[:, :1]), image)
     save_figure(figure, output, args.overwrite)
+    print(f"wrote {output}")
     return 0

@@ -3,9 +3,13 @@
 from pathlib import Path
 
 from matplotlib.figure import Figure
+from torch import Tensor
+from torch.nn.functional import avg_pool2d
 
 from .._ground.storage import atomic_output
+from ..plot import _draw_image
 
+LARGEST_DRAWN = 1600  # pixels a side
 FORMATS = ".png", ".jpg", ".jpeg", ".pdf", ".svg"
 
 
@@ -14,9 +18,9 @@ def check_free(path: Path, overwrite: bool) -> None:
         raise ValueError(f"{path} exists: add --overwrite to replace it")
 
 
-def check_figure_path(path: Path, overwrite: bool) -> None:
+def check_figure_path(path: Path, overwrite: bool, argument: str = "-o") -> None:
     if path.suffix.lower() not in FORMATS:
-        raise ValueError(f"-o {path}: end the figure's name in one of {', '.join(FORMATS)}")
+        raise ValueError(f"{argument} {path}: end the figure's name in one of {', '.join(FORMATS)}")
     check_free(path, overwrite)
 
 
@@ -24,4 +28,15 @@ def save_figure(figure: Figure, path: Path, overwrite: bool) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     with atomic_output(path, overwrite) as file:
         figure.savefig(file, format=path.suffix[1:].lower(), dpi=110)
-    print(f"wrote {path}")
+
+
+def comparison(before: Tensor, after: Tensor, kernel: Tensor) -> Figure:
+    """Two (C, H, W) images on one scale of brightness, and the kernel."""
+    step = -(-max(before.shape[1:]) // LARGEST_DRAWN)
+    before, after = (avg_pool2d(image.float().cpu(), step, ceil_mode=True) for image in (before, after))
+    figure = Figure(figsize=(15, 0.6 + 6.4 * min(1.6, before.shape[1] / before.shape[2])), layout="constrained")
+    axes, limits = figure.subplots(1, 3, width_ratios=(3, 3, 1)), (float(before.min()), float(before.max()))
+    _draw_image(axes[0], before, "before", limits)
+    _draw_image(axes[1], after, "after", limits)
+    _draw_image(axes[2], kernel.cpu()[None], "kernel, {} x {}".format(*kernel.shape), (0, float(kernel.max())))
+    return figure

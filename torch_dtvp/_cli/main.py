@@ -8,10 +8,11 @@ from pathlib import Path
 
 METHODS = "ml", "learned", "tv", "paper", "tvp", "tvp-sv"
 KERNEL_HELP = "gaussian:STD, motion:LENGTH,ANGLE, disk:RADIUS, an image, a .npy or a text table"
+AUTO_HELP = "auto to estimate it, or gaussian:auto, disk:auto or motion:auto to estimate it within that shape"
 
 
 def _add_problem_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--kernel", help=f"the blur: {KERNEL_HELP} (default: none, only denoise)")
+    parser.add_argument("--kernel", help=f"the blur: {AUTO_HELP}; or {KERNEL_HELP} (default: none, only denoise)")
     parser.add_argument("--sigma", type=float, help="noise level in the file's own units (default: estimated)")
     parser.add_argument("--method", choices=METHODS, default="ml", help="the source of the maps (default: ml)")
     parser.add_argument("--strength", type=float, default=1.0, help="above 1 is smoother, below 1 sharper (default: 1)")
@@ -50,6 +51,8 @@ def build_parser() -> argparse.ArgumentParser:
         default=True,
         help="set aside painted areas, hot pixels and clipped lights (default: on)",
     )
+    restore.add_argument("--save-kernel", type=Path, metavar="FILE", help="write the kernel, for --kernel to read")
+    restore.add_argument("--compare", type=Path, metavar="FIGURE", help="draw before, after and the kernel")
     restore.add_argument("--json", action="store_true", help="print one JSON object for each file")
     existing = restore.add_mutually_exclusive_group()
     existing.add_argument("--overwrite", action="store_true", help="replace outputs that exist")
@@ -64,8 +67,9 @@ def build_parser() -> argparse.ArgumentParser:
     demo = commands.add_parser("demo", help="degrade an image, restore it and draw the result")
     demo.add_argument("image", type=Path, nargs="?", help="default: a generated scene")
     demo.add_argument("-o", "--output", type=Path, metavar="FIGURE", help="default: dtvp-demo.png, or a free name")
-    demo.add_argument("--kernel", default="gaussian:1.5", help=KERNEL_HELP)
+    demo.add_argument("--kernel", help=f"{KERNEL_HELP} (default: gaussian:1.5, or motion:11,30 with --blind)")
     demo.add_argument("--bsnr", type=float, default=25.0, help="blurred signal-to-noise ratio in dB")
+    demo.add_argument("--blind", action="store_true", help="restore without being told the kernel or the noise")
     demo.add_argument("--method", choices=METHODS, default="ml")
     for command in (maps, demo):
         command.add_argument("--overwrite", action="store_true", help="replace outputs that exist")

@@ -2,6 +2,7 @@
 
 import argparse
 
+from .._front.blind import AUTOMATIC, estimate_kernel
 from ..plot import plot_maps
 from .figures import check_figure_path, check_free, save_figure
 from .request import Request, printed_warnings, read_named
@@ -21,9 +22,13 @@ def run(args: argparse.Namespace) -> int:
         (image, mask), restorer = request.image(page), request.restorer(page)
         if image[0].numel() > MAPS_PIXEL_LIMIT:
             raise ValueError(f"{args.image} has over {MAPS_PIXEL_LIMIT:,} pixels, too many to draw: pass a crop")
+        kernel = request.kernel
+        if isinstance(kernel, str):
+            kernel = estimate_kernel(page.image(), shape=AUTOMATIC[kernel]).numpy()
         # The last round's maps are fixed before its first iteration.
-        result = restorer.solve(image, request.kernel, request.sigma, mask=mask, max_iterations=1)
+        result = restorer.solve(image, kernel, request.sigma, mask=mask, max_iterations=1)
     save_figure(plot_maps(result.maps, result.image), args.output, args.overwrite)
+    print(f"wrote {args.output}")
     if args.save is not None:
         args.save.parent.mkdir(parents=True, exist_ok=True)
         result.maps.save(args.save, overwrite=args.overwrite)

@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._front.blind import AUTOMATIC
 from .._front.checks import ArrayLike, unmasked
 from .._front.restorer import DTVpRestorer
 from ..io import _formats
@@ -74,7 +75,10 @@ class Request:
             raise ValueError("--noise poisson takes its level from the counts: leave --sigma out")
         self.sigma: float | None = args.sigma
         self.device = choose_device(args.device)
-        self.kernel = None if args.kernel is None else load_kernel(args.kernel)
+        self.kernel: np.ndarray | str | None = None
+        if args.kernel is not None:
+            automatic = args.kernel.lower() in AUTOMATIC and not Path(args.kernel).is_file()
+            self.kernel = args.kernel.lower() if automatic else load_kernel(args.kernel)
         self.mask = None
         if args.mask is not None:
             mask = np.ma.getdata(read_named("--mask", args.mask, args.max_pixels).image()) != 0

@@ -11,23 +11,33 @@ import numpy as np
 import torch
 from tqdm import tqdm
 
+from .._blind.search import Estimate
 from .._front.restore import restore_with
 from .._ground.fusion import WORTH_COMPILING
 from .._ground.maps import Maps
 from ..io import _formats
 from ..io._page import Page
+from . import extras
 from .batch import Task, plan, ranks
 from .request import Request, collected_warnings, printed_warnings
 
 Report = dict[str, Any]
 
 
-def _restore_page(page: Page, request: Request, maps: Maps | None, find_defects: bool) -> tuple[Page, float]:
+def _restore_page(
+    page: Page, request: Request, maps: Maps | None, find_defects: bool
+) -> tuple[Page, float, Estimate | None]:
     image, mask = request.image(page)
-    restored, sigma = restore_with(
-        request.restorer(page), image, request.kernel, request.sigma, maps, mask, None, find_defects
-    )
-    return page.with_image(restored.numpy(force=True)), float(sigma)
+    result = restore_with(request.restorer(page), image, request.kernel, request.sigma, maps, mask, None, find_defects)
+    estimate = next(iter(result.estimates), None)
+    declined = estimate is not None and estimate.declined is not None
+    return page if declined else page.with_image(result.image.numpy(force=True)), result.sigmas[0], estimate
+
+
+def _describe(estimate: Estimate) -> Report:
+    if estimate.declined is not None:
+        return {"declined": estimate.declined}
+    return {"size": list(estimate.kernel.shape), **estimate.parameters}
 
 
 def _restore_file(task: Task, request: Request, maps: Maps | None, args: argparse.Namespace) -> Report:
@@ -38,10 +48,24 @@ def _restore_file(task: Task, request: Request, maps: Maps | None, args: argpars
     start = time.perf_counter()
     pages = _formats.read(task.source, args.max_pixels)
     _formats.check_writable(task.target, pages)
-    restored, sigmas = zip(*(_restore_page(page, request, maps, args.find_defects) for page in pages), strict=True)
-    _formats.write(task.target, list(restored), args.overwrite)
-    seconds = round(time.perf_counter() - start, 3)
-    return {"status": "restored", "sigma": float(np.median(sigmas)), "pages": len(pages), "seconds": seconds}
+    if extras.wanted(args) and len(pages) > 1:
+        raise ValueError(f"it has {len(pages)} pages, and --save-kernel and --compare serve one: leave them out")
+    results = [_restore_page(page, request, maps, args.find_defects) for page in pages]
+    restored, sigmas, estimates = zip(*results, strict=True)
+    untouched = all(new is old for new, old in zip(restored, pages, strict=True))
+    if untouched and _formats.copies_as_it_is(task.source, task.target):
+        _formats.copy(task.source, task.target, args.overwrite)  # encoding a JPEG again would lose a little
+    else:
+        _formats.write(task.target, list(restored), args.overwrite)
+    if extras.wanted(args):
+        given = np.ones((1, 1)) if request.kernel is None else request.kernel
+        kernel = torch.as_tensor(given) if estimates[0] is None else estimates[0].kernel
+        extras.write(args, pages[0].image(), restored[0].image(), kernel)
+    report = {"status": "declined" if untouched else "restored", "sigma": float(np.median(sigmas)), "pages": len(pages)}
+    if estimates[0] is not None:
+        described = [_describe(estimate) for estimate in estimates]
+        report["kernel"] = described[0] if len(pages) == 1 else described
+    return report | {"seconds": round(time.perf_counter() - start, 3)}
 
 
 def _attempt(task: Task, request: Request, maps: Maps | None, args: argparse.Namespace) -> Report:
@@ -70,7 +94,12 @@ def _print(report: Report, as_json: bool) -> None:
     if as_json:
         line(json.dumps(report), sys.stdout)
     elif report["status"] == "restored":
-        line("{input} -> {output}  sigma {sigma:.4g}  {seconds:.1f} s".format(**report), sys.stdout)
+        found = report.get("kernel")
+        kernel = "".join(f"  {name} {value}" for name, value in found.items()) if isinstance(found, dict) else ""
+        text = "{input} -> {output}  sigma {sigma:.4g}{}  {seconds:.1f} s"
+        line(text.format(kernel.replace("size", "kernel"), **report), sys.stdout)
+    elif report["status"] == "declined":
+        line("{input} -> {output}  unchanged".format(**report), sys.stdout)
     elif report["status"] == "skipped":
         line("{input} skipped: {output} exists".format(**report), sys.stdout)
 
@@ -91,6 +120,8 @@ def run(args: argparse.Namespace) -> int:
         maps = None if args.maps is None else Maps.load(args.maps)
         # Every rank follows the first one's plan, made before any of them has written a file.
         tasks = group.gather(plan(args.inputs, args.output))[0]
+        if extras.wanted(args):
+            extras.check(args, tasks)
         if args.compile is None and len(tasks) > 1 and _bytes_in(tasks) > 2 * WORTH_COMPILING:
             request.options["compile"] = True
 

@@ -10,7 +10,6 @@ from .._ground.operators import shepard_fill
 from .._ground.regions import eroded, label, running_max
 from .._solver.noise.account import grain
 from .._solver.observation import Observation
-from .._solver.settings import Settings
 from .lights import find_lights, steepest_falls
 from .overlays import find_overlays
 from .paint import find_bars, find_paint
@@ -56,17 +55,17 @@ def _sensor_faults(marks: Tensor) -> Tensor:
     return marks & ((sizes <= SPECK)[groups] | lines & ~running_max(eroded(marks, 1), 2))
 
 
-def survey(observation: Observation, settings: Settings) -> Defects | None:
+def survey(observation: Observation, law: str, gain: float = 1.0, offset: float = 0.0) -> Defects | None:
     """The defects of a single item, if it has any. Without a blur any detail is possible, so only paint is found."""
     if min(observation.image.shape[2:]) < SMALLEST_SIDE:
         return None
     observation = tree_map_only(Tensor, Tensor.detach, observation)
-    if settings.noise == "poisson":
-        sigma = (settings.gain * (observation.image - settings.offset).clamp_min(settings.gain)).sqrt()
+    if law == "poisson":
+        sigma = (gain * (observation.image - offset).clamp_min(gain)).sqrt()
     else:
         sigma = grain(observation.image, observation.weights())
     kernel, seen = (None if part is None else part[0] for part in (observation.kernel, observation.seen))
-    return _find(observation.image[0], kernel, sigma[0], seen, impulses=settings.noise == "impulse")
+    return _find(observation.image[0], kernel, sigma[0], seen, impulses=law == "impulse")
 
 
 def _find(image: Tensor, kernel: Tensor | None, sigma: Tensor, seen: Tensor | None, impulses: bool) -> Defects | None:

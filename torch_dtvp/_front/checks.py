@@ -109,6 +109,8 @@ def check_finite(image: Tensor) -> None:
 
 
 def check_kernel(kernel: ArrayLike, image: Tensor, values: bool) -> Tensor:
+    if isinstance(kernel, str):
+        raise TypeError(f"kernel={kernel!r}: only restore estimates a kernel, so pass estimate_kernel(image) here")
     kernel = as_tensor("kernel", kernel, image.device).to(image.dtype)
     given, (batch, channels, height, width) = tuple(kernel.shape), image.shape
     if kernel.dim() == 3 and channels == 1:

@@ -1,13 +1,13 @@
 """One call that restores an image."""
 
 import warnings
-from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
+from .._blind.search import Estimate
 from .._defects.survey import Defects, survey
 from .._ground.fusion import fusing
 from .._ground.maps import Maps
@@ -15,19 +15,29 @@ from .._solver.calibration import Calibration
 from .._solver.health import examine
 from .._solver.loops import Stop
 from .._solver.method import Solver
+from .._solver.noise.account import white_level
 from .._solver.observation import Observation
 from . import checks, weights
+from .blind import AUTOMATIC, find_kernel
 from .checks import ArrayLike, Level
 from .restorer import MAX_ITERATIONS, TOLERANCE, DTVpRestorer, full_precision, prepare
 from .tiling import run_tiled, tile_size
-from .verdict import doubts
+from .verdict import SHARPER, doubts, undershot_share
 
+RUINED_SHARE = 0.02  # of the pixels, under black: an estimated kernel that rings so much is given up
 GROUP_VALUES = 1 << 19  # on a CPU, batch items are solved in groups that stay in cache
+
+
+class Restored(NamedTuple):
+    image: Tensor
+    sigmas: list[float]  # each item's noise level
+    estimates: list[Estimate]  # each item's, if the kernel was to be found
+    doubts: list[str]
 
 
 def restore(
     image: ArrayLike,
-    kernel: ArrayLike | None = None,
+    kernel: ArrayLike | str | None = None,
     sigma: Level | None = None,
     *,
     method: str = "ml",
@@ -45,6 +55,8 @@ def restore(
         image: (H, W), (C, H, W) or (B, C, H, W), in any unit. Integers come back as float32.
             The hidden values of a NumPy masked array count as unobserved.
         kernel: (h, w), or one for each item or channel; it is scaled to sum to one. None denoises.
+            "auto" estimates it as ``estimate_kernel`` does, and "gaussian:auto", "disk:auto" or "motion:auto" within
+            that shape. An image for which none is found comes back as it is, with a warning.
         sigma: the noise's standard deviation in the image's units, or one for each item; None estimates it.
         method: "ml", "learned", "tv", "paper", "tvp" or "tvp-sv".
         boundary: "unknown", as a camera gives, or "periodic".
@@ -56,51 +68,71 @@ def restore(
         options: any other argument of ``DTVpRestorer``, such as ``strength``, ``channels`` or ``gain``.
     """
     restorer = DTVpRestorer(method=method, boundary=boundary, noise=noise, **options)
-    return restore_with(restorer, image, kernel, sigma, maps, mask, tile, find_defects)[0]
+    return restore_with(restorer, image, kernel, sigma, maps, mask, tile, find_defects).image
 
 
 def restore_with(
     restorer: DTVpRestorer,
     image: ArrayLike,
-    kernel: ArrayLike | None,
+    kernel: ArrayLike | str | None,
     sigma: Level | None,
     maps: Maps | None,
     mask: ArrayLike | None,
     tile: int | None,
     find_defects: bool,
-) -> tuple[Tensor, Tensor]:
-    """The restored image and each item's noise level. The restorer is frozen and moved to the image."""
+) -> Restored:
+    """The restorer is frozen and moved to the image."""
     image, mask = checks.unmasked(image, mask)
     restorer.requires_grad_(False).to(image.device, checks.working_dtype(image))
+    shape = None
+    if isinstance(kernel, str):
+        checks.check_choice("kernel", kernel, AUTOMATIC)
+        shape, kernel = AUTOMATIC[kernel], None
     solver, observation = prepare(restorer, image, kernel, sigma, maps, mask)
     if solver.settings.preset.converge and len(solver.betas):
         solver = solver._replace(stop=Stop(TOLERANCE, MAX_ITERATIONS, record=False))
     tile = tile_size(observation, tile)
 
     size = max(1, GROUP_VALUES // observation.image[0].numel()) if image.is_cpu or tile else len(observation.image)
+    size, results = 1 if shape else size, []
     with full_precision(image.device), fusing(solver.settings.compile, image.numel()):
-        results = [_restore_group(solver, *group, tile) for group in _groups(solver, observation, size, find_defects)]
-    images, sigmas = zip(*results, strict=True)
-    return checks.as_given(images[0] if len(images) == 1 else torch.cat(images), image), torch.cat(sigmas).flatten()
+        for first in range(0, len(observation.image), size):
+            group = observation.items(first, size)
+            if shape is None:
+                results += _restore_group(solver, group, tile, find_defects)
+            else:
+                results.append(_restore_blind(solver, group, shape, tile, find_defects))
+    images, *lists = zip(*results, strict=True)
+    restored = checks.as_given(images[0] if len(images) == 1 else torch.cat(images), image)
+    result = Restored(restored, *([each for part in parts for each in part] for parts in lists))
+    for message in result.doubts:
+        warnings.warn(message, stacklevel=3)
+    return result
 
 
-def _groups(
-    solver: Solver, observation: Observation, size: int, find_defects: bool
-) -> Iterator[tuple[Observation, Defects | None]]:
-    """Items to solve together. One with defects goes alone, so that its mask does not change the others."""
-    for first in range(0, len(observation.image), size):
-        group = observation.items(first, size)
-        items = [group.items(index, 1) for index in range(len(group.image))]
-        found = [survey(item, solver.settings) if find_defects else None for item in items]
-        if any(defects is not None for defects in found):
-            yield from zip(items, found, strict=True)
-        else:
-            yield group, None
+def _restore_blind(solver: Solver, item: Observation, shape: str, tile: int | None, find_defects: bool) -> Restored:
+    estimate = find_kernel(item, shape)
+    if estimate.declined is None:
+        kernel = estimate.kernel.to(item.image)[None, None]
+        blurred = item._replace(kernel=kernel, inpainting=False, estimated_kernel=True)
+        (result,) = _restore_group(solver, blurred, tile, find_defects)
+        if SHARPER not in result.doubts and undershot_share(item.image, result.image) < RUINED_SHARE:
+            return result._replace(estimates=[estimate])
+        estimate = Estimate(torch.ones_like(kernel[0, 0, :1, :1]), {}, "the best kernel that was found makes it ring")
+    sigma = float(white_level(item.image.detach(), item.weights()).mean())
+    return Restored(item.image.clone(), [sigma], [estimate], [f"the image was left as it is: {estimate.declined}."])
 
 
-def _restore_group(
-    solver: Solver, observation: Observation, defects: Defects | None, tile: int | None
-) -> tuple[Tensor, Tensor]:
+def _restore_group(solver: Solver, group: Observation, tile: int | None, find_defects: bool) -> list[Restored]:
+    """An item with defects is solved alone, so that its mask does not change the others."""
+    settings, items = solver.settings, [group.items(index, 1) for index in range(len(group.image))]
+    found = [survey(item, settings.noise, settings.gain, settings.offset) if find_defects else None for item in items]
+    if all(defects is None for defects in found):
+        return [_solve_and_judge(solver, group, None, tile)]
+    return [_solve_and_judge(solver, item, defects, tile) for item, defects in zip(items, found, strict=True)]
+
+
+def _solve_and_judge(solver: Solver, observation: Observation, defects: Defects | None, tile: int | None) -> Restored:
     sound = observation if defects is None else defects.remove_from(observation)
     if tile is None:
         solution = solver.run(sound, Calibration())
@@ -112,14 +144,12 @@ def _restore_group(
         message = f"ADMM did not converge in {MAX_ITERATIONS} iterations: try a larger beta_t, or method='ml'"
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     weights.warn_outside_training(solver.settings.method, sound, noise)
-    too_sharp = 0.0 if defects is None else defects.too_sharp
+    too_sharp, messages = 0.0 if defects is None else defects.too_sharp, []
     for index in range(len(restored)):
         own_noise, own_health = _of_item((noise, health), index, len(restored))
-        for message in doubts(
-            sound.items(index, 1), restored[index], own_noise, own_health, solver.settings, too_sharp
-        ):
-            warnings.warn(message, stacklevel=2)
-    return restored if defects is None else defects.put_back(restored, observation.image), noise.sigma
+        messages += doubts(sound.items(index, 1), restored[index], own_noise, own_health, solver.settings, too_sharp)
+    restored = restored if defects is None else defects.put_back(restored, observation.image)
+    return Restored(restored, noise.sigma.flatten().tolist(), [], messages)
 
 
 def _of_item(figures: Any, index: int, count: int) -> Any:

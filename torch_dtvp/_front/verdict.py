@@ -19,6 +19,8 @@ SCENE_LIKE, PATCHY = 0.18, 2.3  # misfit over contrast, and its patchiness, that
 SEAM = 3.0  # a step across the border, over the steps beside it
 TOO_SHARP_SHARE = 0.15
 
+SHARPER = "the image is sharper than this kernel allows, so the result may be worse. Try a smaller kernel or none."
+
 
 def _about_sigma(observation: Observation, noise: Noise, settings: Settings, contrast: float) -> Iterator[str]:
     if observation.sigma is None and settings.noise != "poisson":
@@ -47,6 +49,12 @@ def _wraps_badly(image: Tensor) -> bool:
     return any(2 * step(axis, 0, -1) > SEAM * (step(axis, 0, 1) + step(axis, -1, -2)) for axis in (2, 3))
 
 
+def undershot_share(image: Tensor, restored: Tensor) -> float:
+    """The share of the result that is well under black, as only ringing is."""
+    darkest, brightest = image.detach().aminmax()
+    return float((restored < darkest.clamp_max(0) - UNDERSHOOT * (brightest - darkest)).float().mean())
+
+
 def _about_result(
     observation: Observation, restored: Tensor, noise: Noise, health: Health, settings: Settings, contrast: float
 ) -> str | None:
@@ -67,17 +75,15 @@ def _about_result(
     if settings.boundary == "periodic" and observation.seen is None and _wraps_badly(observation.image):
         return "the image does not wrap around, so its borders will ring. Use boundary 'unknown'."
 
-    black = observation.image.min().clamp_max(0) - UNDERSHOOT * noise.span
-    rings = roughness > ROUGH or float((restored < black).float().mean()) > UNDERSHOT_SHARE
+    rings = roughness > ROUGH or undershot_share(observation.image, restored) > UNDERSHOT_SHARE
     if rings and (settings.strength < 1 or (settings.mu, settings.tau) != (None, None)):
         return "the result shows amplified noise or ringing. Raise strength or tau, or lower mu."
     if float(noise.misfit) > SCENE_LIKE * contrast and patchiness > PATCHY:
-        return "the image is sharper than this kernel allows, so the result may be worse. Try a smaller kernel or none."
+        return SHARPER
+    if rings and observation.estimated_kernel:
+        return "the result rings a little, so the estimated kernel is not exact. Raise strength if that shows."
     if rings:
-        return (
-            "the result rings, so the kernel is probably too large, flipped or not this image's. "
-            "Check it, or raise strength."
-        )
+        return "the result rings: the kernel is probably too large, flipped or not this image's. Check it, or raise strength."
     return None
 
 

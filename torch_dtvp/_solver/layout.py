@@ -22,7 +22,7 @@ class Layout(NamedTuple):
 
     @staticmethod
     def of(observation: Observation, settings: Settings) -> "Layout":
-        image, _, _, seen, maps, _ = observation
+        image, seen, maps = observation.image, observation.seen, observation.maps
         own_maps = settings.method == "learned" if maps is None else maps.p.shape[1] > 1
         apart = image.shape[1] > 1 and (own_maps or settings.channels == "separate")
         mixable = (seen is None or seen.shape[1] == 1) and settings.noise == "gaussian"

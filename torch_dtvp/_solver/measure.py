@@ -4,7 +4,7 @@ import torch
 
 from .._ground.operators import weighted_mean
 from .layout import is_colour
-from .noise.account import Noise, mean_and_contrast, measure_noise
+from .noise.account import Noise, allowing_for_kernel_error, mean_and_contrast, measure_noise
 from .noise.impulses import find_impulses
 from .observation import Observation
 from .settings import Settings
@@ -26,7 +26,7 @@ def exaggeration(observation: Observation, settings: Settings) -> float:
 
 
 def measure(observation: Observation, settings: Settings) -> Noise:
-    image, kernel, sigma, _, maps, _ = observation
+    image, kernel, sigma, _, maps, *_ = observation
     seen, colour, counted = observation.weights(), is_colour(observation, settings), settings.noise == "poisson"
     if counted:
         mean = weighted_mean(image, seen).clamp_min(settings.offset + 1e-3 * settings.gain)
@@ -34,6 +34,8 @@ def measure(observation: Observation, settings: Settings) -> Noise:
     # Whoever states the objective, or the maps of plain channels, means the channels as they are.
     one_level = counted or settings.states_objective or (maps is not None and not colour)
     noise = measure_noise(image, kernel, sigma, seen, periodic=settings.periodic, colour=colour, one_level=one_level)
+    if observation.estimated_kernel and observation.sigma is None:
+        noise = allowing_for_kernel_error(noise, image, seen)
     return noise._replace(
         mean=mean if counted else noise.mean,
         levels=exaggeration(observation, settings) * noise.levels,

@@ -17,6 +17,7 @@ class Observation(NamedTuple):
     seen: Tensor | None  # boolean
     maps: Fields | None  # supplied by the caller
     inpainting: bool = False  # pixels may be missing all over, and there is no blur to tie them to the data
+    estimated_kernel: bool = False
 
     def weights(self) -> Tensor | None:
         """``seen`` as ones and zeros."""

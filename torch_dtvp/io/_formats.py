@@ -1,6 +1,7 @@
 """Read an image file by what it holds, and write one by its name."""
 
 import io
+import shutil
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -69,3 +70,15 @@ def write(path: Path, pages: list[Page], overwrite: bool) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     with atomic_output(path, overwrite) as file:
         _writer(path)(file, pages)
+
+
+def copies_as_it_is(source: Path, target: Path) -> bool:
+    """Whether the source is in the format that the target's name asks for."""
+    reader = _reader(source)
+    return reader is not None and reader.__module__ == _writer(target).__module__
+
+
+def copy(source: Path, target: Path, overwrite: bool) -> None:
+    target.parent.mkdir(parents=True, exist_ok=True)
+    with atomic_output(target, overwrite) as file, open(source, "rb") as original:
+        shutil.copyfileobj(original, file)

@@ -22,6 +22,7 @@ COLOURED = 1.5, 2.5  # misfit over the white level, at which the spectrum begins
 REACH = 2.0  # the most that flat blocks may add to the misfit
 UNLIKE = 2.5  # a colour channel whose noise differs from the others' by more is rescaled before they are mixed
 PROVEN, HEEDED = 0.82, 0.1  # the level is at least PROVEN * misfit + HEEDED * sigma, for a given sigma
+KERNEL_ERROR = 0.027  # the least level under an estimated kernel, relative to the contrast
 SMALLEST_SIDE = 4 * BLOCK  # under it, there are too few blocks for more than one level
 
 
@@ -178,3 +179,13 @@ def measure_noise(
     unit = noise.unit(apart=False)
     proven = noise._replace(levels=proven).unit(apart=True).amax(1, keepdim=True)
     return noise._replace(sigma=unit if sigma is None else sigma, misfit=proven, span=torch.maximum(span, unit))
+
+
+def allowing_for_kernel_error(noise: Noise, image: Tensor, seen: Tensor | None) -> Noise:
+    """A kernel that was fitted to the data hides its error from them. That error grows with each channel's contrast."""
+    whitened = noise.whiten(image)
+    _, contrast = mean_and_contrast(ops.to_opponent(whitened) if noise.opponent else whitened, seen)
+    contrast = contrast if noise.levels.shape[1] > 1 else contrast.amax(1, keepdim=True)
+    rise = (KERNEL_ERROR * contrast).clamp_min(1)
+    local = None if noise.local is None else 1 + (noise.local - 1) / rise.amax(1, keepdim=True).square()
+    return noise._replace(levels=rise * noise.levels, local=local)

@@ -38,9 +38,9 @@ class _Bins(NamedTuple):
     laplacian: Tensor
 
 
-def _patches(image: Tensor, kernel: Tensor) -> Tensor:
+def _patches(image: Tensor, side: int) -> Tensor:
     """(B, C, H, W) to (B, C, patches, h, w)."""
-    return ops.patches(image, max(PATCH, 4 * max(kernel.shape[-2:])), PATCHES_A_SIDE).flatten(2, 3)
+    return ops.patches(image, side, PATCHES_A_SIDE).flatten(2, 3)
 
 
 def _taper(length: int, like: Tensor) -> Tensor:
@@ -60,22 +60,27 @@ def _away_from_holes(seen: Tensor) -> Tensor:
     return smoothed(1 - ops.ramp(smoothed(near_hole, 4), 0, 0.15), 2).clamp_min(0).square()
 
 
-def _spectra(image: Tensor, kernel: Tensor, seen: Tensor | None, periodic: bool) -> tuple[Tensor, Tensor, Tensor]:
-    """The periodogram, ``|K|^2`` as the window smears it, and the share of the pixels that the window holds."""
-    patches = _patches(image, kernel)
+def tapered_periodogram(image: Tensor, side: int, seen: Tensor | None, periodic: bool) -> tuple[Tensor, Tensor, Tensor]:
+    """The periodogram of patches, the window's autocorrelation, and how many whole patches the window is worth."""
+    patches = _patches(image, side)
     shape = patches.shape[3], patches.shape[4]
     window = _taper(shape[0], image)[:, None] * _taper(shape[1], image)
     window = (torch.ones_like(window) if periodic and shape == image.shape[2:] else window)[None, None, None]
     if seen is not None:
-        window = window * _away_from_holes(_patches(seen, kernel))
+        window = window * _away_from_holes(_patches(seen, side))
     area = window.square().mean((2, 3, 4))[..., None, None] + 1e-8
     mean = (patches * window).sum((3, 4), keepdim=True) / (window.sum((3, 4), keepdim=True) + 1e-8)
     periodogram = ops.squared_magnitude(ops.to_spectrum((patches - mean) * window)).mean(2) / area
 
     overlap = torch.fft.irfft2(ops.squared_magnitude(ops.to_spectrum(window)).mean(2), shape) / area
+    return periodogram, overlap, area * patches.shape[2]
+
+
+def smeared_power(kernel: Tensor, overlap: Tensor) -> Tensor:
+    """``|K|^2`` as a periodogram shows it, whose window has the autocorrelation ``overlap``."""
+    shape = overlap.shape[2], overlap.shape[3]
     spread = torch.fft.irfft2(ops.squared_magnitude(ops.transfer_function(kernel, shape)), shape)
-    power = torch.fft.rfft2(spread * overlap).real.clamp_min(0) + 1e-9
-    return periodogram, power, area * patches.shape[2]
+    return torch.fft.rfft2(spread * overlap).real.clamp_min(0) + 1e-9
 
 
 def _binned(periodogram: Tensor, power: Tensor, width: int) -> _Bins:
@@ -122,9 +127,9 @@ def _fit_discs(bins: _Bins, area: Tensor, starry: Tensor) -> tuple[Tensor, Tenso
     return (odds * log_variance / 2).sum(2).exp(), (odds * over_discs(share) / count).sum(2), evidence[:, :, 0]
 
 
-def _starriness(image: Tensor, kernel: Tensor) -> Tensor:
+def _starriness(image: Tensor) -> Tensor:
     """One for bright points on a dark ground, zero for a photograph, whose detail is as often dark as bright."""
-    sample = _patches(image, kernel)
+    sample = _patches(image, PATCH)
     cells = F.avg_pool2d(sample.flatten(0, 1), 2, ceil_mode=True)
     detail = cells - ops.box_sum(cells, 3) / ops.box_sum(torch.ones_like(cells[:1, :1]), 3)
     second, third = (ops.weighted_mean(detail**order, None) for order in (2, 3))
@@ -159,9 +164,10 @@ class Misfit(NamedTuple):
 
 def measure_misfit(image: Tensor, kernel: Tensor, seen: Tensor | None, periodic: bool) -> Misfit:
     """For a (B, C, H, W) image of about unit contrast whose unseen pixels are filled."""
-    periodogram, power, area = _spectra(image, kernel, seen, periodic)
-    bins = _binned(periodogram, power, _patches(image, kernel).shape[-1])
-    levels, shares, evidence = _fit_discs(bins, area, _starriness(image, kernel))
+    side = max(PATCH, 4 * max(kernel.shape[-2:]))
+    periodogram, overlap, area = tapered_periodogram(image, side, seen, periodic)
+    bins = _binned(periodogram, smeared_power(kernel, overlap), overlap.shape[-1])
+    levels, shares, evidence = _fit_discs(bins, area, _starriness(image))
     overall, harmful = _worst_credible(levels, shares, evidence)
     count, power = bins.sizes[:, :, 6:10], bins.power[:, :, 6:10]
     passed = ((count * power.log()).sum((2, 3)) / count.sum((2, 3)).clamp_min(1)).exp()

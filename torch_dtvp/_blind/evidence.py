@@ -1,0 +1,123 @@
+"""How probable a picture is under a kernel, the scene being integrated out; and the kernel that raises that most.
+
+Each gradient is Gaussian with a variance of its own, which is this package's model at p = 2 with a weight for
+each pixel. Expectation-maximisation finds the variances and the kernel in turn (Levin et al., 2011). The scene's
+uncertainty is what keeps the kernel from collapsing to a point. It is taken as that of a stationary problem with
+the pixel's own weight, which a table of a few weights gives.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._ground import operators as ops
+from . import support
+from .canvas import Canvas, Plane
+from .sketch import cartoon
+
+LEAST_NOISE = 0.0045  # no kernel is the same all over a real picture
+LEAST_GRADIENT = 0.001
+FIRST_LOG_WEIGHT, LOG_WEIGHT_STEP, WEIGHTS = -8.0, 1.5, 9  # the table
+CG_STEPS = 10
+UNCERTAINTY = 1.5  # the factor with which it enters the kernel's fit
+WHITENING = 0.4  # the fit weighs frequencies by this power of the Laplacian, which speeds it up
+MOMENTUM = 0.8
+TIDY_EVERY, FAINT, ISLAND = 8, 0.015, 0.02
+
+
+class _Belief(NamedTuple):
+    """About the scene."""
+
+    spectrum: Tensor  # of its mean
+    variance: Tensor  # of each gradient
+    weights: Tensor  # each pixel's
+
+
+def _noise_variance(canvas: Canvas) -> float:
+    return max(canvas.sigma, LEAST_NOISE) ** 2
+
+
+def _first_belief(canvas: Canvas, transfer: Tensor) -> _Belief:
+    spectrum, _ = cartoon(canvas, canvas.data, transfer, min(max(2e-3, 15 * _noise_variance(canvas)), 1.0))
+    return _Belief(spectrum, torch.full_like(canvas.data, _noise_variance(canvas)), canvas.seen)
+
+
+def _table(canvas: Canvas) -> Tensor:
+    """The regulariser's symbol for each weight of the table."""
+    steps = torch.arange(WEIGHTS, dtype=canvas.data.dtype, device=canvas.data.device)
+    return (FIRST_LOG_WEIGHT + LOG_WEIGHT_STEP * steps).exp()[:, None, None] * canvas.laplacian
+
+
+def _positions(weights: Tensor) -> Tensor:
+    return ((weights.log() - FIRST_LOG_WEIGHT) / LOG_WEIGHT_STEP).clamp(0, WEIGHTS - 1.001)
+
+
+def _looked_up(means: Tensor, weights: Tensor) -> Tensor:
+    positions = _positions(weights)
+    return torch.lerp(means.take(positions.long()), means.take(positions.long() + 1), positions.frac())
+
+
+def _updated(canvas: Canvas, belief: _Belief, transfer: Tensor) -> tuple[_Belief, Tensor]:
+    """New weights and a new scene; and the scene's variance at each frequency."""
+    noise, power, spectrum = _noise_variance(canvas), ops.squared_magnitude(transfer), belief.spectrum
+    along_x, along_y = ops.differences(canvas.image(spectrum))
+    weights = noise / ((along_x.square() + along_y.square()) / 2 + belief.variance + LEAST_GRADIENT**2)
+    covariances = noise / (power + _table(canvas))
+    variance = _looked_up((ops.spectral_mean(covariances * canvas.laplacian, canvas.shape) / 2).log(), weights).exp()
+    sample = (slice(None, None, 3),) * 2
+    distances = _positions(weights[sample]) - torch.arange(WEIGHTS, device=weights.device)[:, None, None]
+    shares = ((1 - distances.abs()).clamp_min(0) * canvas.seen[sample]).mean((1, 2), keepdim=True)
+
+    def normal(direction: Tensor) -> Tensor:
+        along_x, along_y = ops.differences(canvas.image(direction))
+        return power * direction + ops.to_spectrum(ops.differences_adjoint(weights * along_x, weights * along_y))
+
+    def dot(first: Tensor, second: Tensor) -> Tensor:
+        return ops.spectral_mean((first * second.conj()).real, canvas.shape) + 1e-30
+
+    preconditioner = (power + weights.log().mean().exp() / 2 * canvas.laplacian).reciprocal()
+    residual = transfer.conj() * ops.to_spectrum(canvas.refilled(spectrum * transfer)) - normal(spectrum)
+    direction = preconditioner * residual
+    size = dot(residual, direction)
+    for _ in range(CG_STEPS):
+        response = normal(direction)
+        step = size / dot(direction, response)
+        spectrum, residual = spectrum + step * direction, residual - step * response
+        scaled = preconditioner * residual
+        size, previous = dot(residual, scaled), size
+        direction = scaled + size / previous * direction
+    return _Belief(spectrum, variance, weights), (shares * covariances).sum(0)
+
+
+def refine(plane: Plane, kernel: Tensor, iterations: int, largest: int) -> Tensor:
+    kernel = support.normalised(support.resized(kernel, min(len(kernel) + 4, largest)))
+    canvas = Canvas.of(plane, len(kernel))
+    belief, fitted = _first_belief(canvas, ops.transfer_function(kernel, canvas.shape)), kernel
+    emphasis = canvas.laplacian**WHITENING
+    for iteration in range(iterations):
+        transfer = ops.transfer_function(kernel, canvas.shape)
+        belief, covariance = _updated(canvas, belief, transfer)
+        blurred = belief.spectrum * transfer
+        target = blurred + ops.to_spectrum(canvas.inner * (canvas.data - canvas.image(blurred)))
+        power = emphasis * (ops.squared_magnitude(belief.spectrum) + UNCERTAINTY * covariance)
+        cross = emphasis * belief.spectrum.conj() * target
+        before, fitted = fitted, support.least_squares(power, cross, canvas.shape, kernel, 25, l1=0)
+        momentum = MOMENTUM * min(1, iteration / 4) * (iteration < iterations - 2)
+        kernel = support.normalised(torch.lerp(before, fitted, 1 + momentum).clamp_min(0))
+        if (iterations - 1 - iteration) % TIDY_EVERY == 0:
+            kernel = support.tidied(kernel, FAINT, ISLAND)
+    return support.centred(kernel)
+
+
+def surprise(canvas: Canvas, kernel: Tensor, iterations: int = 6) -> Tensor:
+    """Minus the log probability of the data, in nats at each pixel, up to a constant."""
+    transfer = ops.transfer_function(kernel, canvas.shape)
+    belief = _first_belief(canvas, transfer)
+    for _ in range(iterations):
+        belief, _ = _updated(canvas, belief, transfer)
+    along_x, along_y = ops.differences(canvas.image(belief.spectrum))
+    residual = canvas.image(belief.spectrum * transfer) - canvas.data
+    energy = residual.square() + belief.weights * (along_x.square() + along_y.square())
+    volumes = ops.spectral_mean((ops.squared_magnitude(transfer) / (_table(canvas) + 1e-6)).log1p(), canvas.shape)
+    return canvas.inner * (energy / _noise_variance(canvas) + _looked_up(volumes, belief.weights)) / 2

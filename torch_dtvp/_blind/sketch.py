@@ -1,0 +1,70 @@
+"""A first kernel, from coarse to fine, after Cho and Lee (2009) and Xu, Zheng and Jia (2013).
+
+The scene is drawn as a cartoon, by this package's model at p = 0. Its edges are sharper than the data's, and
+the kernel is what takes the one to the other.
+"""
+
+import torch
+from torch import Tensor
+
+from .._ground import operators as ops
+from . import support
+from .canvas import Canvas, Plane
+
+ALTERNATIONS = 6  # at each scale
+FIRST_WEIGHT, EASING = 2e-2, 1.1  # the price of an edge, and its fall after each alternation
+LEAST_WEIGHT, OVER_NOISE = 1e-4, 10.0  # the second is in units of the noise's variance
+LAST_BETA, BETA_STEP, REFILLS = 30.0, 2.5, 3
+STRONG = 2.5  # times the mean energy: weaker edges are texture, and would mislead the fit
+RIDGE, SMOOTHNESS, SPARSITY = 0.002, 0.01, 0.005  # penalties on the kernel
+FAINT, ISLAND = 0.015, 0.05
+GROWTH = 6  # pixels by which the kernel may widen at each scale
+
+
+def cartoon(canvas: Canvas, data: Tensor, transfer: Tensor, weight: float) -> tuple[Tensor, Tensor]:
+    """The spectrum of a minimiser of ``|K u - g|^2 + weight * (pixels with a gradient)``, and the refilled data."""
+    power, image, beta = ops.squared_magnitude(transfer), data, 2 * weight
+    pull = transfer.conj() * ops.to_spectrum(data)
+    for step in range(100):
+        along_x, along_y = ops.differences(image)
+        edge = along_x.square() + along_y.square() > weight / beta
+        edges = ops.to_spectrum(ops.differences_adjoint(along_x * edge, along_y * edge))
+        spectrum = (pull + beta * edges) * (power + beta * canvas.laplacian).reciprocal()
+        beta *= BETA_STEP
+        if beta >= LAST_BETA:
+            break
+        image = canvas.image(spectrum)
+        if step < REFILLS:
+            data = canvas.refilled(spectrum * transfer)
+            pull = transfer.conj() * ops.to_spectrum(data)
+    return spectrum, data
+
+
+def _fit_to_edges(canvas: Canvas, scene: Tensor, data: Tensor, kernel: Tensor) -> Tensor:
+    along_x, along_y = ops.differences(canvas.image(scene))
+    energy = ops.box_sum((along_x.square() + along_y.square())[None, None], 1)[0, 0]
+    strong = (energy > STRONG * energy.mean()) * canvas.seen
+    edges = along_x * strong, along_y * strong
+    power = ops.squared_magnitude(ops.to_spectrum(torch.stack(edges))).sum(0)
+    cross = ops.to_spectrum(ops.differences_adjoint(*edges)).conj() * ops.to_spectrum(data)
+    power = power + power.mean() * (RIDGE + SMOOTHNESS * canvas.laplacian)
+    return support.tidied(support.least_squares(power, cross, canvas.shape, kernel, 40, SPARSITY), FAINT, ISLAND)
+
+
+def sketch(plane: Plane, depth: int, largest: int) -> Tensor:
+    """Start ``depth`` half-octaves down, at two lit pixels. The kernel finds its own size, up to ``largest``."""
+    kernel, weight = plane.values.new_zeros(3, 3), FIRST_WEIGHT
+    kernel[1, 1:] = 0.5
+    for level in range(depth, -1, -1):
+        scale = 2 ** (-level / 2)
+        small = plane.reduced(scale)
+        size = min(len(kernel) + GROWTH, min(small.values.shape) // 6 * 2 + 1, max(3, round(scale * largest) | 1))
+        canvas, kernel = Canvas.of(small, size), support.normalised(support.resized(kernel, size))
+        data, least = canvas.data, max(LEAST_WEIGHT, OVER_NOISE * small.sigma**2)
+        for _ in range(ALTERNATIONS):
+            weight = max(weight, least)
+            scene, data = cartoon(canvas, data, ops.transfer_function(kernel, canvas.shape), weight)
+            kernel, weight = _fit_to_edges(canvas, scene, data, kernel), weight / EASING
+        kernel = support.centred(kernel)
+        kernel = support.enlarged(kernel, 2**0.5) if level else kernel
+    return kernel

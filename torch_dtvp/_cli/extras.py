@@ -1,0 +1,43 @@
+"""--save-kernel and --compare: what ``dtvp restore`` writes beside the image."""
+
+import argparse
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..io._kernel import check_kernel_name, write_kernel
+from .batch import Task
+
+
+def wanted(args: argparse.Namespace) -> bool:
+    return args.save_kernel is not None or args.compare is not None
+
+
+def check(args: argparse.Namespace, tasks: list[Task]) -> None:
+    """Before any work is done."""
+    from .figures import check_figure_path, check_free  # Matplotlib is slow to import
+
+    if len(tasks) > 1:
+        raise ValueError(f"--save-kernel and --compare each name one file, but there are {len(tasks)} inputs: pass one")
+    paths = [path.resolve() for path in (args.save_kernel, args.compare) if path is not None]
+    if len({*paths} - {path.resolve() for path in tasks[0]}) < len(paths):
+        raise ValueError("--save-kernel or --compare names a file that is already in use: give each its own name")
+    may_exist = args.overwrite or (args.skip_existing and tasks[0].target.exists())
+    if args.save_kernel is not None:
+        if args.kernel is None:
+            raise ValueError("--save-kernel has no kernel to save: add --kernel auto")
+        check_kernel_name(args.save_kernel)
+        check_free(args.save_kernel, may_exist)
+    if args.compare is not None:
+        check_figure_path(args.compare, may_exist, "--compare")
+
+
+def write(args: argparse.Namespace, before: np.ndarray, after: np.ndarray, kernel: Tensor) -> None:
+    from .figures import comparison, save_figure
+
+    if args.save_kernel is not None:
+        write_kernel(args.save_kernel, kernel.numpy(force=True), args.overwrite)
+    if args.compare is not None:
+        images = (torch.from_numpy(np.ma.getdata(image)).nan_to_num(0, 0, 0) for image in (before, after))
+        save_figure(comparison(next(images), next(images), kernel), args.compare, args.overwrite)

@@ -1,0 +1,56 @@
+"""Estimating the kernel, for callers."""
+
+import warnings
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .._blind.search import Estimate, search
+from .._blind.shapes import SHAPES
+from .._defects.survey import survey
+from .._solver.observation import Observation
+from . import checks
+from .checks import ArrayLike
+from .restorer import full_precision
+
+AUTOMATIC = {"auto": "free"} | {f"{name}:auto": name for name in SHAPES}  # kernel arguments, and their shapes
+
+
+def find_kernel(item: Observation, shape: str, size: int | None = None) -> Estimate:
+    """Painted borders and captions are sharp whatever the blur, so they are left out."""
+    with full_precision(item.image.device):
+        paint = survey(item, "gaussian")
+        return search(item if paint is None else paint.remove_from(item), shape, size)
+
+
+def estimate_kernel(image: ArrayLike, size: int | None = None, *, shape: str = "free") -> Tensor:
+    """Find the blur of a picture from the picture alone.
+
+    If the picture is sharp, or no one kernel explains it, this warns with the reason and returns the 1 x 1 identity.
+
+    Args:
+        image: (H, W), (C, H, W) or (B, C, H, W), in any unit. A masked array's hidden values are not used.
+        size: the most that the kernel may be across. None finds shakes up to about 100 pixels.
+        shape: "free" for camera shake; "gaussian" or "disk" for soft focus; "motion" for a straight streak.
+
+    Returns:
+        (h, w), or (B, 1, h, w) for a batch: odd in size, centred, summing to one, and on the image's device.
+    """
+    checks.check_choice("shape", shape, ("free", *SHAPES))
+    if size is not None:
+        checks.check_count("size", size, 3)
+    image, mask = checks.unmasked(image, None)
+    observation = checks.check_observation(image, None, None, None, mask, guess_layout=True, values=True)
+    if size is not None and size > min(image.shape[-2:]):
+        raise ValueError(f"size={size} exceeds the image's {tuple(image.shape[-2:])}: pass a smaller one, or None")
+    kernels = []
+    for index in range(len(observation.image)):
+        kernel, _, declined = find_kernel(observation.items(index, 1), shape, size)
+        kernels.append(kernel.to(observation.image.dtype))
+        if declined is not None:
+            which = f"item {index}" if image.dim() == 4 else "the image"
+            warnings.warn(f"no kernel was found for {which}: {declined}.", stacklevel=2)
+    side = max(len(kernel) for kernel in kernels)
+    stack = torch.stack([F.pad(kernel, [(side - len(kernel)) // 2] * 4) for kernel in kernels])
+    return stack[:, None] if image.dim() == 4 else stack[0]

@@ -17,6 +17,7 @@ from .helpers import photograph, torchrun
 PAPER = "accuracy", "neighbourhoods", "maps", "tables", "open_choices", "ablation", "convergence", "windows"
 OTHERS = (
     "quality.before_after",
+    "quality.blind",
     "quality.scores",
     "quality.noise_laws",
     "quality.learned_range",

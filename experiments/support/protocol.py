@@ -70,10 +70,12 @@ def problems(pictures: Iterable[Tensor], case: str, motion: Tensor = SHAKE) -> l
     return [degrade(truth, case, seed, motion) for seed, truth in enumerate(pictures)]
 
 
-def grey_pictures(args: argparse.Namespace, largest: int = 512) -> list[Tensor]:
+def grey_pictures(args: argparse.Namespace, largest: int = 512, quick_side: int = 40) -> list[Tensor]:
     """Those of --images, or bundled ones on which nothing was trained."""
     pictures = photographs.load(args.images, ["coins", "stereo_motorcycle", "immunohistochemistry"]).values()
-    crops = [photographs.centre(photographs.grey(picture), 40 if args.quick else largest) for picture in pictures]
+    crops = [
+        photographs.centre(photographs.grey(picture), quick_side if args.quick else largest) for picture in pictures
+    ]
     return crops[:1] if args.quick else crops
 
 

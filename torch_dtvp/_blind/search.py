@@ -24,7 +24,7 @@ NOISIEST = 0.45  # of the contrast
 SHARP = 1.1  # pixels of spread, that a sharp picture's own softness can give a free kernel
 SMALL = 2.0  # under this spread, the edges must confirm the blur
 LEAST_EDGES = 0.025  # of the pixels
-HARMFUL = 0.003  # nats a frequency
+SIGNIFICANT, CLEAR = 0.003, 0.06  # nats a frequency
 
 ALREADY_SHARP = "it looks sharp already"
 LIGHTS = "it is either sharp, or the trails of its clipped lights hide the blur"
@@ -38,6 +38,11 @@ class Estimate(NamedTuple):
     kernel: Tensor  # (h, w); a single one if the picture is declined
     parameters: dict[str, float]
     declined: str | None  # the reason
+    confirmed: bool = False  # every place that was tried speaks for the kernel
+
+    @staticmethod
+    def none(reason: str, like: Tensor) -> "Estimate":
+        return Estimate(torch.ones(1, 1, device=like.device), {}, reason)
 
 
 def _free_kernel(part: Plane, largest: int) -> Tensor:
@@ -65,31 +70,32 @@ def _edges_are_sharp(part: Plane, kernel: Tensor) -> bool:
     return bool(surprise(canvas, kernel.new_ones(1, 1)).sum() < surprise(canvas, kernel).sum())
 
 
-def _objection(plane: Plane, part: Plane, kernel: Tensor) -> str | None:
+def _judged(plane: Plane, part: Plane, kernel: Tensor, parameters: dict[str, float]) -> Estimate:
+    """Try the kernel on five places of the whole picture."""
     places = [place for place in parts.places(plane, PART // 2) if min(place.values.shape) > 3 * len(kernel)]
     gains = [_gain(place, kernel) for place in places if place.seen.mean() > 0.5] or [_gain(part, kernel)]
-    if max(gains) < 0 and min(gains) < -HARMFUL:
-        return UNEXPLAINED
-    return UNEVEN if min(gains) < -HARMFUL else None
+    worst, best = min(gains), max(gains)
+    if worst < -SIGNIFICANT or (best > CLEAR and worst < best / 60):
+        return Estimate.none(UNEVEN if best > 0 else UNEXPLAINED, kernel)
+    return Estimate(kernel, parameters, None, confirmed=worst > SIGNIFICANT)
 
 
 @torch.no_grad()
 def search(observation: Observation, shape: str, size: int | None) -> Estimate:
     """For a single item. ``size`` bounds the kernel's side."""
 
-    def declined(reason: str) -> Estimate:
-        return Estimate(torch.ones(1, 1, device=observation.image.device), {}, reason)
-
     if min(observation.image.shape[2:]) < SMALLEST_SIDE:
-        return declined(f"it is under {SMALLEST_SIDE} pixels across, too small to show its blur")
+        return Estimate.none(
+            f"it is under {SMALLEST_SIDE} pixels across, too small to show its blur", observation.image
+        )
     plane = parts.grey_plane(observation)
     if plane is None:
-        return declined(NO_EDGES)
+        return Estimate.none(NO_EDGES, observation.image)
     part = parts.best_part(plane, max(PART, 5 * (size or 0)))
     if part.sigma > NOISIEST * parts.CONTRAST:
-        return declined(TOO_NOISY)
+        return Estimate.none(TOO_NOISY, part.values)
     if parts.edge_share(part) < LEAST_EDGES:
-        return declined(NO_EDGES)
+        return Estimate.none(NO_EDGES, observation.image)
     largest = min((size or LARGEST) - 1 | 1, min(part.values.shape) // 6 * 2 + 1)
     if shape == "free":
         kernel, parameters = _free_kernel(part, largest), {}
@@ -100,6 +106,5 @@ def search(observation: Observation, shape: str, size: int | None) -> Estimate:
         sharp = next(iter(parameters.values())) < SHAPES[shape].least
     sharp = sharp or (support.spread(kernel) < SMALL and _edges_are_sharp(part, kernel))
     if sharp:
-        return declined(LIGHTS if parts.is_night_scene(observation.image[0]) else ALREADY_SHARP)
-    reason = _objection(plane, part, kernel)
-    return Estimate(kernel, parameters, None) if reason is None else declined(reason)
+        return Estimate.none(LIGHTS if parts.is_night_scene(observation.image[0]) else ALREADY_SHARP, kernel)
+    return _judged(plane, part, kernel, parameters)

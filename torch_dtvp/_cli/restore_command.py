@@ -61,7 +61,11 @@ def _restore_file(task: Task, request: Request, maps: Maps | None, args: argpars
         given = np.ones((1, 1)) if request.kernel is None else request.kernel
         kernel = torch.as_tensor(given) if estimates[0] is None else estimates[0].kernel
         extras.write(args, pages[0].image(), restored[0].image(), kernel)
-    report = {"status": "declined" if untouched else "restored", "sigma": float(np.median(sigmas)), "pages": len(pages)}
+    report: Report = {
+        "status": "declined" if untouched else "restored",
+        "sigma": float(np.median(sigmas)),
+        "pages": len(pages),
+    }
     if estimates[0] is not None:
         described = [_describe(estimate) for estimate in estimates]
         report["kernel"] = described[0] if len(pages) == 1 else described

@@ -46,7 +46,7 @@ def estimate_kernel(image: ArrayLike, size: int | None = None, *, shape: str = "
         raise ValueError(f"size={size} exceeds the image's {tuple(image.shape[-2:])}: pass a smaller one, or None")
     kernels = []
     for index in range(len(observation.image)):
-        kernel, _, declined = find_kernel(observation.items(index, 1), shape, size)
+        kernel, _, declined, _ = find_kernel(observation.items(index, 1), shape, size)
         kernels.append(kernel.to(observation.image.dtype))
         if declined is not None:
             which = f"item {index}" if image.dim() == 4 else "the image"

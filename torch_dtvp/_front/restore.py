@@ -22,9 +22,9 @@ from .blind import AUTOMATIC, find_kernel
 from .checks import ArrayLike, Level
 from .restorer import MAX_ITERATIONS, TOLERANCE, DTVpRestorer, full_precision, prepare
 from .tiling import run_tiled, tile_size
-from .verdict import SHARPER, doubts, undershot_share
+from .verdict import SHARPER, UNDERSHOT_SHARE, doubts, undershot_share
 
-RUINED_SHARE = 0.02  # of the pixels, under black: an estimated kernel that rings so much is given up
+RUINED_SHARE = 0.02  # of the pixels, under black: even a confirmed kernel is given up if it rings so much
 GROUP_VALUES = 1 << 19  # on a CPU, batch items are solved in groups that stay in cache
 
 
@@ -116,9 +116,10 @@ def _restore_blind(solver: Solver, item: Observation, shape: str, tile: int | No
         kernel = estimate.kernel.to(item.image)[None, None]
         blurred = item._replace(kernel=kernel, inpainting=False, estimated_kernel=True)
         (result,) = _restore_group(solver, blurred, tile, find_defects)
-        if SHARPER not in result.doubts and undershot_share(item.image, result.image) < RUINED_SHARE:
+        allowed = RUINED_SHARE if estimate.confirmed else UNDERSHOT_SHARE
+        if SHARPER not in result.doubts and undershot_share(item.image, result.image) < allowed:
             return result._replace(estimates=[estimate])
-        estimate = Estimate(torch.ones_like(kernel[0, 0, :1, :1]), {}, "the best kernel that was found makes it ring")
+        estimate = Estimate.none("the best kernel that was found makes it ring", kernel)
     sigma = float(white_level(item.image.detach(), item.weights()).mean())
     return Restored(item.image.clone(), [sigma], [estimate], [f"the image was left as it is: {estimate.declined}."])
 

@@ -83,7 +83,7 @@ def _about_result(
     if rings and observation.estimated_kernel:
         return "the result rings a little, so the estimated kernel is not exact. Raise strength if that shows."
     if rings:
-        return "the result rings: the kernel is probably too large, flipped or not this image's. Check it, or raise strength."
+        return "the result rings: the kernel is probably too large, flipped or wrong. Check it, or raise strength."
     return None
 
 

@@ -4,15 +4,26 @@ import re
 
 import pytest
 
-from .helpers import ROOT
+from torch_dtvp import io, kernels
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-EXAMPLES = {page.name: re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL) for page in PAGES}
+from .helpers import ROOT, colour_photograph, observe
+
+PAGES = [
+    ROOT / "README.md",
+    ROOT / "CONTRIBUTING.md",
+    ROOT / "experiments" / "README.md",
+    *sorted((ROOT / "docs").glob("*.md")),
+]
+EXAMPLES = {
+    str(page.relative_to(ROOT)): re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL) for page in PAGES
+}
 
 
 @pytest.mark.parametrize("page", [name for name, blocks in EXAMPLES.items() if blocks])
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    shaken = observe(colour_photograph(96), kernels.motion(7, 30), 0.003)
+    io.write("shaken.jpg", (255 * shaken).clamp(0, 255).byte())
     namespace = {}
     for block in EXAMPLES[page]:
         exec(compile(block, page, "exec"), namespace)

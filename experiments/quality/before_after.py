@@ -26,7 +26,7 @@ def draw(panels: dict[str, Tensor], name: str, args: argparse.Namespace) -> None
 
 
 def shaken(picture: Tensor, args: argparse.Namespace) -> None:
-    observed = without_wrap(noisy(picture, shake(np.random.default_rng(3), 9 if args.quick else 23), 0.005)).observed
+    observed = without_wrap(noisy(picture, shake(np.random.default_rng(4), 9 if args.quick else 23), 0.005)).observed
     kernel, restored = estimate_kernel(observed), restore(observed, "auto", method="learned")
     panels = {"shaken": observed, "restored, with nothing given": restored, "its kernel": kernel[None] / kernel.max()}
     draw(panels, "before-after.png", args)
@@ -52,9 +52,9 @@ def spoilt(picture: Tensor, args: argparse.Namespace) -> None:
 
 def main(arguments: list[str] | None = None) -> None:
     args = parser_for(__doc__).parse_args(arguments)
-    side = 72 if args.quick else 360
-    picture = next(iter(photographs.load(args.images, ["astronaut"]).values()))
-    shaken(picture[:, :side, 60 : 60 + side], args)
+    side = 72 if args.quick else 300
+    picture = next(iter(photographs.load(args.images, ["chelsea"]).values()))
+    shaken(photographs.centre(picture, side), args)
     spoilt(photographs.centre(photographs.bundled("chelsea"), min(side, 260)), args)
     faint(1 - photographs.centre(photographs.bundled("immunohistochemistry")[2:], min(side, 260)), args)
 

@@ -24,7 +24,7 @@ NOISIEST = 0.45  # of the contrast
 SHARP = 1.1  # pixels of spread, that a sharp picture's own softness can give a free kernel
 SMALL = 2.0  # under this spread, the edges must confirm the blur
 LEAST_EDGES = 0.025  # of the pixels
-SIGNIFICANT, CLEAR = 0.003, 0.06  # nats a frequency
+HARMFUL, SIGNIFICANT, CLEAR = -0.006, 0.003, 0.06  # nats a frequency
 
 ALREADY_SHARP = "it looks sharp already"
 LIGHTS = "it is either sharp, or the trails of its clipped lights hide the blur"
@@ -75,7 +75,7 @@ def _judged(plane: Plane, part: Plane, kernel: Tensor, parameters: dict[str, flo
     places = [place for place in parts.places(plane, PART // 2) if min(place.values.shape) > 3 * len(kernel)]
     gains = [_gain(place, kernel) for place in places if place.seen.mean() > 0.5] or [_gain(part, kernel)]
     worst, best = min(gains), max(gains)
-    if worst < -SIGNIFICANT or (best > CLEAR and worst < best / 60):
+    if worst < HARMFUL or (best > CLEAR and worst < best / 60):
         return Estimate.none(UNEVEN if best > 0 else UNEXPLAINED, kernel)
     return Estimate(kernel, parameters, None, confirmed=worst > SIGNIFICANT)
 

@@ -10,10 +10,11 @@ from .._ground.regions import running_max
 from .._solver.noise.misfit import smeared_power, tapered_periodogram
 from .canvas import Plane
 
-LOWEST_FREQUENCY = 0.012  # cycles a pixel
+LOWEST_FREQUENCY = 0.012, 0.025  # cycles a pixel: for a flexible spectrum, and for a power law
 MOST_FREQUENCIES = 30_000
 SCORING_STEPS = 12
 ROUGH_ZEROS = 0.01  # a level of noise
+SLOPE, SLOPE_PULL = 2.5, 0.015  # of a photograph's spectrum; with it left free, a steep scene would pass for a blur
 PEAKS = 6  # of the cepstrum, that are tried as the ends of a streak
 
 
@@ -35,7 +36,7 @@ class Spectrum:
         # The low frequencies are few and tell most, so only the others are thinned out.
         stride = max(1, len(radius) // MOST_FREQUENCIES) | 1
         self.used = (
-            (radius > LOWEST_FREQUENCY)
+            (radius > LOWEST_FREQUENCY[not flexible])
             & ((radius < 0.12) | (torch.arange(len(radius), device=radius.device) % stride == 0))
         ).nonzero()[:, 0]
         radius, angle = radius[self.used], angle[self.used]
@@ -43,7 +44,7 @@ class Spectrum:
         fall = -(radius / 0.1).log()
         bends = (fall.square() / 2, 4 * radius, fall * harmonics[0], fall * harmonics[1]) if flexible else ()
         self.basis = torch.stack([torch.ones_like(radius), fall, *harmonics, *bends], 1)
-        self.noise = max(plane.sigma, 1e-3) ** 2
+        self.flexible, self.noise = flexible, max(plane.sigma, 1e-3) ** 2
         if flexible:  # an estimated kernel's zeros are only roughly in place, so their depth must not count
             self.periodogram, self.noise = self.periodogram + ROUGH_ZEROS**2, self.noise + ROUGH_ZEROS**2
 
@@ -53,11 +54,14 @@ class Spectrum:
         power = smeared_power(kernel.to(data)[None, None], self.overlap).take(self.used) + 1e-6
         values = data.new_tensor([math.log(0.01), 2.3, *[0] * (self.basis.shape[1] - 2), math.log(self.noise)])
         ridge = torch.eye(len(values), device=data.device)
+        pull = ridge[1] * (0 if self.flexible else SLOPE_PULL * len(data))
         for _ in range(SCORING_STEPS):
             signal, noise = power * (self.basis @ values[:-1]).exp(), values[-1].exp()
             total = signal + noise
             slopes = torch.cat([self.basis * (signal / total)[:, None], (noise / total)[:, None]], 1)
-            step = torch.linalg.solve(slopes.T @ slopes + ridge, slopes.T @ (data / total - 1))
+            step = torch.linalg.solve(
+                slopes.T @ slopes + ridge + pull.diag(), slopes.T @ (data / total - 1) - pull * (values - SLOPE)
+            )
             values = values + step / step.abs().max().clamp_min(1)
         return float((total.log() + data / total).mean().nan_to_num(math.inf))
 

@@ -62,10 +62,10 @@ def _by_place(energy: Tensor, weights: Tensor, stride: int, prior: float) -> Ten
 def uneven_variance(image: Tensor, blocks: Blocks, misfit: Misfit | None) -> tuple[Tensor, Tensor]:
     """Each channel's mean variance at the finest scale, and the factor on it at each pixel, which they share."""
     leeway: Tensor | float = 0.0
-    faith: Tensor | float = 1.0
+    faith = ramp(blocks.trust.mean((1, 2, 3), keepdim=True), 0.1, 0.3)  # little, where most pixels were filled in
     if misfit is not None:  # the more the blur removes, the less texture can pass for noise
         leeway = 0.04 / (misfit.passed.mean(1, keepdim=True) + 0.02)
-        faith = ramp(misfit.share.amax(1, keepdim=True), *NOISY) + 1e-6
+        faith = faith * ramp(misfit.share.amax(1, keepdim=True), *NOISY)
     channels = blocks
     typical = quietest(blocks.pooled(blocks.high), blocks.trust)
     blocks = blocks.over(typical + 1e-2 * typical.amax(1, keepdim=True))

@@ -22,9 +22,9 @@ from .blind import AUTOMATIC, find_kernel
 from .checks import ArrayLike, Level
 from .restorer import MAX_ITERATIONS, TOLERANCE, DTVpRestorer, full_precision, prepare
 from .tiling import run_tiled, tile_size
-from .verdict import SHARPER, UNDERSHOT_SHARE, doubts, undershot_share
+from .verdict import SHARPER, doubts, undershot_share
 
-RUINED_SHARE = 0.02  # of the pixels, under black: even a confirmed kernel is given up if it rings so much
+RUINED, DOUBTFUL = 0.02, 0.003  # shares of the pixels under black, at which a confirmed or other kernel is given up
 GROUP_VALUES = 1 << 19  # on a CPU, batch items are solved in groups that stay in cache
 
 
@@ -116,7 +116,7 @@ def _restore_blind(solver: Solver, item: Observation, shape: str, tile: int | No
         kernel = estimate.kernel.to(item.image)[None, None]
         blurred = item._replace(kernel=kernel, inpainting=False, estimated_kernel=True)
         (result,) = _restore_group(solver, blurred, tile, find_defects)
-        allowed = RUINED_SHARE if estimate.confirmed else UNDERSHOT_SHARE
+        allowed = RUINED if estimate.confirmed else DOUBTFUL
         if SHARPER not in result.doubts and undershot_share(item.image, result.image) < allowed:
             return result._replace(estimates=[estimate])
         estimate = Estimate.none("the best kernel that was found makes it ring", kernel)

@@ -59,6 +59,7 @@ def test_values_under_the_mask_never_matter(noise):
     assert torch.equal(*results)
 
 
+@pytest.mark.filterwarnings("error")
 def test_inpainting_matches_biharmonic():
     truth, mask = photograph(96), torch.rand(96, 96) < 0.5
     rival = torch.from_numpy(inpaint_biharmonic((truth * mask).numpy(), ~mask.numpy()))
@@ -92,8 +93,8 @@ def test_batched_and_tiled(name):
 
 
 def test_dense_salt_and_pepper_is_not_kept_as_paint():
-    truth = photograph(128)
-    assert (restore(salted(observe(truth), 0.3), STREAK, noise="impulse") - truth).abs().max() < 0.5
+    image = salted(observe(photograph(128)), 0.3)
+    assert torch.equal(*(restore(image, STREAK, noise="impulse", find_defects=flag) for flag in (True, False)))
 
 
 def test_filled_holes_are_not_taken_for_correlated_noise():

@@ -16,6 +16,7 @@ GRAIN = 0.06  # of the contrast: so much of what looks like noise may belong to 
 UNSETTLED, UNDERFITTED, ROUGH = 0.5, 1.6, 1.7  # limits on the figures of Health
 UNDERSHOOT, UNDERSHOT_SHARE = 0.06, 0.01  # of the range, below black; of the pixels
 SCENE_LIKE, PATCHY = 0.18, 2.3  # misfit over contrast, and its patchiness, that only a sharp scene gives
+VISIBLE = 0.02  # of the contrast: a smaller residual harms no picture
 SEAM = 3.0  # a step across the border, over the steps beside it
 TOO_SHARP_SHARE = 0.15
 
@@ -63,6 +64,7 @@ def _about_result(
         for figure in (health.residual, health.unsettled, health.roughness, health.patchiness)
     )
     underfitted = residual > UNDERFITTED * max(settings.strength**0.5, settings.strength**-0.5, settings.tau or 1)
+    underfitted = underfitted and residual * float(noise.unit(apart=False)) > VISIBLE * contrast
     if not restored.isfinite().all() or unsettled > UNSETTLED or (underfitted and settings.mu is None):
         return (
             "the solver stopped far from a solution, so the result cannot be trusted. "

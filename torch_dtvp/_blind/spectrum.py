@@ -10,7 +10,7 @@ from .._ground.regions import running_max
 from .._solver.noise.misfit import smeared_power, tapered_periodogram
 from .canvas import Plane
 
-LOWEST_FREQUENCY = 0.012, 0.025  # cycles a pixel: for a flexible spectrum, and for a power law
+LOWEST, LOWEST_FLEXIBLE = 0.025, 0.012  # frequencies that are used, in cycles a pixel
 MOST_FREQUENCIES = 30_000
 SCORING_STEPS = 12
 ROUGH_ZEROS = 0.01  # a level of noise
@@ -35,10 +35,8 @@ class Spectrum:
         radius, angle = torch.hypot(rows, columns).flatten(), torch.atan2(rows, columns).flatten()
         # The low frequencies are few and tell most, so only the others are thinned out.
         stride = max(1, len(radius) // MOST_FREQUENCIES) | 1
-        self.used = (
-            (radius > LOWEST_FREQUENCY[not flexible])
-            & ((radius < 0.12) | (torch.arange(len(radius), device=radius.device) % stride == 0))
-        ).nonzero()[:, 0]
+        sampled = (radius < 0.12) | (torch.arange(len(radius), device=radius.device) % stride == 0)
+        self.used = (sampled & (radius > (LOWEST_FLEXIBLE if flexible else LOWEST))).nonzero()[:, 0]
         radius, angle = radius[self.used], angle[self.used]
         harmonics = (2 * angle).cos(), (2 * angle).sin(), (4 * angle).cos(), (4 * angle).sin()
         fall = -(radius / 0.1).log()

@@ -58,12 +58,13 @@ def _fit(image: Tensor, kernel: Tensor, clipped: Tensor, seen: Tensor) -> tuple[
     weight, support = (ops.grow(mask.to(image.dtype), shape) for mask in (seen, clipped.any(0)))
     support, level = support.roll(offsets, (0, 1)), image[:, seen].mean(1)[:, None, None]
     data, at_least = ops.grow(image - level, shape), ops.grow(clipped.to(image.dtype), shape)
+    start = torch.stack([torch.zeros_like(data), ops.shepard_fill(data, weight)])
 
     def filtered(values: Tensor, symbol: Tensor) -> Tensor:
         return ops.from_spectrum(ops.to_spectrum(values) * symbol, shape)
 
     def descend(support: Tensor, step: Tensor | float, iterations: int) -> tuple[Tensor, Tensor]:
-        now = before = torch.stack([torch.zeros_like(data), ops.shepard_fill(data, weight)])
+        now = before = start
         for index in range(iterations):
             lights, hidden = torch.lerp(before, now, 1 + index / (index + 3))
             glow = filtered(lights, transfer)

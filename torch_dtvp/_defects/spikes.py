@@ -4,7 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._ground.operators import box_sum
+from .._ground.operators import box_mean
 from .._ground.regions import windows_at
 
 RANKS = 0, 1, 3  # so many of a pixel's eight neighbours may be as faulty as it is
@@ -34,7 +34,7 @@ def find_spikes(plane: Tensor, kernel: Tensor, sigma: Tensor) -> Tensor:
     """True at the spikes of an (H, W) plane. ``sigma`` is a number or a map."""
     spikes = torch.zeros_like(plane, dtype=torch.bool)
     centred = (plane - plane.mean())[None, None]
-    deviation = (centred - box_sum(centred, 1) / box_sum(torch.ones_like(centred), 1))[0, 0]
+    deviation = (centred - box_mean(centred, 1))[0, 0]
     roughness = F.avg_pool2d(deviation.abs()[None, None], CELL, ceil_mode=True)
     sigma = torch.maximum(sigma, F.interpolate(roughness, plane.shape, mode="bilinear")[0, 0])
     rows, columns = (deviation.abs() > 0.6 * SIGNIFICANT * sigma).nonzero().unbind(1)

@@ -47,6 +47,11 @@ def _filled(image: Tensor, seen: Tensor) -> Tensor:
     return torch.where(seen, image, level + shepard_fill(image - level, seen.to(image.dtype)))
 
 
+def _broad(marks: Tensor) -> Tensor:
+    """Without specks and thin strokes."""
+    return marks & running_max(eroded(marks, 2), 2)
+
+
 def _sensor_faults(marks: Tensor) -> Tensor:
     """Specks and dead lines, among the marks that have no larger one close by."""
     groups, boxes = label(running_max(marks, 3))
@@ -89,7 +94,7 @@ def _find(image: Tensor, kernel: Tensor | None, sigma: Tensor, seen: Tensor | No
         bars = find_bars(image, axes, max(LEAST_JUMP * usual_span, jump / 2))
         kept = find_paint(image, eroded(seen, 2), axes, jump) & ~bars  # a filled hole would fake a sharp step
         if impulses:  # salt and pepper are of one value too
-            kept &= running_max(eroded(kept, 2), 2)
+            kept = _broad(kept)
         if kept.any():
             faults = _sensor_faults(kept)
         kept = bars | (kept & ~faults)
@@ -104,11 +109,12 @@ def _find(image: Tensor, kernel: Tensor | None, sigma: Tensor, seen: Tensor | No
         lights = find_lights(image, kernel, seen & ~bars, kept | faults, span)
         kept = kept if lights is None else kept & ~lights.covered
 
-    unusable, flat = kept | faults, kept & running_max(eroded(kept, 2), 2)
+    painted, unusable = kept, kept | faults
     if lights is not None:
         kept, unusable = kept | lights.glare & ~faults, unusable | lights.glare | lights.covered
     too_sharp = 0.0
     if kernel is not None and not impulses:
+        flat = _broad(painted)
         rest = _filled(image if lights is None else image - lights.glow, seen & ~(unusable & ~kept | flat))
         planes = zip(rest, kernel.expand(len(image), -1, -1), sigma.expand_as(image), strict=True)
         overlays = torch.stack([find_overlays(plane, k, s, usual_span, kept & ~flat) for plane, k, s in planes]).any(0)

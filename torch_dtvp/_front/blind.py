@@ -3,11 +3,11 @@
 import warnings
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from .._blind.search import Estimate, search
 from .._blind.shapes import SHAPES
+from .._blind.support import resized
 from .._defects.survey import survey
 from .._solver.observation import Observation
 from . import checks
@@ -52,5 +52,5 @@ def estimate_kernel(image: ArrayLike, size: int | None = None, *, shape: str = "
             which = f"item {index}" if image.dim() == 4 else "the image"
             warnings.warn(f"no kernel was found for {which}: {declined}.", stacklevel=2)
     side = max(len(kernel) for kernel in kernels)
-    stack = torch.stack([F.pad(kernel, [(side - len(kernel)) // 2] * 4) for kernel in kernels])
+    stack = torch.stack([resized(kernel, side) for kernel in kernels])
     return stack[:, None] if image.dim() == 4 else stack[0]

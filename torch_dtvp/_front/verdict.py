@@ -74,11 +74,11 @@ def _about_result(
         return f"mu={settings.mu:g} smooths far more than the noise asks for. Raise it, or leave it out."
     if observation.kernel is None:
         return None
-    if settings.boundary == "periodic" and observation.seen is None and _wraps_badly(observation.image):
+    if settings.periodic and observation.seen is None and _wraps_badly(observation.image):
         return "the image does not wrap around, so its borders will ring. Use boundary 'unknown'."
 
     rings = roughness > ROUGH or undershot_share(observation.image, restored) > UNDERSHOT_SHARE
-    if rings and (settings.strength < 1 or (settings.mu, settings.tau) != (None, None)):
+    if rings and (settings.strength < 1 or settings.states_objective):
         return "the result shows amplified noise or ringing. Raise strength or tau, or lower mu."
     if float(noise.misfit) > SCENE_LIKE * contrast and patchiness > PATCHY:
         return SHARPER
@@ -96,8 +96,7 @@ def doubts(
     """About one item, of whose pixels the share ``too_sharp`` was left alone."""
     if min(observation.image.shape[2:]) < SMALLEST_SIDE:
         return []
-    seen = None if observation.seen is None else observation.seen.to(observation.image.dtype)
-    contrast = float(mean_and_contrast(observation.image, seen)[1].max())
+    contrast = float(mean_and_contrast(observation.image, observation.weights())[1].max())
     found = [*_about_sigma(observation, noise, settings, contrast)]
     if too_sharp > TOO_SHARP_SHARE:
         found.append(

@@ -189,6 +189,11 @@ def box_sum(values: Tensor, reach: int) -> Tensor:
     return padded.unfold(2, side, 1).sum(-1).unfold(3, side, 1).sum(-1)
 
 
+def box_mean(values: Tensor, reach: int) -> Tensor:
+    """The mean over that square."""
+    return box_sum(values, reach) / box_sum(torch.ones_like(values[:1, :1]), reach)
+
+
 def patches(image: Tensor, side: int, most: int) -> Tensor:
     """Up to ``most`` evenly spread patches along each axis, as a view of (B, C, rows, columns, h, w).
 

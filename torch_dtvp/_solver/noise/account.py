@@ -96,7 +96,7 @@ def grain(image: Tensor, seen: Tensor | None) -> Tensor:
     return contrast * (variance * local).sqrt()
 
 
-def _colour_scales(image: Tensor, seen: Tensor | None, contrast: Tensor) -> Tensor:
+def _colour_scales(image: Tensor, contrast: Tensor) -> Tensor:
     """Alike for the channels of a photograph. A dim or a ruined channel must not leak into the others."""
     corners = image[..., :-1, :-1] - image[..., 1:, :-1] - image[..., :-1, 1:] + image[..., 1:, 1:]
     roughness = corners.abs().sum((2, 3), keepdim=True) / image[0, 0].numel() + LEAST_NOISE * contrast
@@ -150,7 +150,7 @@ def measure_noise(
     if one_level or (opponent and sigma is not None):
         scales = _root_mean_square(contrast)
     else:
-        scales = _colour_scales(centred, seen, contrast) if opponent else contrast
+        scales = _colour_scales(centred, contrast) if opponent else contrast
     scaled = centred / scales
     local, misfit = None, None
     if sigma is None or kernel is not None:
@@ -173,8 +173,8 @@ def measure_noise(
         measured = ops.ramp(((levels + LEAST_NOISE) / (given + LEAST_NOISE)).amax(1, keepdim=True), 1, 1.3)
     levels = (levels.amax(1, keepdim=True) if one_level else levels).clamp_min(LEAST_NOISE)
 
-    bright, dark = (image, image) if seen is None else (centred + mean,) * 2
-    span = bright.amax((1, 2, 3), keepdim=True) - dark.amin((1, 2, 3), keepdim=True)
+    observed = image if seen is None else centred + mean
+    span = observed.amax((1, 2, 3), keepdim=True) - observed.amin((1, 2, 3), keepdim=True)
     noise = Noise(mean, scales, levels, opponent, local, mean, mean, measured, span)
     unit = noise.unit(apart=False)
     proven = noise._replace(levels=proven).unit(apart=True).amax(1, keepdim=True)

@@ -21,6 +21,7 @@ SAMPLE_SIDE, SAMPLES_A_SIDE = 128, 6  # correlation is measured on patches of a 
 COLOURED = 1.9, 2.8  # the lower band's level over the higher one's, where noise begins to be and surely is correlated
 UNSTEADY = 0.6, 0.42  # spread of log energy among neighbouring blocks: texture has the first, noise the second
 STEEPEST = 4.0  # the most that the level of noise grows from one octave to the next
+QUIETEST = 0.12  # the share of an image that is trusted to hold little but noise
 NOISE_SHARE = 0.8  # of the quietest areas' variance; the rest is scene
 _REFINEMENTS = 5
 
@@ -117,13 +118,13 @@ def white_variance(blocks: Blocks) -> Tensor:
     return variance
 
 
-def quietest(values: Tensor, trust: Tensor, share: float = 0.12) -> Tensor:
-    """The geometric mean of the lowest ``share`` of the values, without the very lowest, as (B, C, 1, 1)."""
+def quietest(values: Tensor, trust: Tensor) -> Tensor:
+    """The geometric mean of the lowest values, without the very lowest, as (B, C, 1, 1)."""
     ordered, order = values.flatten(2).sort(2)
     weights = trust.flatten(2).gather(2, order)
     weights = weights / weights.sum(2, keepdim=True)
     upto = weights.cumsum(2)
-    part = upto.clamp(share / 4, share) - (upto - weights).clamp(share / 4, share)
+    part = upto.clamp(QUIETEST / 4, QUIETEST) - (upto - weights).clamp(QUIETEST / 4, QUIETEST)
     return ((part * ordered.log()).sum(2) / part.sum(2)).exp()[..., None, None]
 
 

@@ -131,7 +131,7 @@ def _starriness(image: Tensor) -> Tensor:
     """One for bright points on a dark ground, zero for a photograph, whose detail is as often dark as bright."""
     sample = _patches(image, PATCH)
     cells = F.avg_pool2d(sample.flatten(0, 1), 2, ceil_mode=True)
-    detail = cells - ops.box_sum(cells, 3) / ops.box_sum(torch.ones_like(cells[:1, :1]), 3)
+    detail = cells - ops.box_mean(cells, 3)
     second, third = (ops.weighted_mean(detail**order, None) for order in (2, 3))
     return ops.ramp(third / (second + 1e-8) ** 1.5, *STARRY).view(*image.shape[:2], 1, 1)
 

@@ -4,7 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..._ground.operators import box_sum, ramp
+from ..._ground.operators import box_mean, ramp
 from .flat_blocks import BLOCK, Blocks, cut_blocks, flatness, mean_over_blocks, quietest, white_variance
 from .misfit import Misfit
 
@@ -96,7 +96,7 @@ def uneven_variance(image: Tensor, blocks: Blocks, misfit: Misfit | None) -> tup
     by_brightness = faith * _on_curve(curve, position)
     by_place = faith * _by_place(energy / by_brightness.exp(), weights, blocks.stride, prior)
 
-    smooth = box_sum(grey, 3) / box_sum(torch.ones_like(grey[:1]), 3)
+    smooth = box_mean(grey, 3)
     at_pixels = faith * _on_curve(curve, _knot_positions(smooth, brightness))
     at_pixels = at_pixels + F.interpolate(by_place, image.shape[2:], mode="bilinear")
     at_blocks = (by_brightness + by_place).exp()

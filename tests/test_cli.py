@@ -4,6 +4,7 @@ import shutil
 import subprocess
 import sys
 import zipfile
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ import torch
 from PIL import Image
 
 from torch_dtvp import Maps, kernels
+from torch_dtvp._cli import restore_command
 from torch_dtvp._cli.main import main
 from torch_dtvp.io import _formats
 
@@ -69,12 +71,11 @@ def test_a_batch_skips_bad_files_and_resumes(tmp_path, capsys):
 
 
 def test_an_interrupted_write_leaves_the_old_file(tmp_path, monkeypatch):
-    def interrupt(file, pages):
-        if pages[0].pixels.size > 1:
-            file.write(b"half")
-            raise KeyboardInterrupt
+    def interrupt(file, *_):
+        file.write(b"half")
+        raise KeyboardInterrupt
 
-    monkeypatch.setitem(_formats.WRITERS, ".png", interrupt)
+    monkeypatch.setitem(_formats.BY_SUFFIX, ".png", replace(_formats.PNG, write=interrupt))
     (tmp_path / "out.png").write_text("old")
     assert dtvp("restore", "in/a.png", "-o", "out.png", "--overwrite") == 130
     assert (tmp_path / "out.png").read_text() == "old" and sorted(os.listdir()) == ["in", "out.png"]
@@ -188,3 +189,17 @@ def test_strength_and_the_switch_for_defects(capsys):
     assert run("--strength", 4)[:, 8:].diff().abs().mean() < 0.9 * plain[:, 8:].diff().abs().mean()
     run("--sigma", 0.5)
     assert "looks too low" in capsys.readouterr().err
+
+
+def test_a_file_that_runs_out_of_memory_fails_alone(capsys, monkeypatch):
+    real, sizes = restore_command.restore_with, iter([1, 2**60, 1])
+
+    def greedy(*arguments):
+        torch.empty(next(sizes), dtype=torch.uint8)
+        return real(*arguments)
+
+    monkeypatch.setattr(restore_command, "restore_with", greedy)
+    assert dtvp("restore", "in", "-o", "out", "--json") == 1
+    reports = [json.loads(line) for line in capsys.readouterr().out.splitlines()]
+    assert [report["status"] for report in reports] == ["restored", "failed", "restored"]
+    assert "out of memory" in reports[1]["error"]

@@ -6,13 +6,14 @@ from torch.testing import assert_close
 from torchvision import tv_tensors
 from torchvision.transforms import v2
 
-from torch_dtvp import Maps, dtvp, restore
+from torch_dtvp import Maps, dtvp, kernels, restore
 from torch_dtvp.deepinv import DTVpDenoiser, DTVpPrior, DTVpReconstructor
 from torch_dtvp.transforms import Restore
 
 from .helpers import STREAK, colour_photograph, observe, photograph, psnr, random_maps
 
 physics_of = deepinv.physics
+NOISE = physics_of.GaussianNoise(0.01)
 EVEN = torch.tensor([[4.0, 2, 0, 0], [0, 3, 4, 1]])[None, None] / 14
 
 
@@ -113,3 +114,32 @@ def test_transform_restores_only_images():
     )
     plain, label = transform(pixels, 3)
     assert label == 3 and torch.equal(plain, expected)
+
+
+def test_a_label_before_the_image_does_not_take_its_place():
+    image = observe(photograph(24))[None]
+    sample = Restore(STREAK, iterations=4)({"label": torch.tensor(3), "boxes": torch.ones(9, 4), "image": image})
+    assert torch.equal(sample["image"], restore(image, STREAK, iterations=4))
+    assert sample["label"] == 3 and (sample["boxes"] == 1).all()
+
+
+@pytest.mark.parametrize(
+    ("make", "gain"),
+    [
+        (lambda: deepinv.physics.Blur(kernels.gaussian(1.5)[None, None], "constant", noise_model=NOISE), 4),
+        (lambda: deepinv.physics.Denoising(deepinv.physics.SaltPepperNoise(0.03, 0.03)), 15),
+    ],
+    ids=["zero padding", "salt and pepper"],
+)
+def test_deepinv_physics_that_break_the_usual_model(make, gain):
+    truth, physics = photograph(48)[None, None], make()
+    y = physics(truth)
+    assert psnr(DTVpReconstructor()(y, physics), truth) > psnr(y, truth) + gain
+
+
+def test_a_valid_kernel_may_exceed_the_measurement():
+    truth = photograph(24, 40)[None, None]
+    physics = deepinv.physics.Blur(kernels.gaussian(1.0, 15)[None, None], noise_model=NOISE)
+    y = physics(truth)
+    x = DTVpReconstructor()(y, physics)
+    assert x.shape == truth.shape and psnr(x[..., 7:-7, 7:-7], truth[..., 7:-7, 7:-7]) > psnr(y, truth[..., 7:-7, 7:-7])

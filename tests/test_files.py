@@ -9,8 +9,7 @@ import pytest
 import tifffile
 from PIL import Image, ImageCms, ImageOps
 
-from torch_dtvp import restore
-from torch_dtvp._cli.kernel_argument import load_kernel
+from torch_dtvp import kernels, restore
 from torch_dtvp._cli.main import main
 
 from .helpers import STREAK, colour_photograph, observe
@@ -102,13 +101,13 @@ def test_planar_tiff(tmp_path):
     )
 
 
-@pytest.mark.parametrize(("dtype", "top"), [(np.uint8, 255), (np.uint16, 4095)])
+@pytest.mark.parametrize(("dtype", "top"), [(np.uint8, 255), (np.uint16, 65535)])
 def test_overshoot_is_clipped_not_wrapped(tmp_path, dtype, top):
     pixels = (top * (RGB[..., 0] > 0.6)).astype(dtype)
     np.save(tmp_path / "in.npy", pixels)
     result = np.load(restored(tmp_path / "in.npy", None, "--kernel", "gaussian:0.6"))
     assert (result.dtype, result.min(), result.max()) == (dtype, 0, top)
-    np.testing.assert_allclose(result, expected(pixels, load_kernel("gaussian:0.6"), top), atol=1)
+    np.testing.assert_allclose(result, expected(pixels, kernels.gaussian(0.6), top), atol=1)
 
 
 @pytest.mark.parametrize(
@@ -153,50 +152,3 @@ def test_a_stack_that_has_lost_pages_is_not_taken_for_whole(tmp_path):
         cut = tiff.pages[2].offset
     path.write_bytes(path.read_bytes()[:cut])
     assert main(["restore", str(path), "-o", str(tmp_path / "out.tif")]) == 1
-
-
-TABLES = [
-    "0.5 1 0.25\n1.5 4 1\n",
-    "   5.0000000e-01   1.0000000e+00   2.5000000e-01\r\n   1.5000000e+00   4.0000000e+00   1.0000000e+00\r\n",
-    "0.5,1,0.25\n\n,,\n1.5, 4, 1\n",
-    "PSF 2, 40x objective\n0,5;1;0,25\n1,5;4;1\n",
-    "0,5\t1\t0,25\r1,5\t4\t1",
-    '"0,5","1","0,25"\n"1,5","4","1"\n',
-    "% measured\n0,5 1 0,25\n1,5 4 1\n",
-    "sep=;\n;0.5;1;0.25;\n;1.5;4;1;\n",
-]
-
-
-@pytest.mark.parametrize("table", TABLES)
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be"])
-def test_kernel_tables(tmp_path, table, encoding):
-    (tmp_path / "k.csv").write_bytes(table.encode(encoding))
-    np.testing.assert_allclose(load_kernel(str(tmp_path / "k.csv")), np.array([[0.5, 1, 0.25], [1.5, 4, 1]]) / 8.25)
-
-
-@pytest.mark.parametrize(
-    ("table", "message"),
-    [
-        ("1 2\n3\n", "line 2 has 1 values"),
-        ("1 2\n3 x\n", "line 2 holds 'x'"),
-        ("1 x\n3 4\n", "line 1 holds 'x'"),
-        ("1,,2\n3,4,5\n", "line 1 holds ''"),
-        ("0,25\n0,50\n0,25\n", "decimal comma"),
-        ("#DIV/0!,0.1,0.2\n0.1,0.2,0.3\n", "line 1"),
-        ("1 -1\n", "sums to zero"),
-        ("1 nan\n", "NaN"),
-        ("", "no numbers"),
-    ],
-)
-def test_doubtful_tables_name_the_cause(tmp_path, table, message):
-    (tmp_path / "k.txt").write_text(table)
-    with pytest.raises(ValueError, match=message):
-        load_kernel(str(tmp_path / "k.txt"))
-
-
-def test_kernel_images_and_off_centre_kernels(tmp_path):
-    Image.fromarray((1000 * STREAK).numpy().astype(np.uint8)).convert("RGB").save(tmp_path / "k.png")
-    np.testing.assert_allclose(load_kernel(str(tmp_path / "k.png")), STREAK, atol=1e-7)
-    np.save(tmp_path / "k.npy", np.pad(STREAK, ((0, 8), (0, 8))))
-    with pytest.warns(UserWarning, match="off-centre"):
-        load_kernel(str(tmp_path / "k.npy"))

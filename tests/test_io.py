@@ -12,10 +12,7 @@ from torch_dtvp._cli.main import main
 from .helpers import STREAK
 from .test_files import ICC, RGB8, RGB16
 
-
-@pytest.fixture(autouse=True)
-def _folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+pytestmark = pytest.mark.usefixtures("in_empty_folder")
 
 
 @pytest.mark.parametrize("name", ["in.png", "in.jpg", "in.tif"])

@@ -9,6 +9,7 @@ from torch import nn
 from torch._subclasses import FakeTensorMode
 from torch.func import functional_call
 from torch.testing import assert_close
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from experiments.speed.memory import peak_bytes
 from torch_dtvp import DTVpRestorer, Maps, dtvp
@@ -223,3 +224,15 @@ def test_a_given_pilot_weight_gives_the_quadratic_solution():
     np.testing.assert_allclose(result.detach().ravel(), expected, atol=1e-6)
     with pytest.raises(ValueError, match="pilot_weight has shape"):
         layer(image, pilot_weight=torch.ones(2))
+
+
+def test_no_float64_reaches_the_device():
+    class WithoutFloat64(TorchDispatchMode):
+        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+            result = function(*args, **kwargs or {})
+            assert not (isinstance(result, torch.Tensor) and result.is_meta and result.dtype == torch.float64), function
+            return result
+
+    kernel, sigma, mask = STREAK.double().numpy(), torch.tensor(0.1).double(), torch.ones(12, 12).double()
+    with WithoutFloat64():
+        assert DTVpRestorer(2)(torch.empty(12, 12, device="meta"), kernel, sigma, mask=mask).dtype == torch.float32

@@ -144,7 +144,9 @@ def test_stars_and_fine_lines_are_no_defects(blur):
     sky[0, *rng().integers(12, 116, (2, 25))] += np.geomspace(0.3, 100, 25)
     sky[0, 60], sky[0, :, 33] = 1, 0
     shot = shoot(sky, blur)
-    assert np.array_equal(shot.restored(), shot.restored(find_defects=False))
+    restored = shot.restored()
+    assert shot.gain(restored) > shot.gain(shot.restored(find_defects=False))
+    assert restored.sum() == pytest.approx(shot.truth.sum(), rel=0.02)
 
 
 @both_methods

@@ -1,13 +1,16 @@
-"""Common blur kernels, as (h, w) float32 tensors of odd size that sum to one."""
+"""Blur kernels that sum to one: common shapes as (h, w) float32 tensors of odd size, and measured ones."""
 
 import math
 
+import torch
 from torch import Tensor
 
-from ._front.checks import check_count, check_positive
+from ._front import checks
+from ._front.checks import ArrayLike, check_count, check_positive
+from ._front.psf import VOLUMES, looks_like_volume, mend
 from ._ground import standard_kernels
 
-__all__ = ["disk", "gaussian", "motion"]
+__all__ = ["disk", "gaussian", "motion", "prepare"]
 
 
 def gaussian(std: float, size: int | None = None) -> Tensor:
@@ -32,3 +35,22 @@ def motion(length: float, angle: float = 0.0) -> Tensor:
     if not math.isfinite(angle):
         raise ValueError(f"angle={angle}: pass a finite number of degrees")
     return standard_kernels.motion(length, angle)
+
+
+def prepare(psf: ArrayLike) -> Tensor:
+    """Make a kernel of a measured point spread function: (h, w), or (C, h, w) with one for each channel.
+
+    Its background and the noise around it are removed, and it is centred, cropped and scaled to sum to one.
+    An origin in the corner is moved to the centre. A clean kernel is only scaled.
+    """
+    given = checks.as_tensor("psf", psf).detach()
+    if given.dim() not in (2, 3) or given.numel() == 0:
+        raise ValueError(f"psf has shape {tuple(given.shape)}: pass (h, w), or (C, h, w) with one for each channel")
+    checks.require(given.isfinite(), "psf", given, "pass finite values")
+    planes = given.cpu().double().reshape(-1, *given.shape[-2:]).numpy()
+    if looks_like_volume(planes):
+        raise ValueError(f"psf has shape {tuple(given.shape)}, and passes through a focus. {VOLUMES}")
+    mended = torch.from_numpy(mend(planes)[0])
+    total = checks.kernel_sums("psf", mended)
+    kernel = mended / torch.where((total - 1).abs() < 1e-6, 1, total)
+    return (kernel if given.dim() == 3 else kernel[0]).to(checks.result_dtype(given)).to(given.device)

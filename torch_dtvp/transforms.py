@@ -14,7 +14,8 @@ from ._front.restorer import DTVpRestorer
 
 __all__ = ["Restore"]
 
-_OF_RESTORE = "mask", "maps", "tile", "find_defects"
+_OF_RESTORE = "mask", "maps", "tile", "find_defects", "linear_light"
+SMALLEST_SIDE = 5  # boxes and key points have at most four columns
 
 
 class Restore(v2.Transform):
@@ -37,14 +38,21 @@ class Restore(v2.Transform):
         DTVpRestorer(**{name: value for name, value in options.items() if name not in _OF_RESTORE})
         self.kernel, self.sigma, self.options = kernel, sigma, options
 
+    def _needs_transform_list(self, flat_inputs: list[Any]) -> list[bool]:
+        """Torchvision takes the first plain tensor for the image, though it may be a label."""
+        planes = [each for each in flat_inputs if type(each) is Tensor and each.dim() >= 2]
+        images = [each for each in planes if min(each.shape[-2:]) >= SMALLEST_SIDE] or planes
+        others = [type(each) is Tensor and not any(each is image for image in images) for each in flat_inputs]
+        return super()._needs_transform_list(
+            [None if other else each for each, other in zip(flat_inputs, others, strict=True)]
+        )
+
     def transform(self, inpt: Any, params: dict[str, Any]) -> Any:
         if isinstance(inpt, PIL.Image.Image):
             if inpt.mode not in ("L", "RGB", "F"):
                 raise ValueError(f"the image has mode {inpt.mode!r}: convert it to 'L', 'RGB' or 'F' first")
             pixels = self._restore(v2.functional.pil_to_tensor(inpt))
             return PIL.Image.fromarray(pixels.movedim(0, -1).squeeze(-1).numpy())
-        if inpt.dim() < 2:  # a label that precedes the image
-            return inpt
         restored = self._restore(inpt.as_subclass(Tensor))
         return tv_tensors.wrap(restored, like=inpt) if isinstance(inpt, tv_tensors.TVTensor) else restored
 

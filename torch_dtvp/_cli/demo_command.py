@@ -75,7 +75,7 @@ def run(args: argparse.Namespace) -> int:
     with printed_warnings():
         truth, kernel = (
             _truth(args.image, args.blind),
-            load_kernel(args.kernel or ("motion:11,30" if args.blind else "gaussian:1.5")),
+            load_kernel(args.kernel or ("motion:11,30" if args.blind else "gaussian:1.5"))[0],
         )
         observed, sigma = metrics.degrade(truth, kernel, args.bsnr, boundary="unknown")
         told = restore(observed, kernel, sigma, method=args.method)

@@ -14,7 +14,7 @@ def wanted(args: argparse.Namespace) -> bool:
     return args.save_kernel is not None or args.compare is not None
 
 
-def check(args: argparse.Namespace, tasks: list[Task]) -> None:
+def check(args: argparse.Namespace, tasks: list[Task], kernel: np.ndarray | str | None) -> None:
     """Before any work is done."""
     from .figures import check_figure_path, check_free  # Matplotlib is slow to import
 
@@ -27,7 +27,7 @@ def check(args: argparse.Namespace, tasks: list[Task]) -> None:
     if args.save_kernel is not None:
         if args.kernel is None:
             raise ValueError("--save-kernel has no kernel to save: add --kernel auto")
-        check_kernel_name(args.save_kernel)
+        check_kernel_name(args.save_kernel, isinstance(kernel, np.ndarray) and kernel.ndim == 3)
         check_free(args.save_kernel, may_exist)
     if args.compare is not None:
         check_figure_path(args.compare, may_exist, "--compare")
@@ -40,4 +40,8 @@ def write(args: argparse.Namespace, before: np.ndarray, after: np.ndarray, kerne
         write_kernel(args.save_kernel, kernel.numpy(force=True), args.overwrite)
     if args.compare is not None:
         images = (torch.from_numpy(np.ma.getdata(image)).nan_to_num(0, 0, 0) for image in (before, after))
-        save_figure(comparison(next(images), next(images), kernel), args.compare, args.overwrite)
+        save_figure(
+            comparison(next(images), next(images), kernel.reshape(-1, *kernel.shape[-2:]).mean(0)),
+            args.compare,
+            args.overwrite,
+        )

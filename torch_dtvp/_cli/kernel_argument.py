@@ -1,7 +1,5 @@
 """The value of --kernel."""
 
-import math
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 
@@ -9,7 +7,9 @@ import numpy as np
 from torch import Tensor
 
 from .. import kernels
+from .._front.psf import VOLUMES, cropped, mend
 from ..io._kernel import kernel_in
+from ..io._page import Page
 from .main import KERNEL_HELP
 
 _SHAPES: dict[str, tuple[Callable[..., Tensor], str]] = {
@@ -18,6 +18,7 @@ _SHAPES: dict[str, tuple[Callable[..., Tensor], str]] = {
     "disk": (kernels.disk, "RADIUS"),
 }
 LARGEST_PARAMETER = 300
+FAINT_WINGS = 0.005  # of its light, that a kernel may lose to fit into a small image
 
 
 def _from_formula(name: str, parameters: str) -> np.ndarray:
@@ -33,40 +34,45 @@ def _from_formula(name: str, parameters: str) -> np.ndarray:
     return make(*numbers).double().numpy()
 
 
-def _from_file(path: Path) -> np.ndarray:
+def _from_file(path: Path, prepare: bool) -> tuple[np.ndarray, list[str]]:
     if not path.is_file():
         raise ValueError(f"there is no such file: pass {KERNEL_HELP}")
-    return kernel_in(path)
+    kernel = kernel_in(path)
+    if not np.isfinite(kernel).all():
+        raise ValueError("it holds NaN or infinite values: replace them")
+    if not prepare:
+        return kernel, []
+    mended, remedies = mend(kernel.reshape(-1, *kernel.shape[-2:]))
+    return mended if kernel.ndim == 3 else mended[0], remedies
 
 
-def _point_out_flaws(text: str, kernel: np.ndarray) -> None:
-    down, right = (
-        float((index * kernel).sum()) - size // 2
-        for index, size in zip(np.indices(kernel.shape), kernel.shape, strict=True)
-    )
-    if math.hypot(down, right) > max(1.5, max(kernel.shape) / 6):
-        warnings.warn(
-            f"--kernel {text} is off-centre by {right:+.1f} pixels in x and {down:+.1f} in y, and the result "
-            "will shift the other way: crop it around its centre",
-            stacklevel=1,
-        )
-    if min(kernel.shape) > 4 and kernel[[0, 0, -1, -1], [0, -1, 0, -1]].min() > 2 * kernel.min() + 0.5 * kernel.max():
-        warnings.warn(f"--kernel {text} looks dark on a bright ground: invert it", stacklevel=1)
-
-
-def load_kernel(text: str) -> np.ndarray:
-    """A kernel that sums to one, as it lies on the upright image."""
+def load_kernel(text: str, prepare: bool = True) -> tuple[np.ndarray, list[str]]:
+    """A kernel that sums to one, as it lies on the upright image, and what was done to a file's."""
     name, colon, parameters = text.partition(":")
     try:
-        kernel = (
-            _from_formula(name.lower(), parameters) if colon and name.lower() in _SHAPES else _from_file(Path(text))
+        is_formula = colon and name.lower() in _SHAPES
+        kernel, remedies = (
+            (_from_formula(name.lower(), parameters), []) if is_formula else _from_file(Path(text), prepare)
         )
-        if not np.isfinite(kernel).all():
-            raise ValueError("it holds NaN or infinite values: replace them")
-        if abs(kernel.sum()) <= 1e-5 * np.abs(kernel).sum():
+        total = kernel.sum((-2, -1), keepdims=True)
+        if (abs(total) <= 1e-5 * np.abs(kernel).sum((-2, -1), keepdims=True)).any():
             raise ValueError("it sums to zero: pass a blur kernel")
     except ValueError as error:
         raise ValueError(f"--kernel {text}: {error}") from error
-    kernel = kernel / kernel.sum()
-    _point_out_flaws(text, kernel)
-    return kernel
+    return kernel / total, remedies
+
+
+def kernel_for(page: Page, pages: list[Page], kernel: np.ndarray, may_crop: bool) -> np.ndarray:
+    """The part of the kernel that belongs to one of a file's pages: (h, w), or (1, C, h, w)."""
+    if may_crop and any(np.greater(kernel.shape[-2:], page.shape[1:])):
+        kernel = cropped(kernel.reshape(-1, *kernel.shape[-2:]), FAINT_WINGS)
+    planes = kernel.reshape(-1, *kernel.shape[-2:])
+    if len(planes) == page.shape[0] > 1:
+        return planes[None]
+    if len(planes) == 1 + pages[-1].position.get("C", -1):
+        return planes[page.position["C"]]
+    if len(planes) == 1 or (len(planes) == 3 and len(pages) == page.shape[0] == 1):  # grey mixes the three colours
+        return planes.mean(0)
+    if len(planes) == len(pages) and "Z" not in page.position:
+        return planes[next(index for index, each in enumerate(pages) if each is page)]
+    raise ValueError(f"--kernel has {len(planes)} channels and this file has {page.shape[0]}: match them. {VOLUMES}")

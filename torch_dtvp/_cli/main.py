@@ -13,6 +13,12 @@ AUTO_HELP = "auto to estimate it, or gaussian:auto, disk:auto or motion:auto to 
 
 def _add_problem_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--kernel", help=f"the blur: {AUTO_HELP}; or {KERNEL_HELP} (default: none, only denoise)")
+    parser.add_argument(
+        "--prepare-kernel",
+        action=argparse.BooleanOptionalAction,
+        default=True,
+        help="take the background off a kernel file, and centre and crop it (default: on)",
+    )
     parser.add_argument("--sigma", type=float, help="noise level in the file's own units (default: estimated)")
     parser.add_argument("--method", choices=METHODS, default="ml", help="the source of the maps (default: ml)")
     parser.add_argument("--strength", type=float, default=1.0, help="above 1 is smoother, below 1 sharper (default: 1)")
@@ -20,6 +26,7 @@ def _add_problem_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--noise", choices=("gaussian", "poisson", "impulse"), default="gaussian")
     parser.add_argument("--gain", type=float, default=1.0, help="for poisson: file units for each photon")
     parser.add_argument("--offset", type=float, default=0.0, help="for poisson: the value of no light")
+    parser.add_argument("--read-noise", type=float, help="for poisson: in file units (default: measured if need be)")
     parser.add_argument("--mask", type=Path, help="an image or .npy that is not zero where a pixel was observed")
     parser.add_argument("--device", default="auto", help="cpu, cuda, cuda:1, ... (default: a GPU if there is one)")
     parser.add_argument(
@@ -41,7 +48,7 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True)
 
     restore = commands.add_parser("restore", help="restore files or folders")
-    restore.add_argument("inputs", nargs="+", type=Path, metavar="INPUT", help="PNG, JPEG, TIFF, .npy, or a folder")
+    restore.add_argument("inputs", nargs="+", type=Path, metavar="INPUT", help="an image file or a folder")
     restore.add_argument("-o", "--output", required=True, help="a file for one input, else a folder")
     _add_problem_arguments(restore)
     restore.add_argument("--maps", type=Path, help="use these saved maps instead of estimating them")
@@ -49,8 +56,10 @@ def build_parser() -> argparse.ArgumentParser:
         "--find-defects",
         action=argparse.BooleanOptionalAction,
         default=True,
-        help="set aside painted areas, hot pixels and clipped lights (default: on)",
+        help="set aside painted areas, hot pixels, clipped lights and stars (default: on)",
     )
+    restore.add_argument("--linear-light", action="store_true", help="undo the sRGB curve while restoring")
+    restore.add_argument("--float", action="store_true", help="write floats, so that nothing is rounded or clipped")
     restore.add_argument("--save-kernel", type=Path, metavar="FILE", help="write the kernel, for --kernel to read")
     restore.add_argument("--compare", type=Path, metavar="FIGURE", help="draw before, after and the kernel")
     restore.add_argument("--json", action="store_true", help="print one JSON object for each file")

@@ -18,11 +18,12 @@ def run(args: argparse.Namespace) -> int:
             raise ValueError(f"-o and --save both name {args.save}: give them different names")
     with printed_warnings():
         request = Request(args)
+        request.announce()
         page = read_named("IMAGE", args.image, args.max_pixels)
         (image, mask), restorer = request.image(page), request.restorer(page)
         if image[0].numel() > MAPS_PIXEL_LIMIT:
             raise ValueError(f"{args.image} has over {MAPS_PIXEL_LIMIT:,} pixels, too many to draw: pass a crop")
-        kernel = request.kernel
+        kernel = request.kernel_for(page, [page])
         if isinstance(kernel, str):
             kernel = estimate_kernel(page.image(), shape=AUTOMATIC[kernel]).numpy()
         # The last round's maps are fixed before its first iteration.

@@ -19,7 +19,7 @@ from .._front.checks import ArrayLike, unmasked
 from .._front.restorer import DTVpRestorer
 from ..io import _formats
 from ..io._page import Page
-from .kernel_argument import load_kernel
+from .kernel_argument import kernel_for, load_kernel
 
 
 @contextmanager
@@ -76,16 +76,31 @@ class Request:
         self.sigma: float | None = args.sigma
         self.device = choose_device(args.device)
         self.kernel: np.ndarray | str | None = None
-        if args.kernel is not None:
-            automatic = args.kernel.lower() in AUTOMATIC and not Path(args.kernel).is_file()
-            self.kernel = args.kernel.lower() if automatic else load_kernel(args.kernel)
+        self.remedies: list[str] = []
+        self.prepare_kernel: bool = args.prepare_kernel
+        if args.kernel is not None and args.kernel.lower() in AUTOMATIC and not Path(args.kernel).is_file():
+            self.kernel = args.kernel.lower()
+        elif args.kernel is not None:
+            self.kernel, self.remedies = load_kernel(args.kernel, args.prepare_kernel)
         self.mask = None
         if args.mask is not None:
             mask = np.ma.getdata(read_named("--mask", args.mask, args.max_pixels).image()) != 0
             self.mask = mask[0] if (mask == mask[:1]).all() else mask
-        names = "method", "boundary", "noise", "gain", "offset", "strength", "compile"
+        names = "method", "boundary", "noise", "gain", "offset", "read_noise", "strength", "compile"
         self.options: dict[str, Any] = {name: getattr(args, name) for name in names}
         DTVpRestorer(**self.options)
+
+    def announce(self) -> None:
+        if self.remedies:
+            print(
+                f"dtvp: prepared the kernel: {'; '.join(self.remedies)}. --no-prepare-kernel turns this off",
+                file=sys.stderr,
+            )
+
+    def kernel_for(self, page: Page, pages: list[Page]) -> np.ndarray | str | None:
+        if not isinstance(self.kernel, np.ndarray):
+            return self.kernel
+        return kernel_for(page, pages, self.kernel, self.prepare_kernel)
 
     def restorer(self, page: Page) -> DTVpRestorer:
         return DTVpRestorer(channels="auto" if page.model == "rgb" else "joint", **self.options).to(self.device)
@@ -93,9 +108,9 @@ class Request:
     def image(self, page: Page) -> tuple[Tensor, ArrayLike | None]:
         """The page on the device and its mask, with a warning if --sigma cannot be in its units."""
         image, mask = unmasked(page.image(), self.mask)
-        low, high = (float(bound) for bound in image.aminmax())
-        if self.sigma and page.pixels.dtype.kind in "iu" and self.sigma < 0.25:
-            top = np.iinfo(page.pixels.dtype).max
+        low, high = (float(bound) for bound in image.nan_to_num(0, 0, 0).aminmax())
+        if self.sigma and page.pixels.dtype.kind in "iu" and page.scale is None and self.sigma < 0.25:
+            top = page.top
             warnings.warn(
                 f"--sigma {self.sigma:g} is less than the rounding of a {page.pixels.dtype} file: "
                 f"it is in the file's own units, so did you mean {self.sigma * top:.3g}?",
@@ -106,4 +121,4 @@ class Request:
                 f"--sigma {self.sigma:g} exceeds the whole range, {low:g} to {high:g}: it is in the file's own units",
                 stacklevel=1,
             )
-        return image.to(self.device), mask
+        return (image.float() if self.device.type == "mps" else image).to(self.device), mask  # which has no float64

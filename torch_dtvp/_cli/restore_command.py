@@ -2,9 +2,12 @@
 
 import argparse
 import json
+import re
 import sys
 import time
+import warnings
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,26 +15,36 @@ import torch
 from tqdm import tqdm
 
 from .._blind.search import Estimate
-from .._front.restore import restore_with
+from .._front.restore import Handling, restore_with
 from .._ground.fusion import WORTH_COMPILING
 from .._ground.maps import Maps
 from ..io import _formats
+from ..io._clipping import clipping
 from ..io._page import Page
 from . import extras
-from .batch import Task, plan, ranks
+from .batch import Task, plan
+from .ranks import ranks
 from .request import Request, collected_warnings, printed_warnings
 
 Report = dict[str, Any]
 
 
 def _restore_page(
-    page: Page, request: Request, maps: Maps | None, find_defects: bool
-) -> tuple[Page, float, Estimate | None]:
+    page: Page, kernel: np.ndarray | str | None, request: Request, maps: Maps | None, args: argparse.Namespace
+) -> tuple[Page, float | None, Estimate | None]:
+    """The page, its noise level, and any estimate of its kernel."""
+    if page.is_empty:
+        return page, None, None
     image, mask = request.image(page)
-    result = restore_with(request.restorer(page), image, request.kernel, request.sigma, maps, mask, None, find_defects)
+    handling = Handling(find_defects=args.find_defects, linear_light=args.linear_light)
+    result = restore_with(request.restorer(page), image, kernel, request.sigma, maps, mask, handling)
     estimate = next(iter(result.estimates), None)
-    declined = estimate is not None and estimate.declined is not None
-    return page if declined else page.with_image(result.image.numpy(force=True)), result.sigmas[0], estimate
+    if estimate is not None and estimate.declined is not None:
+        return page, result.sigmas[0], estimate
+    restored = result.image.numpy(force=True)
+    if message := clipping(page, restored):
+        warnings.warn(message, stacklevel=1)
+    return page.with_image(restored, None if request.mask is None else ~request.mask), result.sigmas[0], estimate
 
 
 def _describe(estimate: Estimate) -> Report:
@@ -47,13 +60,18 @@ def _restore_file(task: Task, request: Request, maps: Maps | None, args: argpars
         raise ValueError(f"{task.target} exists: add --overwrite to replace it, or --skip-existing")
     start = time.perf_counter()
     pages = _formats.read(task.source, args.max_pixels)
-    _formats.check_writable(task.target, pages)
+    pages = [page.as_float() if args.float else page for page in pages]
+    loss, kernels = _formats.loss_in(task.target, pages), [request.kernel_for(page, pages) for page in pages]
+    if all(page.is_empty for page in pages):
+        raise ValueError("none of its pixels holds data")
     if extras.wanted(args) and len(pages) > 1:
         raise ValueError(f"it has {len(pages)} pages, and --save-kernel and --compare serve one: leave them out")
-    results = [_restore_page(page, request, maps, args.find_defects) for page in pages]
+    if loss is not None:
+        _line(f"dtvp: warning: {task.source}: {loss}", sys.stderr)
+    results = [_restore_page(*each, request, maps, args) for each in zip(pages, kernels, strict=True)]
     restored, sigmas, estimates = zip(*results, strict=True)
     untouched = all(new is old for new, old in zip(restored, pages, strict=True))
-    if untouched and _formats.copies_as_it_is(task.source, task.target):
+    if untouched and not args.float and _formats.copies_as_it_is(task.source, task.target):
         _formats.copy(task.source, task.target, args.overwrite)  # encoding a JPEG again would lose a little
     else:
         _formats.write(task.target, list(restored), args.overwrite)
@@ -63,49 +81,60 @@ def _restore_file(task: Task, request: Request, maps: Maps | None, args: argpars
         extras.write(args, pages[0].image(), restored[0].image(), kernel)
     report: Report = {
         "status": "declined" if untouched else "restored",
-        "sigma": float(np.median(sigmas)),
+        "sigma": float(np.median([sigma for sigma in sigmas if sigma is not None])),
         "pages": len(pages),
     }
-    if estimates[0] is not None:
-        described = [_describe(estimate) for estimate in estimates]
+    if loss is not None:
+        report["lost"] = loss
+    if request.remedies:
+        report["prepared"] = request.remedies
+    if any(estimates):
+        described = [estimate and _describe(estimate) for estimate in estimates]
         report["kernel"] = described[0] if len(pages) == 1 else described
     return report | {"seconds": round(time.perf_counter() - start, 3)}
+
+
+def _explain(error: Exception) -> str:
+    # On a CPU, torch's allocator raises a plain RuntimeError.
+    if isinstance(error, MemoryError | torch.OutOfMemoryError) or re.search(
+        "can't allocate|not enough memory|bad_alloc", str(error)
+    ):
+        return "out of memory: close other programs, or restore a crop"
+    return getattr(error, "strerror", None) or str(error)
 
 
 def _attempt(task: Task, request: Request, maps: Maps | None, args: argparse.Namespace) -> Report:
     with collected_warnings() as messages:
         try:
             report = _restore_file(task, request, maps, args)
-        except (ValueError, OSError, MemoryError, torch.OutOfMemoryError) as error:
-            report = {
-                "status": "failed",
-                "error": getattr(error, "strerror", None) or str(error) or "out of memory",
-            }
+        except (ValueError, OSError, MemoryError, RuntimeError) as error:
+            report = {"status": "failed", "error": _explain(error)}
     return {"input": str(task.source), "output": str(task.target), **report, "warnings": messages}
 
 
-def _print(report: Report, as_json: bool) -> None:
-    def line(text: str, stream: Any) -> None:
-        # One write for each line keeps those of several ranks apart.
-        encoding = stream.encoding or "utf-8"
-        tqdm.write(f"{text}\n".encode(encoding, "backslashreplace").decode(encoding), stream, end="")
-        stream.flush()
+def _line(text: str, stream: Any) -> None:
+    # One write for each line keeps those of several ranks apart.
+    encoding = stream.encoding or "utf-8"
+    tqdm.write(f"{text}\n".encode(encoding, "backslashreplace").decode(encoding), stream, end="")
+    stream.flush()
 
+
+def _print(report: Report, as_json: bool) -> None:
     for message in report["warnings"]:
-        line(f"dtvp: warning: {report['input']}: {message}", sys.stderr)
+        _line(f"dtvp: warning: {report['input']}: {message}", sys.stderr)
     if report["status"] == "failed":
-        line(f"dtvp: {report['input']}: {report['error']}", sys.stderr)
+        _line(f"dtvp: {report['input']}: {report['error']}", sys.stderr)
     if as_json:
-        line(json.dumps(report), sys.stdout)
+        _line(json.dumps(report), sys.stdout)
     elif report["status"] == "restored":
         found = report.get("kernel")
         kernel = "".join(f"  {name} {value}" for name, value in found.items()) if isinstance(found, dict) else ""
         text = "{input} -> {output}  sigma {sigma:.4g}{}  {seconds:.1f} s"
-        line(text.format(kernel.replace("size", "kernel"), **report), sys.stdout)
+        _line(text.format(kernel.replace("size", "kernel"), **report), sys.stdout)
     elif report["status"] == "declined":
-        line("{input} -> {output}  unchanged".format(**report), sys.stdout)
+        _line("{input} -> {output}  unchanged".format(**report), sys.stdout)
     elif report["status"] == "skipped":
-        line("{input} skipped: {output} exists".format(**report), sys.stdout)
+        _line("{input} skipped: {output} exists".format(**report), sys.stdout)
 
 
 def _bytes_in(tasks: list[Task]) -> int:
@@ -121,11 +150,14 @@ def run(args: argparse.Namespace) -> int:
     with ranks() as group:
         with printed_warnings() if group.rank == 0 else collected_warnings():
             request = Request(args)
+        if group.rank == 0:
+            request.announce()
         maps = None if args.maps is None else Maps.load(args.maps)
         # Every rank follows the first one's plan, made before any of them has written a file.
-        tasks = group.gather(plan(args.inputs, args.output))[0]
+        planned = group.gather([list(map(str, task)) for task in plan(args.inputs, args.output)])[0]
+        tasks = [Task(*map(Path, task)) for task in planned]
         if extras.wanted(args):
-            extras.check(args, tasks)
+            extras.check(args, tasks, request.kernel)
         if args.compile is None and len(tasks) > 1 and _bytes_in(tasks) > 2 * WORTH_COMPILING:
             request.options["compile"] = True
 

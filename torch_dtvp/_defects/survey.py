@@ -9,11 +9,14 @@ from torch.utils._pytree import tree_map_only
 from .._ground.operators import shepard_fill
 from .._ground.regions import eroded, label, running_max
 from .._solver.noise.account import grain
+from .._solver.noise.photons import black_level
 from .._solver.observation import Observation
+from .._solver.settings import Settings
 from .lights import find_lights, steepest_falls
 from .overlays import find_overlays
 from .paint import find_bars, find_paint
 from .spikes import find_spikes
+from .stars import Stars, find_stars
 
 SMALLEST_SIDE = 16
 LEAST_JUMP, NOISE_JUMP = 0.04, 5.0  # a step is evidence above this share of the range, and so many times the noise
@@ -32,12 +35,21 @@ class Defects(NamedTuple):
     too_sharp: float  # the share of the image that was kept only for being sharp
 
     def remove_from(self, observation: Observation) -> Observation:
-        sound = observation.only(~self.unusable[None, None])
+        sound = observation.only(~self.unusable[None, None]) if self.unusable.any() else observation
         image = observation.image if self.glow is None else observation.image - self.glow
         return sound._replace(image=torch.where(self.unusable, 0, image))
 
     def put_back(self, restored: Tensor, image: Tensor) -> Tensor:
         return torch.where(self.kept, image, restored if self.lights is None else restored + self.lights)
+
+
+def _with_stars(defects: Defects | None, stars: Stars) -> Defects:
+    if defects is None:
+        nowhere = torch.zeros_like(stars.scene[0], dtype=torch.bool)
+        return Defects(nowhere, nowhere, *stars, 0.0)
+    if defects.lights is None or defects.glow is None:
+        return defects._replace(lights=stars.scene, glow=stars.light)
+    return defects._replace(lights=defects.lights + stars.scene, glow=defects.glow + stars.light)
 
 
 def _filled(image: Tensor, seen: Tensor) -> Tensor:
@@ -60,25 +72,30 @@ def _sensor_faults(marks: Tensor) -> Tensor:
     return marks & ((sizes <= SPECK)[groups] | lines & ~running_max(eroded(marks, 1), 2))
 
 
-def survey(observation: Observation, law: str, gain: float = 1.0, offset: float = 0.0) -> Defects | None:
+def survey(observation: Observation, settings: Settings | None = None) -> Defects | None:
     """The defects of a single item, if it has any. Without a blur any detail is possible, so only paint is found."""
     if min(observation.image.shape[2:]) < SMALLEST_SIDE:
         return None
     observation = tree_map_only(Tensor, Tensor.detach, observation)
-    if law == "poisson":
-        sigma = (gain * (observation.image - offset).clamp_min(gain)).sqrt()
+    if settings is not None and settings.noise == "poisson":
+        light = observation.image - black_level(observation, settings)
+        sigma = (settings.gain * light.clamp_min(settings.gain)).sqrt()
     else:
         sigma = grain(observation.image, observation.weights())
     kernel, seen = (None if part is None else part[0] for part in (observation.kernel, observation.seen))
-    return _find(observation.image[0], kernel, sigma[0], seen, impulses=law == "impulse")
-
-
-def _find(image: Tensor, kernel: Tensor | None, sigma: Tensor, seen: Tensor | None, impulses: bool) -> Defects | None:
-    """With ``impulses`` the data term deals with whatever is not paint."""
+    image, impulses = observation.image[0], settings is not None and settings.noise == "impulse"
     if seen is None:
         seen = torch.ones_like(image[0], dtype=torch.bool)
     else:
         image, seen = _filled(image, seen), seen.all(0)
+    stars = None if kernel is None or impulses else find_stars(image, kernel, sigma[0], seen)
+    if stars is None:
+        return _find(image, kernel, sigma[0], seen, impulses)
+    return _with_stars(_find(image - stars.light, kernel, sigma[0], seen, impulses), stars)
+
+
+def _find(image: Tensor, kernel: Tensor | None, sigma: Tensor, seen: Tensor, impulses: bool) -> Defects | None:
+    """With ``impulses`` the data term deals with whatever is not paint."""
     sample = image.flatten()[:: max(1, image.numel() // 50_000) | 1].sort().values
     span = float(image.max() - image.min())
     # A few very bright pixels must not raise the threshold for all.

@@ -20,11 +20,13 @@ AUTOMATIC = {"auto": "free"} | {f"{name}:auto": name for name in SHAPES}  # kern
 def find_kernel(item: Observation, shape: str, size: int | None = None) -> Estimate:
     """Painted borders and captions are sharp whatever the blur, so they are left out."""
     with full_precision(item.image.device):
-        paint = survey(item, "gaussian")
+        paint = survey(item)
         return search(item if paint is None else paint.remove_from(item), shape, size)
 
 
-def estimate_kernel(image: ArrayLike, size: int | None = None, *, shape: str = "free") -> Tensor:
+def estimate_kernel(
+    image: ArrayLike, size: int | None = None, *, shape: str = "free", channel_axis: int | None = None
+) -> Tensor:
     """Find the blur of a picture from the picture alone.
 
     If the picture is sharp, or no one kernel explains it, this warns with the reason and returns the 1 x 1 identity.
@@ -33,6 +35,7 @@ def estimate_kernel(image: ArrayLike, size: int | None = None, *, shape: str = "
         image: (H, W), (C, H, W) or (B, C, H, W), in any unit. A masked array's hidden values are not used.
         size: the most that the kernel may be across. None finds shakes up to about 100 pixels.
         shape: "free" for camera shake; "gaussian" or "disk" for soft focus; "motion" for a straight streak.
+        channel_axis: the image's axis of channels, such as -1 for (H, W, C).
 
     Returns:
         (h, w), or (B, 1, h, w) for a batch: odd in size, centred, summing to one, and on the image's device.
@@ -40,8 +43,10 @@ def estimate_kernel(image: ArrayLike, size: int | None = None, *, shape: str = "
     checks.check_choice("shape", shape, ("free", *SHAPES))
     if size is not None:
         checks.check_count("size", size, 3)
-    image, mask = checks.unmasked(image, None)
-    observation = checks.check_observation(image, None, None, None, mask, guess_layout=True, values=True)
+    image, mask = checks.unmasked(checks.channels_first("image", image, channel_axis), None)
+    observation = checks.check_observation(
+        image, None, None, None, mask, guess_layout=channel_axis is None, values=True
+    )
     if size is not None and size > min(image.shape[-2:]):
         raise ValueError(f"size={size} exceeds the image's {tuple(image.shape[-2:])}: pass a smaller one, or None")
     kernels = []

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .._ground.maps import Fields, Maps
 from .._solver.observation import Observation
+from .psf import VOLUMES
 
 ArrayLike = Tensor | numpy.ndarray | Sequence[Any]
 Level = float | ArrayLike
@@ -55,7 +56,8 @@ def require(holds: Tensor, name: str, values: Tensor, remedy: str) -> None:
         raise ValueError(f"{name} holds {bad[0].item():g}{count}: {remedy}")
 
 
-def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tensor:
+def as_tensor(name: str, value: Any, like: Tensor | None = None) -> Tensor:
+    """Cast before it moves, since not every device has float64."""
     if not isinstance(value, Tensor):
         try:
             array = numpy.asarray(value)
@@ -66,7 +68,19 @@ def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tens
         value = value.as_subclass(Tensor)
     if value.is_complex():
         raise TypeError(f"{name} has dtype {value.dtype}: pass real values")
-    return value if device is None else value.to(device)
+    return value if like is None else value.to(like.dtype).to(like.device)
+
+
+def channels_first(name: str, value: Any, channel_axis: int | None) -> Any:
+    """With that axis third from the end. Two axes have no channels, and a masked array stays one."""
+    if channel_axis is None or value is None or isinstance(value, str):
+        return value
+    array = value if isinstance(value, numpy.ma.MaskedArray) else as_tensor(name, value)
+    if array.ndim < 3:
+        return array
+    if not isinstance(channel_axis, Integral) or not -array.ndim <= channel_axis < array.ndim:
+        raise ValueError(f"channel_axis={channel_axis!r}: pass one of the {array.ndim} axes of {name}, such as -1")
+    return array.movedim(channel_axis, -3) if isinstance(array, Tensor) else numpy.moveaxis(array, channel_axis, -3)
 
 
 def unmasked(image: ArrayLike, mask: ArrayLike | None) -> tuple[Tensor, ArrayLike | None]:
@@ -92,13 +106,14 @@ def as_batch(image: Tensor, guess_layout: bool = True) -> Tensor:
     """(H, W), (C, H, W) or (B, C, H, W) to (B, C, H, W) in the working precision."""
     shape = tuple(image.shape)
     if image.dim() not in (2, 3, 4):
-        raise ValueError(f"image has shape {shape}: pass (H, W), (C, H, W) or (B, C, H, W)")
+        volumes = f". {VOLUMES}" if image.dim() > 4 else ""
+        raise ValueError(f"image has shape {shape}: pass (H, W), (C, H, W) or (B, C, H, W){volumes}")
     if image.numel() == 0:
         raise ValueError(f"image has shape {shape} and is empty: pass at least one pixel")
     if guess_layout and image.dim() > 2 and shape[-1] in (1, 3, 4) and min(shape[-3], shape[-2]) > 4:
         raise ValueError(
-            f"image has shape {shape}, which looks channels-last: pass image.movedim(-1, -3), "
-            "or channels='joint' if it really is channels-first"
+            f"image has shape {shape}, which looks channels-last: pass channel_axis=-1 to restore or estimate_kernel, "
+            "and elsewhere put the channels first. If they are first, pass channels='joint'"
         )
     return image[(None,) * (4 - image.dim())].to(working_dtype(image))
 
@@ -111,7 +126,7 @@ def check_finite(image: Tensor) -> None:
 def check_kernel(kernel: ArrayLike, image: Tensor, values: bool) -> Tensor:
     if isinstance(kernel, str):
         raise TypeError(f"kernel={kernel!r}: only restore estimates a kernel, so pass estimate_kernel(image) here")
-    kernel = as_tensor("kernel", kernel, image.device).to(image.dtype)
+    kernel = as_tensor("kernel", kernel, image)
     given, (batch, channels, height, width) = tuple(kernel.shape), image.shape
     if kernel.dim() == 3 and channels == 1:
         kernel = kernel[:, None]
@@ -130,18 +145,25 @@ def check_kernel(kernel: ArrayLike, image: Tensor, values: bool) -> Tensor:
         or len(kernel) not in (1, batch)
         or kernel.shape[1] not in (1, channels)
     ):
+        volumes = f". {VOLUMES}" if len(given) in (3, 5) else ""
         raise ValueError(
             f"kernel has shape {given}: pass (h, w), ({batch}, 1, h, w) for each item, "
-            f"or (1, {channels}, h, w) for each channel"
+            f"or (1, {channels}, h, w) for each channel{volumes}"
         )
     if kernel.shape[-2] > height or kernel.shape[-1] > width:
-        raise ValueError(f"kernel has shape {given}, larger than the {height} x {width} image: crop the kernel")
-    total = kernel.sum((2, 3), keepdim=True)
+        raise ValueError(
+            f"kernel has shape {given}, larger than the {height} x {width} image: crop it, as kernels.prepare does"
+        )
     if values:
         require(kernel.isfinite(), "kernel", kernel, "pass finite values")
-        if (total.abs() <= 1e-5 * kernel.abs().sum((2, 3), keepdim=True)).any():
-            raise ValueError("kernel sums to zero, so it erases the mean brightness: pass a blur kernel")
-    return kernel / total
+    return kernel / kernel_sums("kernel", kernel, values)
+
+
+def kernel_sums(name: str, kernel: Tensor, values: bool = True) -> Tensor:
+    total = kernel.sum((-2, -1), keepdim=True)
+    if values and (total.abs() <= 1e-5 * kernel.abs().sum((-2, -1), keepdim=True)).any():
+        raise ValueError(f"{name} sums to zero, so it erases the mean brightness: pass a blur kernel")
+    return total
 
 
 def check_sigma(sigma: Level, image: Tensor, values: bool) -> Tensor:
@@ -150,7 +172,7 @@ def check_sigma(sigma: Level, image: Tensor, values: bool) -> Tensor:
         if not 0 <= sigma < math.inf:
             raise ValueError(f"sigma={sigma}: {remedy}")
         return image.new_ones(len(image), 1, 1, 1) * sigma
-    sigma = as_tensor("sigma", sigma, image.device).to(image.dtype)
+    sigma = as_tensor("sigma", sigma, image)
     if sigma.numel() not in (1, len(image)):
         raise ValueError(
             f"sigma has shape {tuple(sigma.shape)}: pass one value, or one for each of the {len(image)} items"
@@ -165,12 +187,13 @@ def broadcasts(shape: Sequence[int], target: Sequence[int]) -> bool:
 
 
 def check_mask(mask: ArrayLike, image: Tensor, values: bool) -> Tensor:
-    mask = as_tensor("mask", mask, image.device)
+    mask = as_tensor("mask", mask)
     given = tuple(mask.shape)
     if mask.dtype != torch.bool:
         if values:
             require((mask == 0) | (mask == 1), "mask", mask, "pass booleans, True where a pixel was observed")
         mask = mask != 0
+    mask = mask.to(image.device)
     mask = mask[:, None] if mask.dim() == 3 and image.shape[1] == 1 else mask[(None,) * (4 - mask.dim())]
     if not broadcasts(mask.shape, image.shape) or mask.shape[2:] != image.shape[2:]:
         raise ValueError(f"mask has shape {given}: pass {tuple(image.shape[2:])} or the shape of the image")
@@ -182,7 +205,7 @@ def check_mask(mask: ArrayLike, image: Tensor, values: bool) -> Tensor:
 def check_maps(maps: Maps, image: Tensor, values: bool) -> Fields:
     if not isinstance(maps, Maps):
         raise TypeError(f"maps is a {type(maps).__name__}: pass a Maps, such as Maps.from_ellipse(p, e1, theta)")
-    maps = maps.to(image.device, image.dtype)
+    maps = maps.to(image.dtype).to(image.device)
     if maps.anisotropy.dim() != 5 or maps.anisotropy.shape[2] != 2:
         raise ValueError(f"maps.anisotropy has shape {tuple(maps.anisotropy.shape)}: pass (B, 1, 2, H, W)")
     fields = Fields.of(maps)

@@ -45,7 +45,7 @@ def prox_dtvp(q: Tensor, maps: Maps, beta: Tensor | float, *, compile: bool | No
         raise ValueError(f"q has shape {tuple(q.shape)}: pass (B, C, 2, H, W), d/dx first")
     field, readable = q.to(checks.working_dtype(q)), checks.is_readable(q)
     fields = checks.check_maps(maps, field[:, :, 0], readable)
-    beta = field.new_full((), beta) if isinstance(beta, int | float) else checks.as_tensor("beta", beta).to(field)
+    beta = field.new_full((), beta) if isinstance(beta, int | float) else checks.as_tensor("beta", beta, field)
     beta = beta.view(-1, 1, 1, 1) if beta.dim() < 2 else beta[(None,) * (4 - beta.dim())]
     if not checks.broadcasts(beta.shape, field[:, :1, 0].shape):
         raise ValueError(f"beta has shape {tuple(beta.shape)}: pass a number, or one for each of the {len(q)} items")

@@ -20,12 +20,21 @@ from .._solver.observation import Observation
 from . import checks, weights
 from .blind import AUTOMATIC, find_kernel
 from .checks import ArrayLike, Level
+from .light import Curve
 from .restorer import MAX_ITERATIONS, TOLERANCE, DTVpRestorer, full_precision, prepare
 from .tiling import run_tiled, tile_size
-from .verdict import SHARPER, doubts, undershot_share
+from .verdict import SHARPER, about_kernel, doubts, undershot_share
 
 RUINED, DOUBTFUL = 0.02, 0.003  # shares of the pixels under black, at which a confirmed or other kernel is given up
 GROUP_VALUES = 1 << 19  # on a CPU, batch items are solved in groups that stay in cache
+
+
+class Handling(NamedTuple):
+    """What ``restore`` does around the solver."""
+
+    tile: int | None = None
+    find_defects: bool = True
+    linear_light: bool = False
 
 
 class Restored(NamedTuple):
@@ -47,6 +56,8 @@ def restore(
     maps: Maps | None = None,
     tile: int | None = None,
     find_defects: bool = True,
+    linear_light: bool = False,
+    channel_axis: int | None = None,
     **options: Any,
 ) -> Tensor:
     """Deblur and denoise an image, and warn if the result cannot be trusted.
@@ -64,11 +75,18 @@ def restore(
         mask: True where a pixel was observed.
         maps: used in place of the method's own.
         tile: the largest side of a tile; None tiles only large images.
-        find_defects: set aside painted areas, hot and dead pixels and clipped lights.
+        find_defects: set aside painted areas, hot and dead pixels and clipped lights, and fit stars on their own.
+        linear_light: undo the sRGB curve first, and apply it again to the result.
+        channel_axis: the axis of channels, such as -1 for (H, W, C). It also holds for a kernel or a mask that has
+            more than two axes, and for the result.
         options: any other argument of ``DTVpRestorer``, such as ``strength``, ``channels`` or ``gain``.
     """
     restorer = DTVpRestorer(method=method, boundary=boundary, noise=noise, **options)
-    return restore_with(restorer, image, kernel, sigma, maps, mask, tile, find_defects).image
+    named = {"image": image, "kernel": kernel, "mask": mask}
+    image, kernel, mask = (checks.channels_first(*each, channel_axis) for each in named.items())
+    handling = Handling(tile, find_defects, linear_light)
+    restored = restore_with(restorer, image, kernel, sigma, maps, mask, handling).image
+    return restored if channel_axis is None or restored.dim() < 3 else restored.movedim(-3, channel_axis)
 
 
 def restore_with(
@@ -78,12 +96,11 @@ def restore_with(
     sigma: Level | None,
     maps: Maps | None,
     mask: ArrayLike | None,
-    tile: int | None,
-    find_defects: bool,
+    handling: Handling,
 ) -> Restored:
     """The restorer is frozen and moved to the image."""
     image, mask = checks.unmasked(image, mask)
-    restorer.requires_grad_(False).to(image.device, checks.working_dtype(image))
+    restorer.requires_grad_(False).to(checks.working_dtype(image)).to(image.device)
     shape = None
     if isinstance(kernel, str):
         checks.check_choice("kernel", kernel, AUTOMATIC)
@@ -91,7 +108,11 @@ def restore_with(
     solver, observation = prepare(restorer, image, kernel, sigma, maps, mask)
     if solver.settings.preset.converge and len(solver.betas):
         solver = solver._replace(stop=Stop(TOLERANCE, MAX_ITERATIONS, record=False))
-    tile = tile_size(observation, tile)
+    tile, find_defects = tile_size(observation, handling.tile), handling.find_defects
+    if handling.linear_light and solver.settings.noise == "poisson":
+        raise ValueError("linear_light=True, but photon counts are linear already: leave it out")
+    curve, stored = Curve.of(observation.image) if handling.linear_light else None, observation
+    observation = observation if curve is None else curve.linearise(observation)
 
     size = max(1, GROUP_VALUES // observation.image[0].numel()) if image.is_cpu or tile else len(observation.image)
     size, results = 1 if shape else size, []
@@ -103,8 +124,14 @@ def restore_with(
             else:
                 results.append(_restore_blind(solver, group, shape, tile, find_defects))
     images, *lists = zip(*results, strict=True)
-    restored = checks.as_given(images[0] if len(images) == 1 else torch.cat(images), image)
-    result = Restored(restored, *([each for part in parts for each in part] for parts in lists))
+    restored = images[0] if len(images) == 1 else torch.cat(images)
+    sigmas, estimates, messages = ([each for part in parts for each in part] for parts in lists)
+    if curve is not None:
+        restored = curve.encode(restored)
+        sigmas = [sigma / float(slope) for sigma, slope in zip(sigmas, curve.slope(stored), strict=True)]
+    # A flawed kernel is the cause of whatever else went wrong.
+    messages = about_kernel(kernel) or messages
+    result = Restored(checks.as_given(restored, image), sigmas, estimates, messages)
     for message in result.doubts:
         warnings.warn(message, stacklevel=3)
     return result
@@ -127,7 +154,7 @@ def _restore_blind(solver: Solver, item: Observation, shape: str, tile: int | No
 def _restore_group(solver: Solver, group: Observation, tile: int | None, find_defects: bool) -> list[Restored]:
     """An item with defects is solved alone, so that its mask does not change the others."""
     settings, items = solver.settings, [group.items(index, 1) for index in range(len(group.image))]
-    found = [survey(item, settings.noise, settings.gain, settings.offset) if find_defects else None for item in items]
+    found = [survey(item, settings) if find_defects else None for item in items]
     if all(defects is None for defects in found):
         return [_solve_and_judge(solver, group, None, tile)]
     return [_solve_and_judge(solver, item, defects, tile) for item, defects in zip(items, found, strict=True)]

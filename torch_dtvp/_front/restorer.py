@@ -44,6 +44,7 @@ class DTVpRestorer(nn.Module):
             in an opponent colour space when there are three.
         noise: "gaussian", "poisson" or "impulse".
         gain, offset: for "poisson", ``image = gain * photons + offset``.
+        read_noise: for "poisson", its standard deviation; None measures it if pixels fall under the offset.
         strength: above 1 is smoother and below 1 sharper.
         mu: a fixed weight for the data term, in place of the discrepancy principle.
         tau: the residual that the discrepancy principle allows, relative to the noise.
@@ -72,6 +73,7 @@ class DTVpRestorer(nn.Module):
         noise: str = "gaussian",
         gain: float = 1.0,
         offset: float = 0.0,
+        read_noise: float | None = None,
         strength: float = 1.0,
         mu: float | None = None,
         tau: float | None = None,
@@ -108,6 +110,7 @@ class DTVpRestorer(nn.Module):
             checkpoint,
             compile,
             strength,
+            read_noise,
         )
         check_settings(self.settings)
         if rounds > max(iterations, 1):
@@ -250,7 +253,7 @@ def prepare(
     guess_layout = settings.channels == "auto"
     observation = checks.check_observation(image, kernel, sigma, maps, mask, guess_layout=guess_layout, values=values)
     check_against(settings, observation, values)
-    betas = restorer.log_betas.to(image.device, observation.image.dtype).exp()
+    betas = restorer.log_betas.to(observation.image.dtype).to(image.device).exp()
     return Solver(settings, betas, restorer.network, stop=None), observation
 
 
@@ -258,7 +261,7 @@ def _calibration(pilot_weight: Tensor | None, observation: Observation, settings
     if pilot_weight is None:
         return Calibration()
     (batch, channels), layout = observation.image.shape[:2], Layout.of(observation, settings)
-    weight = checks.as_tensor("pilot_weight", pilot_weight).to(observation.image)
+    weight = checks.as_tensor("pilot_weight", pilot_weight, observation.image)
     own = channels if layout.apart or is_colour(observation, settings) else 1
     if weight.shape not in ((batch,), (batch, 1), (batch, own)):
         raise ValueError(f"pilot_weight has shape {tuple(weight.shape)}: pass ({batch},) or ({batch}, {own})")

@@ -2,9 +2,12 @@
 
 import math
 
+from .._ground.operators import weighted_mean
 from .._solver.observation import Observation
 from .._solver.settings import Settings  # released pickles look for it here
 from . import checks
+
+MOSTLY = 0.9
 
 
 def check_settings(settings: Settings) -> None:
@@ -27,6 +30,8 @@ def check_settings(settings: Settings) -> None:
         raise ValueError(
             f"gain={settings.gain} and offset={settings.offset} describe photon counts: add noise='poisson'"
         )
+    if settings.read_noise is not None and (settings.noise != "poisson" or not 0 <= settings.read_noise < math.inf):
+        raise ValueError(f"read_noise={settings.read_noise}: pass a standard deviation, along with noise='poisson'")
     if settings.compile not in (None, True, False):
         raise ValueError(f"compile={settings.compile!r}: pass True, False, or None to decide by size")
     if settings.window is not None:
@@ -45,9 +50,9 @@ def check_against(settings: Settings, observation: Observation, values: bool) ->
         return
     if observation.sigma is not None:
         raise ValueError("noise='poisson' takes its level from the counts: leave sigma out, and set gain= if need be")
-    if values:
-        counted = observation.image >= settings.offset
-        remedy = f"photon counts cannot be negative, so clamp the image or lower offset={settings.offset:g}"
-        checks.require(
-            counted if observation.seen is None else counted | ~observation.seen, "image", observation.image, remedy
+    under = (observation.image < settings.offset).to(observation.image.dtype)
+    if values and (weighted_mean(under, observation.weights()) > MOSTLY).any():
+        raise ValueError(
+            f"offset={settings.offset:g} lies above most of the image, but photon counts cannot be negative: "
+            "pass the value of a pixel with no light"
         )

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -9,6 +10,8 @@ from .._solver.health import Health
 from .._solver.noise.account import Noise, mean_and_contrast, white_level
 from .._solver.observation import Observation
 from .._solver.settings import Settings
+from .checks import ArrayLike, as_tensor
+from .psf import VOLUMES, flaws, looks_like_volume
 
 SMALLEST_SIDE = 32  # under it, the figures are mostly chance
 TOO_LOW, TOO_HIGH = 0.8, 4.0  # a given sigma, over the measured one
@@ -21,6 +24,20 @@ SEAM = 3.0  # a step across the border, over the steps beside it
 TOO_SHARP_SHARE = 0.15
 
 SHARPER = "the image is sharper than this kernel allows, so the result may be worse. Try a smaller kernel or none."
+
+
+def about_kernel(kernel: ArrayLike | None) -> list[str]:
+    """Of a kernel as it was given, and has been checked."""
+    if kernel is None:
+        return []
+    values = as_tensor("kernel", kernel).detach().cpu().double().numpy()
+    planes = values.reshape(-1, *values.shape[-2:])
+    if values.ndim == 3 and looks_like_volume(planes):
+        return [f"the kernel passes through a focus, but its planes were taken for channels. {VOLUMES}."]
+    for plane in planes:
+        if found := flaws(plane[None] * np.sign(plane.sum())):
+            return [f"the kernel {' and '.join(found)}. If that is not meant, pass it through kernels.prepare."]
+    return []
 
 
 def _about_sigma(observation: Observation, noise: Noise, settings: Settings, contrast: float) -> Iterator[str]:

@@ -43,7 +43,7 @@ class Gaussian:
 
     def norm(self, r: Tensor) -> Tensor:
         # A float32 sum is compiled anew when it first exceeds 4096 terms.
-        precision = torch.float64 if torch.compiler.is_compiling() else r.dtype
+        precision = torch.float64 if torch.compiler.is_compiling() and r.is_cpu else r.dtype
         return safe_sqrt(self.masked(r).square().sum(1, keepdim=True, dtype=precision).to(r.dtype))
 
 

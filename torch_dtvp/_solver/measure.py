@@ -6,6 +6,7 @@ from .._ground.operators import weighted_mean
 from .layout import is_colour
 from .noise.account import Noise, allowing_for_kernel_error, mean_and_contrast, measure_noise
 from .noise.impulses import find_impulses
+from .noise.photons import black_level
 from .observation import Observation
 from .settings import Settings
 
@@ -28,9 +29,10 @@ def exaggeration(observation: Observation, settings: Settings) -> float:
 def measure(observation: Observation, settings: Settings) -> Noise:
     image, kernel, sigma, _, maps, *_ = observation
     seen, colour, counted = observation.weights(), is_colour(observation, settings), settings.noise == "poisson"
-    if counted:
-        mean = weighted_mean(image, seen).clamp_min(settings.offset + 1e-3 * settings.gain)
-        sigma = (settings.gain * (mean - settings.offset)).sqrt()
+    black = black_level(observation, settings) if counted else None
+    if black is not None:
+        mean = torch.maximum(weighted_mean(image, seen), black + 1e-3 * settings.gain)
+        sigma = (settings.gain * (mean - black).clamp_min(1e-3 * settings.gain)).sqrt()
     # Whoever states the objective, or the maps of plain channels, means the channels as they are.
     one_level = counted or settings.states_objective or (maps is not None and not colour)
     noise = measure_noise(image, kernel, sigma, seen, periodic=settings.periodic, colour=colour, one_level=one_level)
@@ -38,6 +40,7 @@ def measure(observation: Observation, settings: Settings) -> Noise:
         noise = allowing_for_kernel_error(noise, image, seen)
     return noise._replace(
         mean=mean if counted else noise.mean,
+        black=black,
         levels=exaggeration(observation, settings) * noise.levels,
         measured=noise.measured if settings.tau is None else torch.zeros_like(noise.measured),
     )

@@ -9,6 +9,7 @@ from .calibration import Calibration
 from .choice import choose_source
 from .loops import Progress, Stop, converge, unroll
 from .measure import measure, without_impulses
+from .noise.photons import at_least
 from .observation import Observation
 from .problem import Problem, pose
 from .settings import Settings
@@ -29,7 +30,8 @@ class Solution(NamedTuple):
     def image(self, margin: bool = False) -> Tensor:
         """In the observation's units and channels. The margin lies below and to the right, and wraps around."""
         image, (height, width) = self.problem.image(self.state.u), self.problem.extent
-        return image if margin else image[..., :height, :width].contiguous()
+        image, black = image if margin else image[..., :height, :width].contiguous(), self.problem.noise.black
+        return image if black is None else at_least(image, black)
 
 
 class Solver(NamedTuple):

@@ -32,7 +32,6 @@ class Problem(NamedTuple):
     layout: Layout
     unit: Tensor  # one unit of g in the image's own, (B, 1, 1, 1)
     mu_unit: Tensor  # the data term in the image's units, over that here
-    lowest: float | None  # the least value that the result may take
     grid: Grid
     extent: tuple[int, int]  # of the image within the grid
 
@@ -88,10 +87,7 @@ class Problem(NamedTuple):
 
     def image(self, u: Tensor) -> Tensor:
         """The unknown in the observation's units and channels, still on the grid."""
-        image = self.noise.unwhiten(
-            self.layout.from_items(ops.from_opponent(u * self.gains) if self.grid.colour else u)
-        )
-        return image if self.lowest is None else image.clamp_min(self.lowest)
+        return self.noise.unwhiten(self.layout.from_items(ops.from_opponent(u * self.gains) if self.grid.colour else u))
 
 
 def _in_rows(spectrum: ops.Parts) -> Tensor:
@@ -113,10 +109,10 @@ def _lay_out(
     return shape, ops.grow(image, shape), ops.grow(torch.ones_like(image[:1, :1]) if seen is None else seen, shape)
 
 
-def _data_term(law: str, image: Tensor, seen: Tensor | None, black: Tensor, sigma: Tensor) -> Gaussian:
+def _data_term(law: str, image: Tensor, seen: Tensor | None, black: Tensor | None, sigma: Tensor) -> Gaussian:
     """``black`` is the value of zero photons."""
     flat_seen = None if seen is None else seen.expand_as(image).flatten(1)
-    if law == "poisson":
+    if black is not None:
         return Poisson(flat_seen, (image - black).clamp_min(0).flatten(1), -black.flatten(1))
     return Huber(flat_seen, HUBER_THRESHOLD * sigma.flatten(1)) if law == "impulse" else Gaussian(flat_seen)
 
@@ -143,7 +139,8 @@ def pose(observation: Observation, noise: Noise, settings: Settings, calibration
     sigma = spread((factor * noise.sigma / unit).clamp(1e-3, 1) if settings.states_objective else torch.ones_like(unit))
     tau = settings.preset.tau if settings.tau is None else settings.tau * sigma.flatten(1)
     mu_unit = spread((unit / noise.sigma if settings.noise == "poisson" else unit).square())
-    data = _data_term(settings.noise, image, seen, spread((settings.offset - noise.mean[:, :1]) / unit), sigma)
+    black = None if noise.black is None else spread((noise.black - noise.mean[:, :1]) / unit)
+    data = _data_term(settings.noise, image, seen, black, sigma)
     spectral = seen is None and settings.noise == "gaussian"
     parseval = ops.multiplicity(shape, image).sqrt() if spectral else image.new_ones(())
     return Problem(
@@ -151,7 +148,6 @@ def pose(observation: Observation, noise: Noise, settings: Settings, calibration
         layout=layout,
         unit=spread(unit),
         mu_unit=mu_unit,
-        lowest=settings.offset if settings.noise == "poisson" else None,
         grid=grid,
         extent=(observation.image.shape[2], observation.image.shape[3]),
         transfer=transfer,

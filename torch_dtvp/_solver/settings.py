@@ -23,6 +23,7 @@ class Settings:
     checkpoint: bool
     compile: bool | None
     strength: float = 1.0
+    read_noise: float | None = None
 
     @property
     def preset(self) -> Preset:

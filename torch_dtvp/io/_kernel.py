@@ -5,42 +5,66 @@ from pathlib import Path
 
 import numpy as np
 
+from .._front.psf import VOLUMES, looks_like_volume
 from .._ground.storage import atomic_output
 from . import _formats
-from ._page import page_of
+from ._page import plain_page
 from ._table import read_table
 
-KERNEL_SUFFIXES = ".png", ".tif", ".tiff", ".npy", ".txt", ".csv"
+KERNEL_SUFFIXES = ".png", ".tif", ".tiff", ".fits", ".npy", ".txt", ".csv"
 LARGEST_TABLE_BYTES = 50_000_000
+MOST_CHANNELS = 4  # among pages that a file does not name
+UNLIT, ALIKE = 0.02, 0.02  # of the brightest channel; of a channel's light
+
+
+def _distinct(planes: np.ndarray) -> np.ndarray:
+    """One plane, if the channels that hold any light hold the same blur."""
+    light = np.ptp(planes, axis=(1, 2))
+    lit = ~(light < UNLIT * light.max())
+    sums = planes[lit].sum((1, 2), keepdims=True)
+    if len(planes) == 1 or not sums.all():
+        return planes.mean(0)
+    shapes = planes[lit] / sums
+    if np.abs(shapes - shapes.mean(0)).sum((1, 2)).max() < ALIKE:
+        return planes[lit].mean(0)
+    return np.where(lit[:, None, None], planes, planes[lit].mean(0))
 
 
 def kernel_in(path: Path) -> np.ndarray:
+    """(h, w), or (C, h, w) if its channels or pages differ. Unobserved pixels are taken for background."""
     if not _formats.is_image(path):
         if path.stat().st_size > LARGEST_TABLE_BYTES:
             raise ValueError("it is too large for a kernel: pass an image, a .npy or a text table")
         return read_table(path.read_bytes())
-    page, *others = _formats.read(path)
-    if others:
-        raise ValueError("it has several pages: pass a single image")
-    return np.ma.getdata(page.image()).mean(0, dtype=np.float64)
+    pages = _formats.read(path)
+    if len({page.shape for page in pages}) > 1:
+        raise ValueError("its pages differ in size: pass a single image")
+    planes = np.ma.concatenate([page.image() for page in pages]).astype(np.float64)
+    planes = np.ma.filled(planes, np.ma.min(planes) if pages[0].alpha else np.ma.median(planes))
+    is_stack = len(pages) > 1 and "C" not in pages[0].position
+    if "Z" in pages[0].position or (is_stack and len(planes) > MOST_CHANNELS) or looks_like_volume(planes):
+        raise ValueError(f"its {len(planes)} planes look like a volume. {VOLUMES}")
+    return _distinct(planes)
 
 
 def read_kernel(path: str | os.PathLike[str]) -> np.ndarray:
-    """The values of a kernel file, as a viewer shows them."""
+    """The values of a kernel file: (h, w), or (C, h, w) if its channels differ. See also ``kernels.prepare``."""
     try:
         return kernel_in(Path(path))
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error
 
 
-def check_kernel_name(path: Path) -> None:
+def check_kernel_name(path: Path, per_channel: bool) -> None:
+    if per_channel and path.suffix.lower() not in (".tif", ".tiff", ".fits", ".npy"):
+        raise ValueError(f"{path}: a kernel for each channel needs a .tif, a .fits or a .npy")
     if path.suffix.lower() not in KERNEL_SUFFIXES:
         raise ValueError(f"{path}: end a kernel's name in one of {', '.join(KERNEL_SUFFIXES)}")
 
 
 def write_kernel(path: Path, kernel: np.ndarray, overwrite: bool) -> None:
     """Exactly, but for PNG, which takes 16 bits with the peak at white."""
-    check_kernel_name(path)
+    check_kernel_name(path, kernel.ndim == 3)
     suffix = path.suffix.lower()
     if suffix in (".txt", ".csv"):
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -48,4 +72,4 @@ def write_kernel(path: Path, kernel: np.ndarray, overwrite: bool) -> None:
             np.savetxt(file, kernel, "%.8e", "," if suffix == ".csv" else " ")
         return
     pixels = np.rint(65535 * kernel / kernel.max()).astype(np.uint16) if suffix == ".png" else kernel
-    _formats.write(path, [page_of(pixels)], overwrite)
+    _formats.write(path, [plain_page(np.moveaxis(pixels.reshape(-1, *pixels.shape[-2:]), 0, 2))], overwrite)

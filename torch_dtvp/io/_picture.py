@@ -1,6 +1,7 @@
 """A file's pages as the arrays that ``restore`` takes, and back."""
 
 import os
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,7 +11,8 @@ import numpy as np
 
 from .._front.checks import ArrayLike, as_tensor
 from . import _formats
-from ._page import Page, page_of
+from ._clipping import clipping
+from ._page import Page, plain_page
 
 PathLike = str | os.PathLike[str]
 
@@ -25,7 +27,7 @@ class Picture:
     def images(self) -> list[np.ndarray]:
         """Each page as (C, H, W) floats in the file's own units, upright and without alpha.
 
-        A page with unobserved pixels, such as fully transparent ones, is a masked array, which ``restore`` honours.
+        A page with unobserved pixels, transparent or without data, is a masked array, which ``restore`` honours.
         """
         return [page.image() for page in self._pages]
 
@@ -56,20 +58,21 @@ def _as_array(image: Any) -> np.ndarray:
     return (tensor.float() if tensor.is_floating_point() and tensor.itemsize < 4 else tensor).numpy()
 
 
-def _new_page(image: np.ndarray) -> Page:
-    pixels = np.ascontiguousarray(np.moveaxis(image, 0, 2))
-    return page_of(pixels) if len(image) in (1, 3) else Page(pixels, len(image), "bands")
-
-
 def write(
-    path: PathLike, image: ArrayLike | Sequence[ArrayLike], *, like: Picture | None = None, overwrite: bool = False
+    path: PathLike,
+    image: ArrayLike | Sequence[ArrayLike],
+    *,
+    like: Picture | None = None,
+    as_float: bool = False,
+    overwrite: bool = False,
 ) -> None:
-    """Write a file, whole or not at all, in the format that its name ends in.
+    """Write a file, whole or not at all, in the format that its name ends in. What it cannot keep gets a warning.
 
     Args:
         image: (H, W), (C, H, W), (pages, C, H, W), or a list of pages.
         like: the picture that it was restored from, whose depth, alpha, orientation and metadata it takes.
             Without one, the values are stored in their own dtype.
+        as_float: store floats in the same units, so that nothing is rounded or clipped.
         overwrite: replace a file that exists.
     """
     listed = isinstance(image, list | tuple) and all(hasattr(page, "shape") for page in image)
@@ -78,10 +81,16 @@ def write(
         raise ValueError(f"image has shape {[each.shape for each in arrays]}: pass (H, W), (C, H, W) or a list of them")
     planes = [page for array in arrays for page in array[(None,) * (4 - array.ndim)]]
     if like is None:
-        pages = [_new_page(plane) for plane in planes]
+        pages = [plain_page(np.ascontiguousarray(np.moveaxis(plane, 0, 2))) for plane in planes]
+        pages, doubts = [page.as_float() if as_float else page for page in pages], []
     else:
         shapes, wanted = [plane.shape for plane in planes], [page.shape for page in like._pages]
         if shapes != wanted:
             raise ValueError(f"image has pages of shape {shapes}, but like has {wanted}: pass what was read from it")
-        pages = [page.with_image(plane) for page, plane in zip(like._pages, planes, strict=True)]
+        pairs = [
+            (page.as_float() if as_float else page, plane) for page, plane in zip(like._pages, planes, strict=True)
+        ]
+        pages, doubts = [page.with_image(plane) for page, plane in pairs], [clipping(*pair) for pair in pairs]
+    for message in filter(None, [_formats.loss_in(Path(path), pages), *doubts]):
+        warnings.warn(message, stacklevel=2)
     _formats.write(Path(path), pages, overwrite)

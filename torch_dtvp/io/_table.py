@@ -50,22 +50,50 @@ def _is_words(line: str) -> bool:
     return any(character.isalpha() for character in _NUMBER.sub("", line))
 
 
+def _counts(cells: list[str]) -> bool:
+    return any(cells == [str(start + index) for index in range(len(cells))] for start in (0, 1))
+
+
+def _without_labels(table: dict[int, list[str]], titled: bool) -> dict[int, list[str]]:
+    """Drop the numbers of rows and columns that pandas and R write, unless they could be a kernel's own values."""
+    (_, header), *others = table.items()
+
+    def are_labels(cells: list[str], following: list[str], rest: list[list[str]], certain: bool) -> bool:
+        fractions = any(not cell.isdigit() for row in rest for cell in row)
+        square = len(rest) == len(cells) > 2
+        return _counts(cells) and cells != following and (certain or len(cells) >= (3 if fractions or square else 5))
+
+    corner = len(others) > 1 and len(header) == len(others[0][1]) - 1  # as R leaves it out
+    rows = [cells for _, cells in others]
+    numbered = all(_NUMBER.fullmatch(cell) for cell in header[1:]) and all(cells[0] for cells in rows)
+    if len(others) > 1 and not header[0] and numbered:  # labels on both sides, whatever they count
+        return {n: cells[1:] for n, cells in others}
+    if len(others) > 1 and are_labels(header, rows[0], rows, corner):
+        table, titled = dict(others), corner
+    columns = [list(column) for column in zip(*table.values(), strict=False)]
+    if len(columns) > 2 and are_labels(columns[0], columns[1], columns[1:], titled and len(table) > 1):
+        return {n: cells[1:] for n, cells in table.items()}
+    return table
+
+
 def read_table(data: bytes) -> np.ndarray:
     lines = enumerate((line.strip(" []") for line in _decode(data).splitlines()), start=1)
     rows = [(n, line) for n, line in lines if line.strip(' \t,;"\xa0') and not _COMMENT.match(line)]
+    count = len(rows)
     # A title has more words than numbers, or stands alone; a row of numbers with a slip in it is no title.
     while rows and _is_words(rows[0][1]) and not _NUMBER.fullmatch(re.split(r"[\s;,]", rows[0][1].strip())[0]):
         title = rows.pop(0)
         if len([cell for cell in re.split(r"[\s;,]+", title[1]) if "." in cell and _NUMBER.fullmatch(cell)]) > 1:
             raise ValueError(f"line {title[0]} mixes words and numbers: remove the words, or start a title with #")
     if not rows:
-        raise ValueError("it holds no numbers: pass a text table, a PNG, JPEG or TIFF image, or a .npy")
+        raise ValueError("it holds no numbers: pass a text table, an image, or a .npy")
     delimiter = _delimiter([line.rstrip("; ") for _, line in rows])
     table = {n: _cells(line.rstrip("; "), delimiter) for n, line in rows}
     while all(cells and not cells[0] for cells in table.values()):  # empty columns on the left
         table = {n: cells[1:] for n, cells in table.items()}
 
-    first, width = rows[0][0], len(table[rows[0][0]])
+    table = _without_labels(table, titled=len(rows) < count)
+    first, width = next((n, len(cells)) for n, cells in table.items())
     for n, cells in table.items():
         for cell in cells:
             if not _NUMBER.fullmatch(cell):

@@ -38,6 +38,7 @@ class Noise(NamedTuple):
     misfit: Tensor  # what the data prove, in the image's units; zero if they were not asked
     measured: Tensor  # one where the levels come from the data, zero where they are the given sigma
     span: Tensor  # the distance between the darkest and the brightest pixel
+    black: Tensor | None = None  # for photon counts: the value at which the variance would be zero
 
     def whiten(self, image: Tensor) -> Tensor:
         return _per_channel((image - self.mean) / self.scales, self.levels.reciprocal(), self.opponent)

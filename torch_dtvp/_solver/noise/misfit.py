@@ -136,7 +136,7 @@ def _starriness(image: Tensor) -> Tensor:
     return ops.ramp(third / (second + 1e-8) ** 1.5, *STARRY).view(*image.shape[:2], 1, 1)
 
 
-def _worst_credible(levels: Tensor, shares: Tensor, evidence: Tensor) -> tuple[Tensor, Tensor]:
+def _worst_credible(levels: Tensor, shares: Tensor, evidence: Tensor, starry: Tensor) -> tuple[Tensor, Tensor]:
     """The widest disc's level, and the largest of all. A small disc easily takes the scene for misfit."""
     beliefs = ops.ramp(shares, *SHARES) * ops.ramp(evidence, *LEAST_EVIDENCE)
     overall = harmful = levels[..., 0] * beliefs[..., 0]
@@ -145,6 +145,7 @@ def _worst_credible(levels: Tensor, shares: Tensor, evidence: Tensor) -> tuple[T
         level, belief, rise = levels[..., disc], beliefs[..., disc], torch.full_like(before, STEEPEST_RISE)
         if disc >= SMALL_DISC:  # it may only carry on a rise that wider ones have begun
             rise = (before / levels[..., 0]).square().clamp(1, STEEPEST_RISE)
+            belief = belief * (1 - starry[..., 0, 0])  # a galaxy's nucleus is as white as misfit is
         if disc == DISCS - 1:
             belief = belief * ops.ramp(shares[..., disc], *LAST_SHARES)
         level = torch.minimum(level, before * rise)
@@ -167,8 +168,9 @@ def measure_misfit(image: Tensor, kernel: Tensor, seen: Tensor | None, periodic:
     side = max(PATCH, 4 * max(kernel.shape[-2:]))
     periodogram, overlap, area = tapered_periodogram(image, side, seen, periodic)
     bins = _binned(periodogram, smeared_power(kernel, overlap), overlap.shape[-1])
-    levels, shares, evidence = _fit_discs(bins, area, _starriness(image))
-    overall, harmful = _worst_credible(levels, shares, evidence)
+    starry = _starriness(image)
+    levels, shares, evidence = _fit_discs(bins, area, starry)
+    overall, harmful = _worst_credible(levels, shares, evidence, starry)
     count, power = bins.sizes[:, :, 6:10], bins.power[:, :, 6:10]
     passed = ((count * power.log()).sum((2, 3)) / count.sum((2, 3)).clamp_min(1)).exp()
     return Misfit(*(part[..., None, None] for part in (overall, harmful, shares[..., 0], passed)))

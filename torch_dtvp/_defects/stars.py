@@ -1,0 +1,158 @@
+"""Stars, beads and other points of light.
+
+No one smoothness suits both a bright point and the dark ground: the pilot would follow the point and amplify the
+noise everywhere. So the points are a layer of their own. All light that leaves the data goes into that layer.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .peaks import DAZZLING, find_peaks, has_points, local_median, smoothed
+
+HALO = 0.1  # the light that a point may have beyond the kernel's rim
+DOUBT = 8.0  # over a point's significance: the variance within which its shape is unknown, relative to the kernel's
+MISFIT = 0.25  # of its own light, that a point may leave unexplained
+MOST_SAMPLES = 20_000_000  # in the windows of all points together; the brightest come first
+GROUND = 4.0  # widths of the kernel, over which the ground is smooth
+PHOTON_NOISE = 10.0  # light of so many times the noise is taken to double its variance
+RESOLVED = 6.0  # the same, beyond which it is no point and is left to the solver
+WINGS = 30.0  # times fainter than its core, a point is still weighed
+ROUNDS, ITERATIONS = 4, 20
+
+
+class Stars(NamedTuple):
+    scene: Tensor  # the points before the blur
+    light: Tensor  # what they account for in the data
+
+
+def _around(peaks: Tensor, size: tuple[int, ...], seen: Tensor) -> tuple[Tensor, Tensor]:
+    """A window around each peak as flat indices, and whether each of its pixels is there and seen."""
+    rows = peaks[:, 0, None, None] + torch.arange(size[0], device=peaks.device)[:, None] - size[0] // 2
+    columns = peaks[:, 1, None, None] + torch.arange(size[1], device=peaks.device) - size[1] // 2
+    row, column = rows.clamp(0, seen.shape[0] - 1), columns.clamp(0, seen.shape[1] - 1)
+    return (row * seen.shape[1] + column).flatten(1), ((row == rows) & (column == columns) & seen[row, column]).flatten(
+        1
+    )
+
+
+class _Points(NamedTuple):
+    """Small patches of unknown light, and the windows of the image in which they show."""
+
+    windows: Tensor  # (N, window): flat indices
+    usable: Tensor  # (N, window)
+    blur: Tensor  # (patch, window)
+    start: Tensor  # (patch,)
+
+    @staticmethod
+    def at(peaks: Tensor, kernel: Tensor, reach: int, seen: Tensor) -> "_Points":
+        padded, steps = F.pad(kernel, [reach] * 4), range(-reach, reach + 1)
+        blur = torch.stack([padded.roll((down, right), (0, 1)).flatten() for down in steps for right in steps])
+        start = kernel.new_tensor([(1 + down**2 + right**2) ** -2.5 for down in steps for right in steps])
+        windows, usable = _around(peaks, padded.shape, seen)
+        return _Points(windows, usable.to(kernel.dtype), blur, start / start.sum())
+
+    def glow(self, light: Tensor, like: Tensor) -> Tensor:
+        return torch.zeros_like(like).put_(self.windows, light @ self.blur * self.usable, accumulate=True)
+
+    def mean_of(self, plane: Tensor) -> Tensor:
+        """Over what each pixel of each patch shines on."""
+        return (plane.take(self.windows) * self.usable) @ self.blur.T / (self.usable @ self.blur.T + 1e-6)
+
+
+def _fit(points: _Points, plane: Tensor, sigma: Tensor, width: float) -> tuple[Tensor, Tensor, Tensor]:
+    """Richardson-Lucy over a smooth ground. Returns the patches, their glow, and the residual."""
+    ground, floor = local_median(plane, round(12 * width)), PHOTON_NOISE * sigma
+    flux = points.mean_of(plane - ground).amax(1, keepdim=True).clamp_min(0) / points.blur[0].square().sum()
+    light = flux * points.start
+    for _ in range(ROUNDS):
+        data = (plane - ground + floor).clamp_min(0)
+        for _ in range(ITERATIONS):
+            model = points.glow(light, plane) + floor
+            # A faint point would move slowly, in proportion to its share of the model.
+            haste = 1.5 / points.mean_of(1 - floor / model).amax(1, keepdim=True).clamp_min(0.05)
+            light = light * points.mean_of(data / model).clamp_max(3) ** haste
+        glow = points.glow(light, plane)
+        trust = _trust(WINGS * glow, sigma).square() + 1e-4 * _trust(glow, sigma) + 1e-5
+        (total,), (weight,) = (smoothed(each, [GROUND * width]) for each in (trust * (plane - glow - ground), trust))
+        ground = ground + total / weight
+    return light, glow, plane - glow - ground
+
+
+def _trust(glow: Tensor, sigma: Tensor) -> Tensor:
+    """How much the residual says about the ground: little where a small error of the glow outweighs the noise."""
+    return (1 + (MISFIT * glow / sigma).square()).rsqrt()
+
+
+def _explained(points: _Points, light: Tensor, glow: Tensor, residual: Tensor, sigma: Tensor) -> Tensor:
+    """False for the ends of lines, for corners and for hot pixels."""
+    near = (light @ points.blur * points.usable).sqrt()
+    allowed = (MISFIT * glow).square() + 2 * sigma * (sigma + glow / PHOTON_NOISE)
+    return (near * (residual.square() - allowed).take(points.windows)).sum(1) < 0
+
+
+def _variance(light: Tensor) -> Tensor:
+    """Of each patch, along one axis."""
+    side = math.isqrt(light.shape[1])
+    steps = torch.arange(side, dtype=light.dtype, device=light.device)
+    shares, places = light / (light.sum(1, keepdim=True) + 1e-30), torch.cartesian_prod(steps, steps)
+    return (shares @ places.square() - (shares @ places).square()).mean(1)
+
+
+def _drawn(light: Tensor, peaks: Tensor, variance: Tensor, like: Tensor) -> Tensor:
+    """The patches in their places, each blurred by a Gaussian so that it claims no more than the data show."""
+    side = math.isqrt(light.shape[1])
+    steps = torch.arange(2 * side + 3, dtype=light.dtype, device=light.device)
+    spread = (-(steps[:, None] - steps[side // 2 + 2 :][:side]).square() / (2 * variance[:, None, None])).softmax(1)
+    places, _ = _around(peaks, (len(steps), len(steps)), torch.ones_like(like, dtype=torch.bool))
+    return torch.zeros_like(like).put_(places, spread @ light.view(-1, side, side) @ spread.mT, accumulate=True)
+
+
+def _in_plane(plane: Tensor, kernel: Tensor, sigma: Tensor, seen: Tensor) -> Stars:
+    none, width = (
+        Stars(torch.zeros_like(plane), torch.zeros_like(plane)),
+        float(1 / kernel.norm() / (4 * math.pi) ** 0.5),
+    )
+    if not has_points(plane, width):
+        return none
+    kernel, reach = kernel.clamp_min(0) / kernel.clamp_min(0).sum(), min(math.ceil(width), 4)
+    sigma = local_median(sigma, round(24 * width)).clamp_min(1e-6 * (plane.max() - plane.min()))
+    most = MOST_SAMPLES // (max(kernel.shape) + 2 * reach) ** 2
+    peaks, significance = (each[:most] for each in find_peaks(plane, kernel, width, sigma))
+    for _ in range(2):
+        if not len(peaks):
+            return none
+        points = _Points.at(peaks, kernel, reach, seen)
+        light, glow, residual = _fit(points, plane, sigma, width)
+        resolved = _variance(light) > 0.25 + RESOLVED * width**2 / significance
+        explained = _explained(points, light, glow, residual, sigma) & (~resolved | (significance > DAZZLING[1]))
+        peaks, significance, light = peaks[explained], significance[explained], light[explained]
+        if explained.all():
+            break
+
+    def with_halo(values: Tensor) -> Tensor:
+        return values + HALO * smoothed(values, [1.5 * width])[0]
+
+    # Under a point the residual is far above the ground's noise. That excess goes with the point, so no light is lost.
+    points = _Points.at(peaks, kernel, reach, seen)
+    glow = points.glow(light, plane)
+    extent = with_halo(glow).clamp_min(1e-3 * sigma)
+    taken = glow + residual * (1 - _trust(extent, sigma))
+    # Light cannot be negative, so the fit takes too much of it. The rest shows as a faint dip around the point.
+    taken += smoothed(glow + residual - taken, [width])[0] * (1 - _trust(WINGS * extent, sigma))
+    taken *= extent > 2e-3 * sigma  # elsewhere, clipped and painted pixels must stay exactly equal
+    light = light * points.mean_of(with_halo(taken / extent)).clamp_min(0)
+    doubt = DOUBT * min(width, reach) ** 2 / significance + (_variance(light) - 0.25).clamp_min(0) / 2
+    return Stars(_drawn(light, peaks, doubt, plane), taken)
+
+
+def find_stars(image: Tensor, kernel: Tensor, sigma: Tensor, seen: Tensor) -> Stars | None:
+    """For a (C, H, W) image whose unseen pixels are filled, and a kernel of one or C channels."""
+    planes = zip(image, kernel.expand(len(image), -1, -1), sigma.expand_as(image), strict=True)
+    found = [_in_plane(*plane, seen) for plane in planes]
+    if not any(stars.scene.any() for stars in found):
+        return None
+    return Stars(*(torch.stack(parts) for parts in zip(*found, strict=True)))

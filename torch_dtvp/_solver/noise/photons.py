@@ -1,0 +1,49 @@
+"""Photon counts with read noise.
+
+Adding ``read_noise^2 / gain`` to a frame makes its variance proportional to its mean again (Snyder et al., 1993),
+so read noise only lowers the value that counts as black.
+"""
+
+import math
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..._ground import operators as ops
+from ..observation import Observation
+from ..settings import Settings
+
+REACHES = 1, 3, 6  # pixels, from which a deficit of light is made good in turn
+
+
+def _unexplained_variance(light: Tensor, seen: Tensor, gain: float) -> Tensor:
+    """What the darker half of the frame has beyond the variance of its photons."""
+    corners = (light[..., :-1, :-1] - light[..., 1:, :-1] - light[..., :-1, 1:] + light[..., 1:, 1:]) / 2
+    level = (ops.box_sum(light * seen, 2) / ops.box_sum(seen, 2).clamp_min(1))[..., 1:, 1:]
+    dark = -F.max_pool2d(-seen, 2, 1) * (level <= ops.weighted_mean(light, seen))
+    variance = math.pi / 2 * ops.weighted_mean(corners.abs(), dark).square()
+    return (variance - gain * ops.weighted_mean(level, dark)).clamp_min(0)
+
+
+def black_level(observation: Observation, settings: Settings) -> Tensor:
+    """(B, 1, 1, 1). Unless the read noise is given, it is measured in frames that go under the offset."""
+    light, seen = observation.image - settings.offset, observation.weights()
+    seen = torch.ones_like(light[:, :1]) if seen is None else seen
+    if settings.read_noise is not None or min(light.shape[2:]) < 2:
+        variance = torch.full_like(light[:, :1, :1, :1], (settings.read_noise or 0) ** 2)
+    else:
+        undershoots = (light * seen).amin((1, 2, 3), keepdim=True) < 0
+        variance = undershoots * _unexplained_variance(light, seen, settings.gain)
+    return settings.offset - variance / settings.gain
+
+
+def at_least(image: Tensor, black: Tensor) -> Tensor:
+    """Nothing under black. A plain clamp would add light, so each deficit is taken from the brighter pixels nearby."""
+    light = image - black
+    for reach in REACHES:
+        spare, deficit = light.clamp_min(0), (-light).clamp_min(0)
+        available = ops.box_sum(spare, reach)
+        share = deficit / torch.maximum(available, deficit).clamp_min(1e-12)
+        light = spare * (1 - ops.box_sum(share, reach)) - (deficit - share * available)
+    return light.clamp_min(0) + black

@@ -1,0 +1,180 @@
+"""Find the pages of a TIFF file among its directories."""
+
+import io
+import logging
+import math
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+from tifffile import COMPRESSION, FILETYPE, PHOTOMETRIC
+
+from .._metadata import ORIENTATION
+from .._page import Native, Page, Refused, check_declared_size
+from . import tags
+from .layout import Directory, Layout, walk
+from .pixels import interpreted
+from .views import could_show, looks_like
+
+_LOSSLESS = "NONE", "LZW", "ADOBE_DEFLATE", "PACKBITS", "ZSTD", "LZMA"
+
+
+@contextmanager
+def _quiet(damage_raises: bool) -> Iterator[None]:
+    """tifffile only logs a broken chain of pages, and would hand back the pages before the break."""
+
+    def escalate(record: logging.LogRecord) -> bool:
+        if damage_raises and record.levelno >= logging.ERROR:
+            raise OSError(record.getMessage())
+        return False
+
+    others, tifffile.logger().filters = tifffile.logger().filters, [escalate]
+    try:
+        yield
+    finally:
+        tifffile.logger().filters = others
+
+
+def _stacked_planes(tiff: Any) -> dict[int, int]:
+    """For each directory that stands for a whole stack, by its offset: the number of planes."""
+    beyond_pages = (tiff.imagej_metadata or {}).get("images", 1) > len(tiff.pages)
+    if not (tiff.is_stk or beyond_pages or any(each.get("truncated") for each in _shapes(tiff))):
+        return {}
+    stacks = [series for series in tiff.series if series.is_truncated]
+    if beyond_pages and not stacks:
+        raise OSError("it holds fewer planes than it declares")
+    if any(not series.keyframe.is_final for series in stacks):
+        raise Refused("it is a compressed stack in one directory: save it as an ordinary multi-page TIFF")
+    return {series.keyframe.offset: series.size // series.keyframe.size for series in stacks}
+
+
+def _shapes(tiff: Any) -> Any:
+    with _quiet(damage_raises=False):  # editors leave stale descriptions
+        return tiff.shaped_metadata or ()
+
+
+def _positions(tiff: Any, count: int) -> list[dict[str, int]]:
+    with _quiet(damage_raises=False):
+        series = tiff.series[0] if count > 1 and (tiff.is_imagej or tiff.is_ome or tiff.is_shaped) else None
+    axes = (
+        {}
+        if series is None
+        else {axis: size for axis, size in zip(series.axes, series.shape, strict=True) if axis not in "YXS"}
+    )
+    if math.prod(axes.values()) != count:
+        return [{}] * count
+    return [dict(zip(axes, index, strict=True)) for index in np.ndindex(*axes.values())]
+
+
+def _samples(page: Any, planes: int) -> np.ndarray:
+    """(planes, H, W, C)."""
+    if page.dtype is None or page.dtype.kind not in "biuf":
+        raise Refused("it holds complex or unknown values: save real numbers")
+    if planes == 1:
+        stored = page.asarray(squeeze=False)[None]
+    else:
+        stored = page.parent.filehandle.read_array(
+            page.parent.byteorder + page.dtype.char, planes * page.size, page.dataoffsets[0]
+        ).reshape(planes, *page.shaped)
+    return np.moveaxis(stored, 1, -1).reshape(-1, *page.shaped[2:4], page.samplesperpixel)
+
+
+def _options(page: Any, photometric: PHOTOMETRIC, channels: int) -> dict[str, Any]:
+    lossless = COMPRESSION(page.compression).name in _LOSSLESS
+    options = {
+        "photometric": photometric,
+        "colormap": page.colormap if photometric == PHOTOMETRIC.PALETTE else None,
+        "planarconfig": None if channels == 1 else "separate" if page.shaped[0] > 1 else "contig",
+        "extrasamples": page.extrasamples or None,
+        "compression": page.compression if lossless else COMPRESSION.ADOBE_DEFLATE,
+        "predictor": page.predictor != 1 and page.compression != COMPRESSION.NONE,
+        "tile": page.tile[-2:] if page.is_tiled else None,
+        "subfiletype": page.subfiletype,
+    }
+    if all(page.tags.valueof(name, (0, 0))[1] for name in ("XResolution", "YResolution")):
+        options["resolution"] = page.tags.valueof("XResolution"), page.tags.valueof("YResolution")
+        options["resolutionunit"] = page.resolutionunit
+    return options
+
+
+def _directory(page: Any, data: bytes, stacked: dict[int, int]) -> Directory:
+    samples, exif = _samples(page, stacked.get(page.offset, 1)), tags.exif_in(page, io.BytesIO(data))
+    if page.subfiletype & FILETYPE.MASK:
+        planes, photometric = [Page(samples[0].astype(bool), "grey")], PHOTOMETRIC.MASK
+    else:
+        in_stack = len(samples) > 1 or len(page.parent.pages) > 1
+        found = [interpreted(page, plane, in_stack) for plane in samples]
+        details: dict[str, Any] = {
+            "orientation": int(page.tags.valueof(ORIENTATION, 1)),
+            "metadata": tags.metadata(page, exif),
+        }
+        planes, photometric = [replace(plane, **details) for plane, _ in found], found[0][1]
+    options, copied = _options(page, photometric, planes[0].pixels.shape[2]), tags.copied(page)
+    if page.photometric != photometric or planes[0].pixels.dtype != samples.dtype or page.bitspersample < 8:
+        stale = (280, 281, tags.NODATA) + (tags.DESCRIPTION,) * (
+            page.photometric == PHOTOMETRIC.PALETTE and tags.is_structured(page)
+        )
+        copied = [tag for tag in copied if tag[0] not in stale] + tags.nodata_tag(planes[0].nodata)
+    in_place = page.is_final and page.photometric == photometric and page.imagedepth == 1
+    restored = not page.subfiletype & (FILETYPE.MASK | FILETYPE.REDUCEDIMAGE)
+    directory = Directory(planes, options, copied, exif, page.dataoffsets[0] if in_place else None, restored)
+    directory.children = [_directory(child.aspage(), data, stacked) for child in page.pages or ()]
+    return directory
+
+
+def _sort_out_views(directories: list[Directory]) -> None:
+    """Tell overviews and thumbnails from pages, and find the page that each one shows."""
+    everything = list(walk(directories))
+    first = max(
+        (each for each in everything if each.restored), key=lambda each: each.planes[0].pixels.size, default=None
+    )
+    if first is None:
+        first = max(everything, key=lambda each: each.planes[0].pixels.size)
+        first.restored = True
+    children = [child for each in everything if each.restored for child in each.children]
+    for each in everything:
+        if any(each is child for child in children) or looks_like(each.planes[0], first.planes[0]):
+            each.restored = False
+
+    pages = [plane for each in everything if each.restored for plane in each.planes]
+    seen: Counter[tuple[int, ...]] = Counter()
+    for each in (each for each in everything if not each.restored):
+        view = each.planes[0]
+        candidates = [index for index, page in enumerate(pages) if could_show(view, page)]
+        if seen[view.shape] < len(candidates):  # views of one size come in the order of their pages
+            each.view_of = candidates[seen[view.shape]]
+        seen[view.shape] += view.pixels.dtype != bool
+
+
+def _with_masks(pages: list[Page], directories: list[Directory]) -> list[Page]:
+    masks = [
+        each.planes[0].pixels[..., 0] for each in walk(directories) if each.options["photometric"] == PHOTOMETRIC.MASK
+    ]
+    masks = [mask for mask in masks if mask.shape == pages[0].pixels.shape[:2]]
+    return [replace(pages[0], absent=~masks[0]), *pages[1:]] if masks else pages
+
+
+def read(path: Path, limit: float) -> list[Page]:
+    data = path.read_bytes()
+    with _quiet(damage_raises=True), tifffile.TiffFile(io.BytesIO(data), _multifile=False) as tiff:
+        stored, stacked = list(tags.all_pages(tiff.pages)), _stacked_planes(tiff)
+        if not stored:
+            raise OSError("it has no page")
+        check_declared_size(sum(math.prod(page.shaped[1:4]) * stacked.get(page.offset, 1) for page in stored), limit)
+        directories = [_directory(page.aspage(), data, stacked) for page in tiff.pages]
+        _sort_out_views(directories)
+        everything = list(walk(directories))
+        pages = _with_masks([plane for each in everything if each.restored for plane in each.planes], directories)
+        in_place = all(each.offset is not None for each in everything if each.restored or each.view_of is not None)
+        tied = tuple({f"{maker} tags" for page in stored for code, maker in tags.TIED.items() if code in page.tags})
+        layout = Layout(directories, tiff.byteorder, tiff.is_bigtiff, tiff.is_imagej, data if in_place else None, tied)
+        holds = [name for page in stored for name in tags.names(page)] + list(tied)
+        holds += ["overviews, thumbnails or masks"] * any(not each.restored for each in everything)
+        holds += ["LUT"] * any(each.options["colormap"] is not None for each in everything)
+        native, positions = Native("TIFF", layout, tuple(dict.fromkeys(holds))), _positions(tiff, len(pages))
+    return [replace(page, native=native, position=position) for page, position in zip(pages, positions, strict=True)]

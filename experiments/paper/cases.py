@@ -15,7 +15,7 @@ from ..support import photographs
 
 KERNEL = kernels.gaussian(2.0, 9)
 BSNRS = 20, 15, 10
-MAX_ITERATIONS = 150  # non-convex maps seldom meet the stopping rule, but their score has settled by then
+MAX_ITERATIONS = 300
 
 
 class Case(NamedTuple):

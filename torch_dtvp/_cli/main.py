@@ -1,6 +1,7 @@
 """The command line. Nothing heavy is imported until the arguments have been parsed."""
 
 import argparse
+import logging
 import sys
 from collections.abc import Sequence
 from importlib import import_module
@@ -32,7 +33,7 @@ def _add_problem_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--compile",
         action=argparse.BooleanOptionalAction,
-        help="fuse the hot loops (default: for large jobs)",
+        help="fuse the hot loops (default: where that saves time)",
     )
     parser.add_argument(
         "--max-pixels",
@@ -62,6 +63,12 @@ def build_parser() -> argparse.ArgumentParser:
     restore.add_argument("--float", action="store_true", help="write floats, so that nothing is rounded or clipped")
     restore.add_argument("--save-kernel", type=Path, metavar="FILE", help="write the kernel, for --kernel to read")
     restore.add_argument("--compare", type=Path, metavar="FIGURE", help="draw before, after and the kernel")
+    restore.add_argument(
+        "--progress",
+        action=argparse.BooleanOptionalAction,
+        default=True,
+        help="show the time left in a long job (default: on)",
+    )
     restore.add_argument("--json", action="store_true", help="print one JSON object for each file")
     existing = restore.add_mutually_exclusive_group()
     existing.add_argument("--overwrite", action="store_true", help="replace outputs that exist")
@@ -88,6 +95,10 @@ def build_parser() -> argparse.ArgumentParser:
 def main(arguments: Sequence[str] | None = None) -> int:
     """Exit with 0 on success, 1 if a file failed, 2 for a mistake in the arguments and 130 if interrupted."""
     args = build_parser().parse_args(arguments)
+    log, handler = logging.getLogger("torch_dtvp"), logging.StreamHandler()
+    handler.setFormatter(logging.Formatter("dtvp: %(message)s"))
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
     try:
         return import_module(f".{args.command}_command", __package__).run(args)
     except (ValueError, OSError) as error:
@@ -96,3 +107,5 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("dtvp: interrupted", file=sys.stderr)
         return 130
+    finally:
+        log.removeHandler(handler)

@@ -15,8 +15,9 @@ import torch
 from tqdm import tqdm
 
 from .._blind.search import Estimate
+from .._front.progress import Meter, metered
 from .._front.restore import Handling, restore_with
-from .._ground.fusion import WORTH_COMPILING
+from .._ground.fusion import is_worth_building
 from .._ground.maps import Maps
 from ..io import _formats
 from ..io._clipping import clipping
@@ -30,13 +31,18 @@ Report = dict[str, Any]
 
 
 def _restore_page(
-    page: Page, kernel: np.ndarray | str | None, request: Request, maps: Maps | None, args: argparse.Namespace
+    page: Page,
+    kernel: np.ndarray | str | None,
+    request: Request,
+    maps: Maps | None,
+    args: argparse.Namespace,
+    meter: Meter,
 ) -> tuple[Page, float | None, Estimate | None]:
     """The page, its noise level, and any estimate of its kernel."""
     if page.is_empty:
         return page, None, None
     image, mask = request.image(page)
-    handling = Handling(find_defects=args.find_defects, linear_light=args.linear_light)
+    handling = Handling(find_defects=args.find_defects, linear_light=args.linear_light, meter=meter)
     result = restore_with(request.restorer(page), image, kernel, request.sigma, maps, mask, handling)
     estimate = next(iter(result.estimates), None)
     if estimate is not None and estimate.declined is not None:
@@ -53,7 +59,7 @@ def _describe(estimate: Estimate) -> Report:
     return {"size": list(estimate.kernel.shape), **estimate.parameters}
 
 
-def _restore_file(task: Task, request: Request, maps: Maps | None, args: argparse.Namespace) -> Report:
+def _restore_file(task: Task, request: Request, maps: Maps | None, args: argparse.Namespace, meter: Meter) -> Report:
     if task.target.exists() and not args.overwrite:
         if args.skip_existing:
             return {"status": "skipped"}
@@ -68,7 +74,10 @@ def _restore_file(task: Task, request: Request, maps: Maps | None, args: argpars
         raise ValueError(f"it has {len(pages)} pages, and --save-kernel and --compare serve one: leave them out")
     if loss is not None:
         _line(f"dtvp: warning: {task.source}: {loss}", sys.stderr)
-    results = [_restore_page(*each, request, maps, args) for each in zip(pages, kernels, strict=True)]
+    results = [
+        _restore_page(page, kernel, request, maps, args, meter.part(index, len(pages)))
+        for index, (page, kernel) in enumerate(zip(pages, kernels, strict=True))
+    ]
     restored, sigmas, estimates = zip(*results, strict=True)
     untouched = all(new is old for new, old in zip(restored, pages, strict=True))
     if untouched and not args.float and _formats.copies_as_it_is(task.source, task.target):
@@ -103,10 +112,10 @@ def _explain(error: Exception) -> str:
     return getattr(error, "strerror", None) or str(error)
 
 
-def _attempt(task: Task, request: Request, maps: Maps | None, args: argparse.Namespace) -> Report:
+def _attempt(task: Task, request: Request, maps: Maps | None, args: argparse.Namespace, meter: Meter) -> Report:
     with collected_warnings() as messages:
         try:
-            report = _restore_file(task, request, maps, args)
+            report = _restore_file(task, request, maps, args, meter)
         except (ValueError, OSError, MemoryError, RuntimeError) as error:
             report = {"status": "failed", "error": _explain(error)}
     return {"input": str(task.source), "output": str(task.target), **report, "warnings": messages}
@@ -158,15 +167,16 @@ def run(args: argparse.Namespace) -> int:
         tasks = [Task(*map(Path, task)) for task in planned]
         if extras.wanted(args):
             extras.check(args, tasks, request.kernel)
-        if args.compile is None and len(tasks) > 1 and _bytes_in(tasks) > 2 * WORTH_COMPILING:
+        if args.compile is None and len(tasks) > 1 and is_worth_building(_bytes_in(tasks) / group.size):
             request.options["compile"] = True
 
         failures = 0
         mine = tasks[group.rank :: group.size]
-        for task in tqdm(mine, unit="file", leave=False, disable=True if group.rank or len(mine) < 2 else None):
-            report = _attempt(task, request, maps, args)
-            _print(report, args.json)
-            failures += report["status"] == "failed"
+        with metered(args.progress and group.rank == 0) as meter:
+            for index, task in enumerate(mine):
+                report = _attempt(task, request, maps, args, meter.part(index, len(mine)))
+                _print(report, args.json)
+                failures += report["status"] == "failed"
         failures = sum(group.gather(failures))
         if failures and len(tasks) > 1 and group.rank == 0:
             print(f"dtvp: {failures} of {len(tasks)} files failed", file=sys.stderr)

@@ -9,7 +9,7 @@ from torch import Tensor
 from .._ground import operators as ops
 from .._ground.regions import running_max
 
-LOPSIDED = 4.0  # the energy of outstanding bright detail over that of dark detail; a photograph has about 1
+LOPSIDED = 20.0  # the energy of outstanding bright detail over that of dark detail; a photograph has about 1
 SIGNIFICANT = 6.0  # times the noise
 BROADEST = 1.1, 1.45  # a peak's breadth over the kernel's: of a faint one, and of a dazzling one
 DAZZLING = 50, 150  # times the noise: such a peak harms the pilot, even if it is not quite a point
@@ -19,10 +19,13 @@ RIDGE = 0.4  # a peak that keeps so much of its height on two opposite sides is 
 def has_points(plane: Tensor, width: float) -> bool:
     """Whether what stands out of the image is bright. This is cheap, and spares photographs the search."""
     cells = F.avg_pool2d(plane[None, None], max(2, round(1.5 * width)), ceil_mode=True)
-    detail = (cells - ops.box_mean(cells, 3)).flatten()
-    usual = detail[:: max(1, len(detail) // 20_000) | 1].abs().median()
-    outstanding = F.softshrink(detail, 5 * float(usual))
-    return bool(outstanding.clamp_min(0).square().sum() > LOPSIDED * outstanding.clamp_max(0).square().sum())
+    detail = cells - ops.box_mean(cells, 3)
+    usual = detail.flatten()[:: max(1, detail.numel() // 20_000) | 1].abs().median()
+    # Each side's own rebound around the other's peaks does not count.
+    bright, dark = (
+        (side - running_max(-side, 3) / 6 - 5 * usual).clamp_min(0).square().sum() for side in (detail, -detail)
+    )
+    return bool(bright > LOPSIDED * dark)
 
 
 def local_median(plane: Tensor, cell: int) -> Tensor:
@@ -63,7 +66,7 @@ def find_peaks(plane: Tensor, kernel: Tensor, width: float, sigma: Tensor) -> tu
     significance = height / (sigma * kernel.norm() / 3**0.5)
     clutter = 1.48 * local_median(height.abs(), round(24 * width))
     found = (
-        (height == running_max(height, max(1, round(width)))) & (significance > SIGNIFICANT) & (height > 3 * clutter)
+        (height == running_max(height, max(1, round(width)))) & (significance > SIGNIFICANT) & (height > 5 * clutter)
     )
     breadth = BROADEST[0] + (BROADEST[1] - BROADEST[0]) * ops.ramp(significance, *DAZZLING) + 2 / significance
     found &= skirt < breadth * height * own_skirt.max() / own_height.max()

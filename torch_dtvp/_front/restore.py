@@ -1,6 +1,7 @@
 """One call that restores an image."""
 
 import warnings
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -21,11 +22,13 @@ from . import checks, weights
 from .blind import AUTOMATIC, find_kernel
 from .checks import ArrayLike, Level
 from .light import Curve
+from .progress import Meter, metered
 from .restorer import MAX_ITERATIONS, TOLERANCE, DTVpRestorer, full_precision, prepare
 from .tiling import run_tiled, tile_size
 from .verdict import SHARPER, about_kernel, doubts, undershot_share
 
 RUINED, DOUBTFUL = 0.02, 0.003  # shares of the pixels under black, at which a confirmed or other kernel is given up
+COLD = 1
 GROUP_VALUES = 1 << 19  # on a CPU, batch items are solved in groups that stay in cache
 
 
@@ -35,6 +38,8 @@ class Handling(NamedTuple):
     tile: int | None = None
     find_defects: bool = True
     linear_light: bool = False
+    scheduled: bool = True  # the restorer's layers are not the caller's own choice
+    meter: Meter = Meter()
 
 
 class Restored(NamedTuple):
@@ -58,6 +63,7 @@ def restore(
     find_defects: bool = True,
     linear_light: bool = False,
     channel_axis: int | None = None,
+    progress: bool | Callable[[float], object] = False,
     **options: Any,
 ) -> Tensor:
     """Deblur and denoise an image, and warn if the result cannot be trusted.
@@ -79,13 +85,18 @@ def restore(
         linear_light: undo the sRGB curve first, and apply it again to the result.
         channel_axis: the axis of channels, such as -1 for (H, W, C). It also holds for a kernel or a mask that has
             more than two axes, and for the result.
+        progress: True shows a bar with the time left. A function is called with the share that is done.
         options: any other argument of ``DTVpRestorer``, such as ``strength``, ``channels`` or ``gain``.
     """
     restorer = DTVpRestorer(method=method, boundary=boundary, noise=noise, **options)
     named = {"image": image, "kernel": kernel, "mask": mask}
     image, kernel, mask = (checks.channels_first(*each, channel_axis) for each in named.items())
-    handling = Handling(tile, find_defects, linear_light)
-    restored = restore_with(restorer, image, kernel, sigma, maps, mask, handling).image
+    scheduled = all(options.get(name) is None for name in ("iterations", "rounds", "beta_t", "beta_r"))
+    if not (isinstance(progress, bool) or callable(progress)):
+        raise ValueError(f"progress={progress!r}: pass True, False, or a function that takes the share that is done")
+    with metered(progress) as meter:
+        handling = Handling(tile, find_defects, linear_light, scheduled, meter)
+        restored = restore_with(restorer, image, kernel, sigma, maps, mask, handling).image
     return restored if channel_axis is None or restored.dim() < 3 else restored.movedim(-3, channel_axis)
 
 
@@ -106,23 +117,27 @@ def restore_with(
         checks.check_choice("kernel", kernel, AUTOMATIC)
         shape, kernel = AUTOMATIC[kernel], None
     solver, observation = prepare(restorer, image, kernel, sigma, maps, mask)
-    if solver.settings.preset.converge and len(solver.betas):
-        solver = solver._replace(stop=Stop(TOLERANCE, MAX_ITERATIONS, record=False))
-    tile, find_defects = tile_size(observation, handling.tile), handling.find_defects
+    solver = _paced(solver, observation, handling.scheduled)
+    handling = handling._replace(tile=tile_size(observation, handling.tile))
     if handling.linear_light and solver.settings.noise == "poisson":
         raise ValueError("linear_light=True, but photon counts are linear already: leave it out")
     curve, stored = Curve.of(observation.image) if handling.linear_light else None, observation
     observation = observation if curve is None else curve.linearise(observation)
 
-    size = max(1, GROUP_VALUES // observation.image[0].numel()) if image.is_cpu or tile else len(observation.image)
+    size = (
+        max(1, GROUP_VALUES // observation.image[0].numel())
+        if image.is_cpu or handling.tile
+        else len(observation.image)
+    )
     size, results = 1 if shape else size, []
     with full_precision(image.device), fusing(solver.settings.compile, image.numel()):
         for first in range(0, len(observation.image), size):
             group = observation.items(first, size)
-            if shape is None:
-                results += _restore_group(solver, group, tile, find_defects)
-            else:
-                results.append(_restore_blind(solver, group, shape, tile, find_defects))
+            own = handling._replace(meter=handling.meter.part(first, len(observation.image), len(group.image)))
+            results += (
+                _restore_group(solver, group, own) if shape is None else [_restore_blind(solver, group, shape, own)]
+            )
+            own.meter(1)
     images, *lists = zip(*results, strict=True)
     restored = images[0] if len(images) == 1 else torch.cat(images)
     sigmas, estimates, messages = ([each for part in parts for each in part] for parts in lists)
@@ -137,12 +152,23 @@ def restore_with(
     return result
 
 
-def _restore_blind(solver: Solver, item: Observation, shape: str, tile: int | None, find_defects: bool) -> Restored:
+def _paced(solver: Solver, observation: Observation, scheduled: bool) -> Solver:
+    """On to the stopping rule, or by the learned schedule on the problems that it was learned for."""
+    settings, preset = solver.settings, solver.settings.preset
+    if preset.converge and len(solver.betas):
+        return solver._replace(stop=Stop(TOLERANCE, MAX_ITERATIONS, record=False))
+    is_usual = settings.noise == "gaussian" and not (settings.states_objective or observation.inpainting)
+    if preset.schedule and scheduled and is_usual and observation.maps is None:
+        return solver._replace(betas=solver.betas.new_tensor(preset.schedule), cold_layers=COLD)
+    return solver
+
+
+def _restore_blind(solver: Solver, item: Observation, shape: str, handling: Handling) -> Restored:
     estimate = find_kernel(item, shape)
     if estimate.declined is None:
         kernel = estimate.kernel.to(item.image)[None, None]
         blurred = item._replace(kernel=kernel, inpainting=False, estimated_kernel=True)
-        (result,) = _restore_group(solver, blurred, tile, find_defects)
+        (result,) = _restore_group(solver, blurred, handling)
         allowed = RUINED if estimate.confirmed else DOUBTFUL
         if SHARPER not in result.doubts and undershot_share(item.image, result.image) < allowed:
             return result._replace(estimates=[estimate])
@@ -151,25 +177,25 @@ def _restore_blind(solver: Solver, item: Observation, shape: str, tile: int | No
     return Restored(item.image.clone(), [sigma], [estimate], [f"the image was left as it is: {estimate.declined}."])
 
 
-def _restore_group(solver: Solver, group: Observation, tile: int | None, find_defects: bool) -> list[Restored]:
+def _restore_group(solver: Solver, group: Observation, handling: Handling) -> list[Restored]:
     """An item with defects is solved alone, so that its mask does not change the others."""
     settings, items = solver.settings, [group.items(index, 1) for index in range(len(group.image))]
-    found = [survey(item, settings) if find_defects else None for item in items]
+    found = [survey(item, settings) if handling.find_defects else None for item in items]
     if all(defects is None for defects in found):
-        return [_solve_and_judge(solver, group, None, tile)]
-    return [_solve_and_judge(solver, item, defects, tile) for item, defects in zip(items, found, strict=True)]
+        return [_solve_and_judge(solver, group, None, handling)]
+    return [_solve_and_judge(solver, item, defects, handling) for item, defects in zip(items, found, strict=True)]
 
 
-def _solve_and_judge(solver: Solver, observation: Observation, defects: Defects | None, tile: int | None) -> Restored:
+def _solve_and_judge(solver: Solver, observation: Observation, defects: Defects | None, handling: Handling) -> Restored:
     sound = observation if defects is None else defects.remove_from(observation)
-    if tile is None:
+    if handling.tile is None:
         solution = solver.run(sound, Calibration())
         restored, noise, health = solution.image(), solution.problem.noise, examine(solution)
     else:
-        restored, noise, health = run_tiled(solver, sound, tile)
+        restored, noise, health = run_tiled(solver, sound, handling.tile, handling.meter)
 
     if solver.stop is not None and not health.converged:
-        message = f"ADMM did not converge in {MAX_ITERATIONS} iterations: try a larger beta_t, or method='ml'"
+        message = f"ADMM did not converge in {MAX_ITERATIONS} iterations: leave penalty_growth out, or try method='ml'"
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     weights.warn_outside_training(solver.settings.method, sound, noise)
     too_sharp, messages = 0.0 if defects is None else defects.too_sharp, []

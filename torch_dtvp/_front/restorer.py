@@ -51,9 +51,11 @@ class DTVpRestorer(nn.Module):
         window: the side of the windows in which the maps are fitted.
         rounds: how often the maps are estimated; the layers are shared among the rounds.
         beta_t, beta_r: the first value of each layer's penalties, relative to the problem's own scale.
+        penalty_growth: the factor by which ``solve`` raises both in each iteration after the 140th.
+            None is 1.05 for an image with any p under 1, and else 1. The paper's Algorithm 1 has 1.
         detach_maps: treat estimated maps as constants in backward: cheaper, but not the true gradient.
         checkpoint: recompute layers in backward, so that memory hardly grows with depth.
-        compile: fuse the hot loops with ``torch.compile``; None does so where the size repays it.
+        compile: fuse the hot loops and their gradients; None does so where that saves time.
     """
 
     kernel: Tensor | None
@@ -81,6 +83,7 @@ class DTVpRestorer(nn.Module):
         rounds: int | None = None,
         beta_t: float | None = None,
         beta_r: float | None = None,
+        penalty_growth: float | None = None,
         detach_maps: bool = False,
         checkpoint: bool = False,
         compile: bool | None = None,
@@ -111,6 +114,7 @@ class DTVpRestorer(nn.Module):
             compile,
             strength,
             read_noise,
+            penalty_growth,
         )
         check_settings(self.settings)
         if rounds > max(iterations, 1):

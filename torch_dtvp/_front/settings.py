@@ -32,6 +32,8 @@ def check_settings(settings: Settings) -> None:
         )
     if settings.read_noise is not None and (settings.noise != "poisson" or not 0 <= settings.read_noise < math.inf):
         raise ValueError(f"read_noise={settings.read_noise}: pass a standard deviation, along with noise='poisson'")
+    if settings.penalty_growth is not None and not 1 <= settings.penalty_growth <= 2:
+        raise ValueError(f"penalty_growth={settings.penalty_growth}: pass a factor from 1, for fixed penalties, to 2")
     if settings.compile not in (None, True, False):
         raise ValueError(f"compile={settings.compile!r}: pass True, False, or None to decide by size")
     if settings.window is not None:

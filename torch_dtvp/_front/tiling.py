@@ -4,6 +4,7 @@ Whatever is not local (the noise level, the pilot's weight, each round's mu) is 
 of patches from all over the image. Every tile then solves with those values and a halo that is thrown away.
 """
 
+import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import replace
@@ -19,11 +20,13 @@ from .._solver.method import Solver
 from .._solver.noise.account import Noise
 from .._solver.observation import Observation
 from . import checks
+from .progress import Meter
 
 LARGEST_UNTILED = 1_500_000  # pixels
 TILE_VALUES = 1_440_000  # the default tile holds at most so many, over all channels
 HALO = 14  # beyond the kernel's size
 ALIGNMENT = 24  # tiles keep the phase of the estimator's stride and of the network's pooling
+PREPARATION = 6  # takes about as long as so many tiles
 PATCH, PATCHES_A_SIDE = 128, 8
 
 
@@ -96,18 +99,21 @@ def _opened(solver: Solver) -> Solver:
     return solver._replace(settings=replace(solver.settings, boundary="unknown"))
 
 
-def run_tiled(solver: Solver, observation: Observation, tile: int) -> tuple[Tensor, Noise, Health]:
+def run_tiled(solver: Solver, observation: Observation, tile: int, meter: Meter) -> tuple[Tensor, Noise, Health]:
     """The image, its noise, and the health of the sample on which the tiles were calibrated."""
     settings, (height, width) = solver.settings, observation.image.shape[-2:]
     noise = measure(without_impulses(observation, settings), settings)
     calibration, health = _calibrate(solver, observation, noise)
 
     halo, restored = HALO + _kernel_size(observation), torch.empty_like(observation.image)
-    for rows in _spans(height, tile, halo, settings.periodic, restored.device):
-        for columns in _spans(width, tile, halo, settings.periodic, restored.device):
-            where = rows.source, columns.source
-            piece = _opened(solver).run(observation.part(*where), calibration.but(noise=noise.part(*where)))
-            restored[..., rows.target, columns.target] = piece.image()[..., rows.kept, columns.kept]
-            health = health._replace(converged=health.converged and piece.converged)
-            del piece  # or two tiles' states would be in memory at once
+    spans = (_spans(length, tile, halo, settings.periodic, restored.device) for length in (height, width))
+    tiles = list(itertools.product(*spans))
+    meter(PREPARATION / (len(tiles) + PREPARATION))
+    for done, (rows, columns) in enumerate(tiles, 1):
+        where = rows.source, columns.source
+        piece = _opened(solver).run(observation.part(*where), calibration.but(noise=noise.part(*where)))
+        restored[..., rows.target, columns.target] = piece.image()[..., rows.kept, columns.kept]
+        health = health._replace(converged=health.converged and piece.converged)
+        del piece  # or two tiles' states would be in memory at once
+        meter((done + PREPARATION) / (len(tiles) + PREPARATION))
     return restored, noise, health

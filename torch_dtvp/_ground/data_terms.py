@@ -8,7 +8,9 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import register_pytree_node
 
+from .fusion import is_tracing
 from .operators import safe_sqrt
 
 HUBER_THRESHOLD = 3.0
@@ -42,8 +44,7 @@ class Gaussian:
         return r if self.seen is None else r * self.seen
 
     def norm(self, r: Tensor) -> Tensor:
-        # A float32 sum is compiled anew when it first exceeds 4096 terms.
-        precision = torch.float64 if torch.compiler.is_compiling() and r.is_cpu else r.dtype
+        precision = torch.float64 if is_tracing() and r.is_cpu else r.dtype  # a compiled sum adds its terms in turn
         return safe_sqrt(self.masked(r).square().sum(1, keepdim=True, dtype=precision).to(r.dtype))
 
 
@@ -94,3 +95,7 @@ class Poisson(_NearlyGaussian):
     def _pointwise_cost(self, r: Tensor) -> Tensor:
         ratio = (1 + r / self.counts.clamp_min(1e-12)).clamp_min(1e-12)
         return self.level * (r - self.counts * ratio.log())
+
+
+for _law in (Gaussian, Huber, Poisson):  # so that a fused function finds their tensors
+    register_pytree_node(_law, lambda law: (list(vars(law).values()), type(law)), lambda parts, kind: kind(*parts))

@@ -9,12 +9,15 @@ import math
 import torch
 from torch import Tensor
 
+from .fusion import is_tracing
+
 _MANTISSA_BITS, _EXPONENT_BIAS = 23, 127
+LOG2_E = 1 / math.log(2)  # eagerly, exp2 is up to four times as fast as exp
 _BITS_OF_SQRT_HALF = 0x3F3504F3
 
 
 def _pays(values: Tensor) -> bool:
-    return torch.compiler.is_compiling() and values.is_cpu and values.dtype == torch.float32
+    return is_tracing() and values.is_cpu and values.dtype == torch.float32
 
 
 def series_log(values: Tensor) -> Tensor:
@@ -29,7 +32,7 @@ def series_log(values: Tensor) -> Tensor:
 
 def series_exp(values: Tensor) -> Tensor:
     """Of ``n log 2 + f``, between -87 and 88: ``2^n`` times Taylor's series in f."""
-    n = (values * (1 / math.log(2))).round()
+    n = (values * LOG2_E).round()
     f = values - n * math.log(2)
     square = f * f
     series = 1 + f + square * (1 / 2 + f * (1 / 6) + square * (1 / 24 + f * (1 / 120) + square * (1 / 720)))
@@ -41,4 +44,4 @@ def log(values: Tensor) -> Tensor:
 
 
 def exp(values: Tensor) -> Tensor:
-    return series_exp(values) if _pays(values) else values.exp()
+    return series_exp(values) if _pays(values) else (values * LOG2_E).exp2()

@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .fusion import Fusable, is_fusing, shared
+from .fusion import Fusable, is_fusing, refuse_double_backward, shared
+from .inline_math import LOG2_E
 from .maps import Fields
 from .operators import safe_sqrt
-from .prox import refuse_double_backward
 
 # Fewer, and the overhead of each call dominates; more, and a strip leaves the cache. A fused round stores no sample.
 STRIP_SAMPLES, FUSED_STRIP_SAMPLES = 800_000, 7_000_000
@@ -53,13 +53,15 @@ def _cap(a: Tensor, b: Tensor, rho_max: Tensor) -> tuple[Tensor, Tensor]:
 class _Windows(NamedTuple):
     """Overlapping windows, copied out across the image but not down it, so that they stay in cache."""
 
-    columns: Tensor  # (3, H, window width, windows across)
+    columns: Tensor  # (3, H, window width, windows across all items)
     height: int
     stride: int
 
     @staticmethod
     def of(planes: Tensor, window: list[int], stride: int) -> "_Windows":
-        return _Windows(planes.unfold(2, window[1], stride).mT.contiguous(), window[0], stride)
+        return _Windows(
+            planes.unfold(3, window[1], stride).permute(1, 2, 4, 0, 3).flatten(3).contiguous(), window[0], stride
+        )
 
     def samples(self) -> Tensor:
         """A view, (3, windows down, samples, windows across)."""
@@ -69,9 +71,10 @@ class _Windows(NamedTuple):
 def _weighted_means(windows: _Windows, p: Tensor, a: Tensor, b: Tensor, log_norm: Tensor) -> list[Tensor]:
     """All that a round needs from the samples, for one log and one exp each."""
     energy, cosine, sine = windows.samples().unbind(0)
-    form = shared(lambda: energy - a * cosine - b * sine)
-    log_size = shared(lambda: form().log() / 2 - log_norm)  # relative to the last mean, so that no power overflows
-    power = shared(lambda: (p * log_size()).exp())
+    form = shared(lambda: energy.addcmul(a, cosine, value=-1).addcmul(b, sine, value=-1))
+    # Relative to the last mean, so that no power overflows.
+    log_size = shared(lambda: torch.add(-log_norm, form().log(), alpha=0.5))
+    power = shared(lambda: (LOG2_E * p * log_size()).exp2())
     weight, tilted = shared(lambda: power() / form()), shared(lambda: power() * log_size())
     terms = power(), tilted(), tilted() * log_size(), weight() * cosine, weight() * sine
     return [term.mean(1) for term in terms]
@@ -88,7 +91,6 @@ def _digamma_and_slope(x: Tensor) -> tuple[Tensor, Tensor]:
     return value - first - second - third, slope + first * first + second * second + third * third
 
 
-@Fusable
 def _refine(windows: _Windows, estimate: Tensor, bounds: Tensor, dimension: int) -> Tensor:
     """One round: a majorisation step in (a, b) and a bounded Newton step in log p."""
     log_p, a, b, log_norm = estimate.unbind(0)
@@ -114,6 +116,11 @@ def _refine(windows: _Windows, estimate: Tensor, bounds: Tensor, dimension: int)
     )
 
 
+@Fusable
+def _round(*arguments: Any) -> tuple[Tensor]:
+    return (_refine(*arguments),)
+
+
 def _bounds(search: Search, like: Tensor) -> Tensor:
     values = math.log(search.p_min), math.log(search.p_max), search.rho_max
     return torch.stack([like.new_full((), value) for value in values])
@@ -126,11 +133,11 @@ def _converge(windows: _Windows, search: Search) -> Tensor:
     p_start = min(max(search.p_start, search.p_min), search.p_max)
     estimate = torch.stack([torch.full_like(a, math.log(p_start)), a, b, energy.log() / 2])
     for _ in range(search.rounds):
-        previous, estimate = estimate, _refine(windows, estimate, bounds, search.dimension)
+        previous, estimate = estimate, _round(windows, estimate, bounds, search.dimension)[0]
         if search.tolerance and (estimate - previous)[:3].abs().max() < search.tolerance:
             break
     # One more round finds the scale that belongs to these p, a and b.
-    estimate[3] = _refine(windows, estimate, bounds, search.dimension)[3]
+    estimate[3] = _round(windows, estimate, bounds, search.dimension)[0][3]
     return estimate
 
 
@@ -139,14 +146,18 @@ def _empty_estimates(planes: Tensor, window: list[int], stride: int) -> Tensor:
     return planes.new_empty(planes.shape[0], 4, rows, columns)
 
 
-def _strips(estimates: Tensor, window: list[int], stride: int, samples: int) -> Iterator[tuple[int, slice, slice]]:
-    """For each strip: its batch item, its rows of estimates, and the rows of planes that they read."""
+def _strips(estimates: Tensor, window: list[int], stride: int, samples: int) -> Iterator[tuple[slice, slice]]:
+    """For each strip across all items: its rows of estimates, and the rows of planes that they read."""
     batch, _, rows, columns = estimates.shape
-    count = -(-rows // max(1, samples // (window[0] * window[1] * columns)))
-    for item in range(batch):
-        for strip in range(count):
-            top, bottom = rows * strip // count, rows * (strip + 1) // count
-            yield item, slice(top, bottom), slice(top * stride, (bottom - 1) * stride + window[0])
+    count = -(-rows // max(4, samples // (window[0] * window[1] * columns * batch)))
+    for strip in range(count):
+        top, bottom = rows * strip // count, rows * (strip + 1) // count
+        yield slice(top, bottom), slice(top * stride, (bottom - 1) * stride + window[0])
+
+
+def _side_by_side(estimates: Tensor) -> Tensor:
+    """(B, 4, rows, columns) in the order of the windows."""
+    return estimates.movedim(0, 2).flatten(2)
 
 
 def _search(settings: list[float]) -> Search:
@@ -154,13 +165,11 @@ def _search(settings: list[float]) -> Search:
     return Search(p_min, p_max, rho_max, p_start, int(rounds), int(dimension), tolerance)
 
 
-# Operators, so that a user's torch.compile does not unroll the strips and the rounds.
-@torch.library.custom_op("torch_dtvp::fit", mutates_args=())
 def _fit(planes: Tensor, window: list[int], stride: int, settings: list[float]) -> Tensor:
     estimates = _empty_estimates(planes, window, stride)
-    for item, rows, source in _strips(estimates, window, stride, FUSED_STRIP_SAMPLES if is_fusing() else STRIP_SAMPLES):
-        estimate = _converge(_Windows.of(planes[item, :, source], window, stride), _search(settings))
-        estimates[item, :, rows] = estimate
+    for rows, source in _strips(estimates, window, stride, FUSED_STRIP_SAMPLES if is_fusing() else STRIP_SAMPLES):
+        estimate = _converge(_Windows.of(planes[:, :, source], window, stride), _search(settings))
+        estimates[:, :, rows] = estimate.unflatten(2, (len(planes), -1)).movedim(2, 0)
     return estimates
 
 
@@ -170,7 +179,7 @@ def _strip_gradient(
     """Differentiate ``estimate = refine(planes, estimate)``; an active bound has zero derivative there."""
 
     def refine(planes: Tensor, estimate: Tensor) -> Tensor:
-        return _refine.eager(_Windows.of(planes, window, stride), estimate, bounds, search.dimension)
+        return _refine(_Windows.of(planes, window, stride), estimate, bounds, search.dimension)
 
     bounds = _bounds(search, planes)
     identity = torch.eye(4, dtype=grad.dtype, device=grad.device)
@@ -187,15 +196,17 @@ def _fit_backward(
     grad: Tensor, planes: Tensor, estimates: Tensor, window: list[int], stride: int, settings: list[float]
 ) -> Tensor:
     result = planes.new_zeros(planes.shape)
-    for item, rows, source in _strips(estimates, window, stride, STRIP_SAMPLES):
-        incoming, estimate = grad[item, :, rows], estimates[item, :, rows]
-        result[item, :, source] += _strip_gradient(
-            incoming, planes[item, :, source], estimate, window, stride, _search(settings)
+    for rows, source in _strips(estimates, window, stride, FUSED_STRIP_SAMPLES if is_fusing() else STRIP_SAMPLES):
+        incoming, estimate = _side_by_side(grad[:, :, rows]), _side_by_side(estimates[:, :, rows])
+        result[:, :, source] += _strip_gradient(
+            incoming, planes[:, :, source], estimate, window, stride, _search(settings)
         )
     return result
 
 
-_fit.register_fake(lambda planes, window, stride, *_: _empty_estimates(planes, window, stride))
+# Operators, so that a user's torch.compile does not unroll the strips and the rounds.
+_opaque_fit = torch.library.custom_op("torch_dtvp::fit", _fit, mutates_args=())
+_opaque_fit.register_fake(lambda planes, window, stride, *_: _empty_estimates(planes, window, stride))
 _opaque_backward = torch.library.custom_op("torch_dtvp::fit_backward", _fit_backward, mutates_args=())
 _opaque_backward.register_fake(lambda grad, planes, *_: planes.new_empty(planes.shape))
 
@@ -203,7 +214,7 @@ _opaque_backward.register_fake(lambda grad, planes, *_: planes.new_empty(planes.
 class _ImplicitFit(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, planes: Tensor, window: list[int], stride: int, settings: list[float]) -> Tensor:
-        estimates = _fit(planes, window, stride, settings)
+        estimates = (_opaque_fit if torch.compiler.is_compiling() else _fit)(planes, window, stride, settings)
         ctx.save_for_backward(planes, estimates)
         ctx.settings = window, stride, settings
         return estimates

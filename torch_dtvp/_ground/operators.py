@@ -1,7 +1,6 @@
 """Periodic differences and blur, their Fourier symbols, and the opponent colour space."""
 
 import math
-from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -72,34 +71,8 @@ def from_spectrum(spectrum: Tensor, shape: tuple[int, int]) -> Tensor:
     return torch.fft.irfft2(spectrum, shape, norm="ortho")
 
 
-class Parts(NamedTuple):
-    """A spectrum as two real tensors, because the compiler fuses no complex arithmetic."""
-
-    real: Tensor
-    imag: Tensor
-
-    @staticmethod
-    def of(spectrum: Tensor) -> "Parts":
-        return Parts(*torch.view_as_real(spectrum).unbind(-1))
-
-    def joined(self) -> Tensor:
-        return torch.complex(self.real, self.imag)
-
-    def plus(self, other: "Parts") -> "Parts":
-        return Parts(self.real + other.real, self.imag + other.imag)
-
-    def scaled(self, factor: Tensor) -> "Parts":
-        return Parts(self.real * factor, self.imag * factor)
-
-    def times(self, other: "Parts") -> "Parts":
-        return Parts(
-            torch.addcmul(self.real * other.real, self.imag, other.imag, value=-1),
-            torch.addcmul(self.real * other.imag, self.imag, other.real),
-        )
-
-
 def squared_magnitude(spectrum: Tensor) -> Tensor:
-    return spectrum.real.square() + spectrum.imag.square()
+    return (spectrum * spectrum.conj()).real.contiguous()
 
 
 def transfer_function(kernel: Tensor, shape: tuple[int, int]) -> Tensor:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .fusion import Fusable, fusing, is_fusing
+from .fusion import refuse_double_backward
 from .prox_root import Curve, convex_root, global_root
 
 # Numbers of Newton steps.
@@ -31,7 +31,7 @@ class _Pair(NamedTuple):
     y: Tensor
 
     def dot(self, other: "_Pair") -> Tensor:
-        return _sum_channels(self.x * other.x + self.y * other.y)
+        return _sum_channels(torch.addcmul(self.x * other.x, self.y, other.y))
 
 
 def _sum_channels(values: Tensor) -> Tensor:
@@ -42,23 +42,25 @@ def _sum_channels(values: Tensor) -> Tensor:
 
 
 def _apply_sigma(v: _Pair, a: Tensor, b: Tensor) -> _Pair:
-    return _Pair((1 + a) * v.x + b * v.y, b * v.x + (1 - a) * v.y)
+    return _Pair(v.x.addcmul(a, v.x).addcmul(b, v.y), v.y.addcmul(a, v.y, value=-1).addcmul(b, v.x))
 
 
 def _resolve(q: _Pair, a: Tensor, b: Tensor, z: Tensor) -> _Pair:
     """``inverse(I + z Sigma) q``."""
-    ratio = z / (1 + z)
+    scale = 1 + z
+    ratio = -z / scale
     a, b = ratio * a, ratio * b
-    factor = ((1 + z) * (1 - a * a - b * b)).reciprocal()
-    adjugate = _apply_sigma(q, -a, -b)
+    factor = (scale * (1 - (a * a).addcmul(b, b))).reciprocal()
+    adjugate = _apply_sigma(q, a, b)
     return _Pair(adjugate.x * factor, adjugate.y * factor)
 
 
 def _curve(q: _Pair, p: Tensor, a: Tensor, b: Tensor, log_k: Tensor) -> Curve:
     x, y = q
-    rho = (a * a + b * b).sqrt()
-    energy = q.dot(q)
-    excess = _sum_channels(a * (x * x - y * y) + 2 * b * x * y) / (rho + torch.finfo(x.dtype).tiny)
+    squared = (a * a).addcmul(b, b)
+    inverse = (squared + torch.finfo(x.dtype).tiny).rsqrt()
+    xx, yy, xy = _sum_channels(x * x), _sum_channels(y * y), _sum_channels(x * y)
+    energy, excess, rho = xx + yy, (a * (xx - yy)).addcmul(b, xy, value=2) * inverse, squared * inverse
     return Curve((energy + excess).abs() / 2, (energy - excess).abs() / 2, rho, p, log_k)
 
 
@@ -67,14 +69,6 @@ def _point(q: _Pair, a: Tensor, b: Tensor, z: Tensor) -> Solution:
     return z * t.x, z * t.y, z
 
 
-@Fusable
-def _convex_prox(
-    q: _Pair, p: Tensor, a: Tensor, b: Tensor, log_k: Tensor, guess: Tensor | None, steps: int
-) -> Solution:
-    return _point(q, a, b, convex_root(_curve(q, p, a, b, log_k), guess, steps))
-
-
-@torch.library.custom_op("torch_dtvp::prox", mutates_args=())
 def _minimise(
     x: Tensor,
     y: Tensor,
@@ -85,21 +79,21 @@ def _minimise(
     guess: Tensor | None,
     steps: int,
 ) -> Solution:
-    """An operator, so that a user's ``torch.compile`` does not unroll the search in every layer."""
     q = _Pair(x, y)
-    if needs_global_search(steps, x):
-        x, y, z = _point(q, a, b, global_root(_curve(q, p, a, b, log_k)))
-    else:
-        x, y, z = _convex_prox(q, p, a, b, log_k, guess, steps)
+    curve = _curve(q, p, a, b, log_k)
+    x, y, z = _point(q, a, b, global_root(curve) if needs_global_search(steps, x) else convex_root(curve, guess, steps))
     return x.contiguous(), y.contiguous(), z.contiguous()
 
 
-@_minimise.register_fake
+# An operator, so that a user's torch.compile does not unroll the search in every layer. Calling it imports dynamo.
+_opaque_minimise = torch.library.custom_op("torch_dtvp::prox", _minimise, mutates_args=())
+
+
+@_opaque_minimise.register_fake
 def _(x: Tensor, y: Tensor, p: Tensor, *_: Any) -> Solution:
     return x.new_empty(x.shape), y.new_empty(y.shape), p.new_empty(p.shape)
 
 
-@Fusable
 def _pull_back(g: _Pair, q: _Pair, p: Tensor, a: Tensor, b: Tensor, z: Tensor) -> tuple[Tensor, ...]:
     """Differentiate ``(p - 1) log z - (1 - p/2) log(v' Sigma v) + log k = 0``, then ``t(z)``."""
     tiny = torch.finfo(z.dtype).tiny
@@ -124,12 +118,6 @@ def _pull_back(g: _Pair, q: _Pair, p: Tensor, a: Tensor, b: Tensor, z: Tensor) -
     )
 
 
-def refuse_double_backward(name: str) -> None:
-    # once_differentiable stays silent when the incoming gradient is a constant.
-    if torch.is_grad_enabled() and not torch.compiler.is_compiling():
-        raise RuntimeError(f"{name} has no double backward: differentiate it with create_graph=False")
-
-
 class _Prox(torch.autograd.Function):
     @staticmethod
     def forward(
@@ -143,18 +131,17 @@ class _Prox(torch.autograd.Function):
         guess: Tensor | None,
         steps: int,
     ) -> Solution:
-        t_x, t_y, z = _minimise(x, y, p, a, b, log_k, guess, steps)
+        minimise = _opaque_minimise if torch.compiler.is_compiling() else _minimise
+        t_x, t_y, z = minimise(x, y, p, a, b, log_k, guess, steps)
         ctx.save_for_backward(x, y, p, a, b, z)
         ctx.mark_non_differentiable(z)
-        ctx.fused = is_fusing()
         return t_x, t_y, z
 
     @staticmethod
     def backward(ctx: Any, grad_x: Tensor, grad_y: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
         refuse_double_backward("prox_dtvp")
         x, y, *rest = ctx.saved_tensors
-        with fusing(ctx.fused):
-            return *_pull_back(_Pair(grad_x, grad_y), _Pair(x, y), *rest), None, None
+        return *_pull_back(_Pair(grad_x, grad_y), _Pair(x, y), *rest), None, None
 
 
 def prox(
@@ -172,6 +159,4 @@ def prox(
     A positive ``steps`` promises p in [1, 2] and is the number of Newton steps taken in float32.
     There a ``guess``, the root of a nearby problem, cuts them to one.
     """
-    if is_fusing() and torch.compiler.is_compiling():  # within a fused iteration, whose loops these join
-        return _convex_prox.eager(_Pair(x, y), p, a, b, log_k, guess, steps)
     return _Prox.apply(x, y, p, a, b, log_k, guess, steps)

@@ -51,11 +51,13 @@ def _log_target(form: Tensor, curve: Curve) -> Tensor:
     return (1 - curve.p / 2) * _safe_log(form) - curve.log_k
 
 
-def _start(curve: Curve) -> Tensor:
+def _start(curve: Curve, any_p: bool = True) -> Tensor:
     """The nearer of the roots of the two asymptotes; for p < 1, that of ``t = q``."""
     along, across, rho, p, _ = curve
     near_q = _log_target(along / (1 + rho) + across / (1 - rho), curve)
     near_zero = _log_target(along * (1 + rho) + across * (1 - rho), curve) / (p - 1).clamp_min(1e-20)
+    if not any_p:
+        return _bounded_exp(torch.minimum(near_q, near_zero))
     nearer = torch.where(p > 2, torch.maximum(near_q, near_zero), torch.minimum(near_q, near_zero))
     return _bounded_exp(torch.where(p < 1, near_q, nearer))
 
@@ -67,9 +69,9 @@ def _newton(z: Tensor, curve: Curve, steps: int, any_p: bool = False) -> Tensor:
     for _ in range(steps):
         z1, z2 = z * e1, z * e2
         cut1, cut2 = (1 + z1).reciprocal(), (1 + z2).reciprocal()
-        form1, form2 = along * cut1 * cut1, across * cut2 * cut2
+        form1, form2 = along * cut1.square(), across * cut2.square()
         form = form1 + form2 + tiny  # Q / z^2
-        slope = convexity + concavity * (form1 * z1 * cut1 + form2 * z2 * cut2) / form
+        slope = torch.addcmul(convexity, concavity, torch.addcmul(form1 * z1 * cut1, form2 * z2, cut2) / form)
         log_target = power * _safe_log(z * z * form) - curve.log_k
         step = (_bounded_exp(log_target) - z) / slope.clamp_min(1e-12)
         if any_p:  # above p = 2 the condition is nearer to linear in log z
@@ -81,19 +83,19 @@ def _newton(z: Tensor, curve: Curve, steps: int, any_p: bool = False) -> Tensor:
 
 
 def _snap_to_zero(z: Tensor) -> Tensor:
-    return torch.where(z > 2 * _floor(z), z, 0)
+    return torch.threshold(z, 2 * _floor(z), 0)
 
 
 def convex_root(curve: Curve, guess: Tensor | None, steps: int) -> Tensor:
     """The root for p in [1, 2], where it is unique: ``steps`` from the asymptotes, or one from a guess."""
     if guess is None:
-        return _snap_to_zero(_newton(_start(curve), curve, steps))
+        return _snap_to_zero(_newton(_start(curve, any_p=False), curve, steps))
     return _snap_to_zero(_newton(guess + _floor(guess), curve, 1))
 
 
 @Fusable
-def _four_steps(z: Tensor, *curve: Tensor) -> Tensor:
-    return _newton(z, Curve(*curve), 4, any_p=True)
+def _four_steps(z: Tensor, *curve: Tensor) -> tuple[Tensor]:
+    return (_newton(z, Curve(*curve), 4, any_p=True),)
 
 
 def _objective(z: Tensor, curve: Curve) -> Tensor:
@@ -115,7 +117,7 @@ def global_root(curve: Curve) -> Tensor:
     def descend(z: Tensor, curve: Curve, repeats: int) -> Tensor:
         flat = [part.expand_as(z).reshape(-1) for part in curve]
         for _ in range(repeats):
-            z = _four_steps(z.reshape(-1), *flat).view(z.shape)
+            z = _four_steps(z.reshape(-1), *flat)[0].view(z.shape)
         return z
 
     repeats = 4 if curve.p.dtype == torch.float64 else 2

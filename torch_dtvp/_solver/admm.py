@@ -1,12 +1,13 @@
 """One iteration of ADMM for ``min R(t) + mu cost(r)`` subject to ``t = D u`` and ``r = K u - g``."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._ground import operators as ops
+from .._ground.data_terms import Gaussian
 from .._ground.fusion import Fusable
 from .._ground.prox import needs_global_search, prox
 from .problem import Problem
@@ -63,7 +64,7 @@ def start(problem: Problem, at_pilot: bool) -> State:
     """The state at the pilot, whose known multipliers save many iterations, or else at the observation."""
     spectrum = problem.pilot() if at_pilot else problem.spectrum / problem.gains
     u = ops.from_spectrum(spectrum, problem.grid.shape)
-    (along_x, along_y), r = ops.differences(u), problem.predict(ops.Parts.of(spectrum))
+    (along_x, along_y), r = ops.differences(u), problem.predict(spectrum)
     mu = problem.smoothing.flatten(1).reciprocal()
     pairs = (along_x, along_x), (along_y, along_y), (r, problem.data.masked(mu * r))
     x, y, misfit = (Split(copy, multiplier * at_pilot) for copy, multiplier in pairs)
@@ -71,6 +72,27 @@ def start(problem: Problem, at_pilot: bool) -> State:
 
 
 @Fusable
+def _update_gradient(
+    u: Tensor, x: Split, y: Split, guess: Tensor | None, shrinkage: Shrinkage, beta_t: Tensor, relaxation: float
+) -> tuple[Tensor, ...]:
+    (p, a, b, log_slope, newton_steps), (along_x, along_y) = shrinkage, ops.differences(u)
+    q = x.argument(along_x, beta_t, relaxation), y.argument(along_y, beta_t, relaxation)
+    t_x, t_y, root = prox(*q, p, a, b, log_slope - beta_t.log(), guess, newton_steps)
+    x, y = Split.after_prox(q[0], t_x, beta_t), Split.after_prox(q[1], t_y, beta_t)
+    return ops.differences_adjoint(x.pull(beta_t), y.pull(beta_t)), root, *x, *y
+
+
+@Fusable
+def _update_residual(
+    data: Gaussian, g: Tensor, radius: Tensor, residual: Tensor, r: Split, last_mu: Tensor, layer: Layer
+) -> tuple[Tensor, ...]:
+    _, beta_r, mu, _, relaxation = layer
+    w = r.argument(residual, beta_r, relaxation)
+    mu = torch.where(mu > 0, mu, beta_r * data.discrepant_strength(w, radius, last_mu / beta_r))
+    r = Split.after_prox(w, data.prox(w, mu / beta_r), beta_r)
+    return torch.addcmul(r.pull(beta_r), beta_r, g), mu, *r
+
+
 def _step(problem: Problem, shrinkage: Shrinkage, state: State, layer: Layer) -> State:
     """Update the copies, their multipliers and then the image.
 
@@ -80,39 +102,24 @@ def _step(problem: Problem, shrinkage: Shrinkage, state: State, layer: Layer) ->
         r = prox of mu cost / beta_r at w         rho_r = beta_r (w - r)
         (beta_t D'D + beta_r K'K) u = D' (beta_t t - rho_t) + K' (beta_r (r + g) - rho_r)
     """
-    p, a, b, log_slope, newton_steps = shrinkage
-    beta_t, beta_r, mu, warm, relaxation = layer
-    penalty_t, penalty_r = beta_t[..., None, None], beta_r[..., None, None]
-
-    along_x, along_y = ops.differences(state.u)
-    q = state.x.argument(along_x, penalty_t, relaxation), state.y.argument(along_y, penalty_t, relaxation)
-    guess = state.root if warm else None
-    t_x, t_y, root = prox(*q, p, a, b, log_slope - penalty_t.log(), guess, newton_steps)
-    x, y = Split.after_prox(q[0], t_x, penalty_t), Split.after_prox(q[1], t_y, penalty_t)
-
-    w = state.r.argument(state.residual, beta_r, relaxation)
-    mu = torch.where(mu > 0, mu, beta_r * problem.data.discrepant_strength(w, problem.radius, state.mu / beta_r))
-    r = Split.after_prox(w, problem.data.prox(w, mu / beta_r), beta_r)
-
-    from_t = ops.Parts.of(ops.to_spectrum(ops.differences_adjoint(x.pull(penalty_t), y.pull(penalty_t))))
-    from_r = problem.back_project(torch.addcmul(r.pull(beta_r), beta_r, problem.observed))
-    inverse = torch.addcmul(penalty_t * problem.laplacian, penalty_r, problem.power).reciprocal()
-    spectrum = from_t.plus(from_r).scaled(inverse)
-    return State(ops.from_spectrum(spectrum.joined(), problem.grid.shape), problem.predict(spectrum), x, y, r, root, mu)
+    beta_t, beta_r = layer.beta_t[..., None, None], layer.beta_r[..., None, None]
+    # The global search is too long for one graph, and fuses its own parts.
+    update = _update_gradient.eager if needs_global_search(shrinkage.newton_steps, state.u) else _update_gradient
+    guess = state.root if layer.warm else None
+    from_t, root, *t = update(state.u, state.x, state.y, guess, shrinkage, beta_t, layer.relaxation)
+    from_r, mu, *r = _update_residual(
+        problem.data, problem.observed, problem.radius, state.residual, state.r, state.mu, layer._replace(warm=False)
+    )
+    inverse = torch.addcmul(beta_t * problem.laplacian, beta_r, problem.power).reciprocal()
+    spectrum = (ops.to_spectrum(from_t) + problem.back_project(from_r)) * inverse
+    u = ops.from_spectrum(spectrum, problem.grid.shape)
+    return State(u, problem.predict(spectrum), Split(*t[:2]), Split(*t[2:]), Split(*r), root, mu)
 
 
 def steps(problem: Problem, shrinkage: Shrinkage, state: State, layers: Sequence[Layer]) -> tuple[State, list[Tensor]]:
     """The state after a step for each layer, and each one's mu."""
-
-    def in_turn(
-        step: Callable[..., State], problem: Problem, shrinkage: Shrinkage, state: State, *layers: Layer
-    ) -> tuple[State, list[Tensor]]:
-        mus = []
-        for layer in layers:
-            state = step(problem, shrinkage, state, layer)
-            mus.append(state.mu)
-        return state, mus
-
-    if needs_global_search(shrinkage.newton_steps, state.u):  # too long for one graph; its parts fuse by themselves
-        return in_turn(_step.eager, problem, shrinkage, state, *layers)
-    return _step.drive(in_turn, problem, shrinkage, state, *layers)
+    mus = []
+    for layer in layers:
+        state = _step(problem, shrinkage, state, layer)
+        mus.append(state.mu)
+    return state, mus

@@ -1,7 +1,7 @@
 """The two ways to repeat the ADMM step: a fixed number of layers, or until it has converged."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,6 +15,8 @@ from .problem import Problem
 from .sources import Regulariser
 
 SEGMENT = 10  # layers between two checkpoints
+GROWTH, MOST_GROWTH = 1.05, 1e8
+DESCENT = 140  # iterations before the betas grow; growing at once would freeze them at a higher objective
 RESIDUAL_TOLERANCE = 300  # times that of the change
 
 
@@ -25,10 +27,15 @@ def unroll(
     shrinkage = regulariser.shrinkage(state.u)
     if not (recompute and torch.is_grad_enabled()):
         return steps(problem, shrinkage, state, layers)
-    mus = []
+    mus, mode = [], as_now()
+
+    def segment(*arguments: Any) -> tuple[State, list[Tensor]]:
+        with mode():
+            return steps(*arguments)
+
     for first in range(0, len(layers), SEGMENT):
         state, some = checkpoint(
-            as_now(steps), problem, shrinkage, state, layers[first : first + SEGMENT], use_reentrant=False
+            segment, problem, shrinkage, state, layers[first : first + SEGMENT], use_reentrant=False
         )
         mus += some
     return state, mus
@@ -74,19 +81,25 @@ def _value(problem: Problem, regulariser: Regulariser, state: State, layer: Laye
 
 
 def converge(
-    problem: Problem, regulariser: Regulariser, state: State, layers: Sequence[Layer], stop: Stop
+    problem: Problem, regulariser: Regulariser, state: State, layers: Sequence[Layer], stop: Stop, growth: float | None
 ) -> tuple[State, int, bool, list[Progress]]:
     """Take the layers in turn, then repeat the last until each item has stopped.
 
     An item stops when ``|u_k - u_(k-1)| < tolerance |u_(k-1)|`` and its residuals are small: a large
-    beta makes the change small long before the solution is reached.
+    beta makes the change small long before the solution is reached. Under p = 1 fixed betas let gradients
+    jump to zero and back for ever, so they grow. That freezes the iterates, and only the constraints can be checked.
     """
+    non_convex = regulariser.fields.p.flatten(1).amin(1, keepdim=True) < 1
+    factor = 1 + (GROWTH - 1) * non_convex.to(state.u.dtype) if growth is None else torch.full_like(state.mu, growth)
     done = torch.zeros(len(state.u), dtype=torch.bool, device=state.u.device)
     history: list[Progress] = []
     (height, width), shrinkage = problem.extent, regulariser.shrinkage(state.u)
     for iteration in range(1, stop.max_iterations + 1):
         # Short searches from scratch would leave an error that keeps the iterates from settling.
         layer = layers[iteration - 1] if iteration <= len(layers) else layers[-1]._replace(warm=True)
+        if (beyond := iteration - max(len(layers), DESCENT)) > 0:
+            raised = (factor**beyond).clamp_max(MOST_GROWTH)
+            layer = layer._replace(beta_t=raised * layer.beta_t, beta_r=raised * layer.beta_r)
         before, state = state, steps(problem, shrinkage, state, [layer])[0]
         if done.any():
             state = _keep(done, before, state)
@@ -95,7 +108,10 @@ def converge(
             settled = change < stop.tolerance
             if stop.record or settled.any():
                 primal, dual = _residuals(before, state, layer)
-                done = done | settled & (torch.maximum(primal, dual) < RESIDUAL_TOLERANCE * stop.tolerance)
+                dual_counts = (factor[:, 0] == 1) | (beyond <= 0)
+                done = done | settled & (
+                    torch.maximum(primal, dual * dual_counts) < RESIDUAL_TOLERANCE * stop.tolerance
+                )
             if stop.record:
                 history.append(
                     Progress(_value(problem, regulariser, state, layer), change, primal, dual, state.mu[:, 0])

@@ -39,6 +39,7 @@ class Solver(NamedTuple):
     betas: Tensor  # (layers, 2), shared evenly among the rounds
     network: Source | None
     stop: Stop | None  # None: the layers and no more
+    cold_layers: int = 5  # of each round; after them the root of the prox moves little, and one Newton step follows it
 
     def run(self, observation: Observation, calibration: Calibration) -> Solution:
         """Restore a batch in one piece. What ``calibration`` does not hold yet is decided here, and recorded in it."""
@@ -72,13 +73,17 @@ class Solver(NamedTuple):
     ) -> Solution:
         """One round of ADMM with fixed maps."""
         problem, state = solution.problem, solution.state
-        layers = layers_for(problem, regulariser, betas, self.settings.preset.relaxation, record.get("mus"))
+        layers = layers_for(
+            problem, regulariser, betas, self.settings.preset.relaxation, self.cold_layers, record.get("mus")
+        )
         history: list[Progress] = []
         if stop is None:
             state, mus = unroll(problem, regulariser, state, layers, self.settings.checkpoint)
             count, converged = len(layers), False
         else:
-            state, count, converged, history = converge(problem, regulariser, state, layers, stop)
+            state, count, converged, history = converge(
+                problem, regulariser, state, layers, stop, self.settings.penalty_growth
+            )
             mus = [state.mu]
         record.once("mus", lambda: mus)
         return Solution(problem, state, regulariser, solution.iterations + count, converged, tuple(history))

@@ -7,7 +7,6 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from .._ground import operators as ops
-from .._ground.fusion import Fusable
 from .._ground.maps import Fields
 from .._ground.prox import CONVEX_STEPS
 from .admm import State
@@ -73,14 +72,12 @@ def _describe(problem: Problem) -> _Blur:
     return _Blur(torch.cat(filters, dim=1) / torch.cat(levels, dim=1), levels[0], conditions)
 
 
-@Fusable
 def _features(u: Tensor, multipliers: tuple[Tensor, Tensor], views: Tensor, level: Tensor) -> Tensor:
     """The gradient, its multiplier, and views of what the image leaves unexplained in the data."""
     values = torch.cat([*(part / level for part in (*ops.differences(u), *multipliers)), views], dim=1)
     return values * (values.abs() + 4).rsqrt()  # linear at the size of the noise, a square root for strong edges
 
 
-@Fusable
 def _as_fields(outputs: Tensor, log_unit: Tensor, log_level: Tensor, log_strength: Tensor) -> Fields:
     exponent, a, b, strength = outputs.split(1, dim=1)
     p = 1 + exponent.sigmoid()
@@ -130,7 +127,7 @@ class MapNetwork(nn.Module):
         gain, bias, log_penalties, log_strength = controls.split([WIDTHS[0], WIDTHS[0], 2, 1], dim=1)
 
         residual = problem.data.masked(state.residual)
-        views = ops.from_spectrum(problem.back_project(residual).scaled(blur.filters).joined(), problem.grid.shape)
+        views = ops.from_spectrum(problem.back_project(residual) * blur.filters, problem.grid.shape)
         multipliers = state.x.multiplier, state.y.multiplier
         # Where the noise is uneven, each place is seen in its own units.
         local = torch.ones_like(state.u) if problem.local is None else problem.local.sqrt()

@@ -17,6 +17,7 @@ class Preset(NamedTuple):
     tau: float | None = 1.0
     tv_pilot: int = 0
     converge: bool = True  # whether restore goes on to the stopping rule
+    schedule: tuple[tuple[float, float], ...] = ()  # learned betas, with which restore needs fewer layers
 
 
 def _from_the_paper(likelihood: Likelihood) -> Preset:
@@ -33,6 +34,18 @@ PRESETS = {
         relaxation=1.6,
         tau=None,
         converge=False,
+        schedule=(
+            (0.924, 0.562),
+            (0.572, 1.019),
+            (0.219, 1.144),
+            (0.13, 7.632),
+            (0.979, 1.308),
+            (1.578, 4.011),
+            (1.271, 1.273),
+            (1.433, 2.048),
+            (1.122, 1.853),
+            (0.368, 3.572),
+        ),
     ),
     "learned": Preset(None, iterations=10, beta_t=1.5, beta_r=1.0, rounds=5, relaxation=1.6, tau=None, converge=False),
     "tv": Preset(None, iterations=40, beta_t=1.0, beta_r=2.5, relaxation=1.7),

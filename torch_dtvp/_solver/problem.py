@@ -40,8 +40,8 @@ class Problem(NamedTuple):
     gains: Tensor
     laplacian: Tensor
     power: Tensor
-    analysis: ops.Parts  # from the spectrum of u to that of the residual
-    synthesis: ops.Parts  # its adjoint
+    analysis: Tensor  # from the spectrum of u to that of the residual
+    synthesis: Tensor  # its adjoint
     spectral: bool
 
     # The data
@@ -59,23 +59,16 @@ class Problem(NamedTuple):
     smoothing: Tensor  # its weight, (B, 1, 1, 1)
     hat: Tensor
 
-    def predict(self, spectrum: ops.Parts) -> Tensor:
+    def predict(self, spectrum: Tensor) -> Tensor:
         """``K u - g`` from the spectrum of u."""
-        blurred = self.analysis.times(spectrum)
-        if not self.spectral:
-            return self.grid.synthesise(blurred.joined()).flatten(1) - self.observed
-        return _in_rows(ops.Parts(*(part - g for part, g in zip(blurred, self._from_rows(self.observed), strict=True))))
+        blurred = self.analysis * spectrum
+        return (_in_rows(blurred) if self.spectral else self.grid.synthesise(blurred).flatten(1)) - self.observed
 
-    def back_project(self, residual: Tensor) -> ops.Parts:
+    def back_project(self, residual: Tensor) -> Tensor:
         """The spectrum of ``K' residual``."""
         if self.spectral:
-            return self.synthesis.times(self._from_rows(residual))
-        image = residual.view(*self.spectrum.shape[:2], *self.grid.shape)
-        return self.synthesis.times(ops.Parts.of(self.grid.analyse(image)))
-
-    def _from_rows(self, residual: Tensor) -> ops.Parts:
-        batch, channels, rows, columns = self.spectrum.shape
-        return ops.Parts(*residual.view(batch, channels, 2, rows, columns).unbind(2))
+            return self.synthesis * torch.view_as_complex(residual.view(*self.spectrum.shape, 2))
+        return self.synthesis * self.grid.analyse(residual.view(*self.spectrum.shape[:2], *self.grid.shape))
 
     def quadratic_filter(self, smoothing: Tensor) -> Tensor:
         """Applied after K', this minimises ``smoothing |D u|^2 + |K u - g|^2``."""
@@ -90,9 +83,8 @@ class Problem(NamedTuple):
         return self.noise.unwhiten(self.layout.from_items(ops.from_opponent(u * self.gains) if self.grid.colour else u))
 
 
-def _in_rows(spectrum: ops.Parts) -> Tensor:
-    # A named tuple as an operator's argument would keep the graph out of the compiler's disk cache.
-    return torch.cat([*spectrum], dim=2).flatten(1)
+def _in_rows(spectrum: Tensor) -> Tensor:
+    return torch.view_as_real(spectrum).flatten(1)
 
 
 def _lay_out(
@@ -154,11 +146,11 @@ def pose(observation: Observation, noise: Noise, settings: Settings, calibration
         gains=gains,
         laplacian=laplacian,
         power=ops.squared_magnitude(transfer),
-        analysis=ops.Parts.of(transfer).scaled(parseval),
-        synthesis=ops.Parts(transfer.real / parseval, -transfer.imag / parseval),
+        analysis=transfer * parseval,
+        synthesis=transfer.conj() * parseval.reciprocal(),
         spectral=spectral,
         spectrum=spectrum,
-        observed=_in_rows(ops.Parts.of(spectrum).scaled(parseval)) if spectral else image.flatten(1),
+        observed=_in_rows(spectrum * parseval) if spectral else image.flatten(1),
         seen=seen,
         inpainting=observation.inpainting,
         span=spread(noise.span / unit),

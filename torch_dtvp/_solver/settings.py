@@ -24,6 +24,7 @@ class Settings:
     compile: bool | None
     strength: float = 1.0
     read_noise: float | None = None
+    penalty_growth: float | None = None
 
     @property
     def preset(self) -> Preset:

@@ -10,8 +10,6 @@ from .calibration import Calibration
 from .problem import Problem
 from .sources import Regulariser
 
-COLD_LAYERS = 5  # of each round; after them the root of the prox moves little
-
 
 def _log_curvature(fields: Fields, problem: Problem, u: Tensor) -> Tensor:
     """The mean logarithm of the regulariser's curvature at a gradient typical of u."""
@@ -31,7 +29,12 @@ def normalised(regulariser: Regulariser, problem: Problem, guide: State, record:
 
 
 def layers_for(
-    problem: Problem, regulariser: Regulariser, betas: Tensor, relaxation: float, recorded_mus: list[Tensor] | None
+    problem: Problem,
+    regulariser: Regulariser,
+    betas: Tensor,
+    relaxation: float,
+    cold: int,
+    recorded_mus: list[Tensor] | None,
 ) -> list[Layer]:
     """The betas are relative: beta_t to the curvature, and beta_r to the expected mu."""
     smoothing = problem.smoothing.flatten(1)
@@ -46,6 +49,6 @@ def layers_for(
     scales = torch.cat([torch.ones_like(expected_mu), expected_mu], dim=1)
     scales = scales if regulariser.penalties is None else scales * regulariser.penalties
     return [
-        Layer(pair[:, :1], pair[:, 1:], mus[min(index, len(mus) - 1)], index >= COLD_LAYERS, relaxation)
+        Layer(pair[:, :1], pair[:, 1:], mus[min(index, len(mus) - 1)], index >= cold, relaxation)
         for index, pair in enumerate(betas[:, None] * scales)
     ]

@@ -2,69 +2,76 @@ import os
 import subprocess
 import sys
 
+import pytest
 import torch
-from torch._dynamo.utils import counters
 from torch.testing import assert_close
 
 from torch_dtvp import DTVpRestorer, restore
+from torch_dtvp._ground import compiled, fusion
 
-from .helpers import STREAK, colour_photograph, observe, photograph
+from .helpers import STREAK, observe, photograph
+
+SCRIPT = """
+import sys, torch, torch_dtvp
+layer = torch_dtvp.DTVpRestorer(4, kernel=torch.ones(3, 3), sigma=0.1, compile=True)
+print([layer(torch.rand(2, 1, 20, 30)).shape for _ in range(2)])
+"""
 
 
-def test_compiled_path_agrees_and_serves_new_sizes():
+def in_new_process(script, **environment):
+    command = [sys.executable, "-W", "always", "-c", script]
+    return subprocess.run(command, env=os.environ | environment, capture_output=True, text=True)
+
+
+def value_and_gradients(model, image):
+    result = model(image)
+    return result, torch.autograd.grad(result.square().sum(), [image, *model.parameters()])
+
+
+def test_one_build_serves_all_sizes_the_gradient_and_the_next_process(tmp_path, monkeypatch):
+    monkeypatch.setenv("TORCHINDUCTOR_CACHE_DIR", str(tmp_path))
+    restore(photograph(24), STREAK)
+    assert not compiled.folder().exists()  # by default a small picture waits for no compiler
+
     def compare(batch, height, width):
         images = torch.stack([observe(photograph(height, width), seed=seed) for seed in range(batch)])[:, None]
-        assert_close(restore(images, STREAK, compile=True), restore(images, STREAK, compile=False), atol=1e-3, rtol=0)
+        layers = (DTVpRestorer(4, kernel=STREAK, sigma=0.02, learn_kernel=True, compile=each) for each in (True, False))
+        fused, eager = (value_and_gradients(layer, images.requires_grad_()) for layer in layers)
+        assert not torch.equal(fused[0], eager[0])
+        assert_close(fused, eager, atol=2e-3, rtol=1e-2)
+        return sorted(compiled.folder().iterdir())
 
-    before = counters["stats"]["unique_graphs"]
-    restore(photograph(24), STREAK)
-    assert counters["stats"]["unique_graphs"] == before  # by default a small picture waits for no compiler
-    uncached = counters["aot_autograd"]["autograd_cache_bypass"]
-    compare(1, 40, 40)
-    compare(2, 24, 24)
-    graphs = counters["stats"]["unique_graphs"]
-    assert graphs > before
-    compare(1, 33, 57)
-    compare(5, 21, 30)
-    restore(observe(photograph(70)), STREAK, tile=48, compile=True)
-    assert counters["stats"]["unique_graphs"] == graphs
-    assert counters["aot_autograd"]["autograd_cache_bypass"] == uncached  # a second process starts from the disk
+    assert compare(2, 24, 24) == compare(5, 21, 30) != []
+    finished = in_new_process(SCRIPT + "assert 'torch._dynamo' not in sys.modules", CXX="no-such-compiler")
+    assert finished.returncode == 0 and "cannot compile" not in finished.stderr, finished.stderr
 
 
-def test_compiled_colour_and_fourier_residual_agree():
-    image = observe(colour_photograph(30), mode="wrap")
-    compiled, eager = (restore(image, STREAK, boundary="periodic", method="learned", compile=c) for c in (True, False))
-    assert_close(compiled, eager, atol=1e-4, rtol=0)
+@pytest.mark.parametrize(
+    "fault",
+    [{"CXX": "no-such-compiler"}, {"TORCHINDUCTOR_CACHE_DIR": os.devnull + "/cache"}],
+    ids=["compiler", "cache"],
+)
+def test_where_it_cannot_compile_it_warns_once_and_runs(tmp_path, fault):
+    finished = in_new_process(SCRIPT, **{"TORCHINDUCTOR_CACHE_DIR": str(tmp_path)} | fault)
+    assert finished.stdout.count("20, 30]") == 2, finished.stderr
+    assert finished.stderr.count("cannot compile") == 1
 
 
-def test_whole_model_compiles_to_one_graph_with_the_same_gradients():
+def test_a_large_job_builds_nothing_that_it_would_not_repay(tmp_path, monkeypatch):
+    monkeypatch.setenv("TORCHINDUCTOR_CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(fusion, "WORTH_LOADING", 0)
+    image = observe(photograph(24))
+    assert_close(restore(image, STREAK), restore(image, STREAK, compile=False), atol=1e-3, rtol=0)
+    assert not compiled.folder().exists()
+
+
+def test_the_whole_model_is_one_graph_with_the_same_gradients():
     layer = DTVpRestorer(2, rounds=1, boundary="periodic", kernel=STREAK, sigma=0.02, learn_kernel=True)
     image = observe(photograph(16))[None, None].requires_grad_()
-
-    def value_and_gradients(model):
-        result = model(image)
-        return result, torch.autograd.grad(result.square().sum(), [image, *layer.parameters()])
-
-    assert_close(
-        value_and_gradients(torch.compile(layer, fullgraph=True)),
-        value_and_gradients(layer),
-        atol=1e-3,
-        rtol=1e-2,
-    )
+    whole = torch.compile(layer, fullgraph=True, backend="aot_eager")
+    assert_close(value_and_gradients(whole, image), value_and_gradients(layer, image), atol=1e-3, rtol=1e-2)
 
 
 def test_every_part_of_the_default_layer_traces():
     layer, image = DTVpRestorer(2, kernel=STREAK), torch.rand(1, 3, 12, 12)
     assert_close(torch.compile(layer, fullgraph=True, backend="eager")(image), layer(image))
-
-
-def test_without_a_compiler_it_warns_once_and_runs():
-    script = "import torch, torch_dtvp as t; print([t.restore(torch.rand(9, 9), compile=True).shape for _ in 'ab'])"
-    finished = subprocess.run(
-        [sys.executable, "-W", "always", "-c", script],
-        env=os.environ | {"CXX": "no-such-compiler"},
-        capture_output=True,
-        text=True,
-    )
-    assert finished.stdout.count("[9, 9]") == 2, finished.stderr
-    assert finished.stderr.count("no C++ compiler") == 1

@@ -36,10 +36,10 @@ def test_forward_model_has_its_adjoint(shape, kernel_shape, periodic, colour):
     solver, observation = prepare(restorer, image, kernel, 1.0, None, None)
     problem = solver.run(observation, Calibration()).problem
     u, v = torch.randn(2, 1, 3, *problem.grid.shape).double()
-    blurred, residual = (problem.predict(ops.Parts.of(ops.to_spectrum(each))) + problem.observed for each in (u, v))
+    blurred, residual = (problem.predict(ops.to_spectrum(each)) + problem.observed for each in (u, v))
     assert_close(
         (blurred * residual).sum(),
-        (u * ops.from_spectrum(problem.back_project(residual).joined(), problem.grid.shape)).sum(),
+        (u * ops.from_spectrum(problem.back_project(residual), problem.grid.shape)).sum(),
     )
 
 
@@ -79,9 +79,3 @@ def test_kernels_have_the_asked_size_and_direction():
     assert rising[2, 6] > 0 == rising[6, 6]
     assert 1 / kernels.disk(5).max() == pytest.approx(25 * np.pi, rel=0.01)
     assert (kernels.gaussian(2, 31).sum(0) * torch.arange(-15, 16) ** 2).sum() == pytest.approx(4, rel=1e-3)
-
-
-def test_parts_do_complex_arithmetic():
-    first, second = torch.randn(2, 3, 4, dtype=torch.complex128)
-    result = ops.Parts.of(first).times(ops.Parts.of(second)).plus(ops.Parts.of(first).scaled(second.real))
-    assert_close(result.joined(), first * second + first * second.real)

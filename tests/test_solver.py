@@ -7,10 +7,10 @@ from scipy.optimize import minimize
 from scipy.special import huber, kl_div
 from torch.testing import assert_close
 
-from torch_dtvp import DTVpRestorer, Maps, dtvp
+from torch_dtvp import DTVpRestorer, Maps, dtvp, kernels, restore
 from torch_dtvp._solver.noise.impulses import find_impulses
 
-from .helpers import STREAK, dense_blur, dense_regulariser, observe, photograph, random_maps
+from .helpers import STREAK, dense_blur, dense_regulariser, observe, photograph, psnr, random_maps
 
 SHAPE = 9, 10
 KERNEL = STREAK.double() / STREAK.double().sum()
@@ -118,5 +118,21 @@ def test_returned_maps_and_mu_give_the_same_image_again(method):
 def test_warm_started_prox_keeps_the_result(boundary, monkeypatch):
     layer, image = DTVpRestorer(kernel=STREAK, sigma=0.02, boundary=boundary), observe(photograph(48), mode="wrap")
     warm = layer(image)
-    monkeypatch.setattr("torch_dtvp._solver.strength.COLD_LAYERS", len(layer.log_betas))
+    monkeypatch.setattr("torch_dtvp._solver.method.COLD_LAYERS", len(layer.log_betas))
     assert 0 < (warm - layer(image)).std() < 0.01 * 0.02
+
+
+@pytest.mark.parametrize("sigma", [0.001, 0.02])
+def test_the_learned_schedule_does_as_well_as_all_layers(sigma):
+    truth = photograph(128)
+    image = observe(truth, kernels.gaussian(1.5), sigma)
+    few, every = (restore(image, kernels.gaussian(1.5), method="ml", iterations=count) for count in (None, 40))
+    assert not torch.equal(few, every) and psnr(few, truth) > psnr(every, truth) - 0.1
+
+
+def test_growing_penalties_settle_a_non_convex_problem_at_a_lower_objective():
+    image, maps = observe(photograph(32), mode="wrap"), Maps.from_ellipse(0.5, 1.5, 1.0)
+    restorers = (DTVpRestorer(penalty_growth=each, boundary="periodic") for each in (None, 1))
+    growing, fixed = (restorer.solve(image, STREAK, 0.02, maps, max_iterations=300) for restorer in restorers)
+    assert growing.converged and not fixed.converged
+    assert growing.history["objective"][-1] < fixed.history["objective"][-1]

@@ -49,3 +49,15 @@ def test_a_solve_that_runs_out_of_iterations_warns(tile, monkeypatch):
     monkeypatch.setattr("torch_dtvp._front.restore.MAX_ITERATIONS", 2)
     with pytest.warns(RuntimeWarning, match="did not converge in 2 iterations"):
         restore(observe(photograph(40)), STREAK, 0.02, method="tv", tile=tile)
+
+
+def test_progress_rises_over_items_and_tiles(capsys, monkeypatch):
+    images, shares = observe(photograph(40)).expand(2, 1, -1, -1), []
+    monkeypatch.setattr("torch_dtvp._front.restore.GROUP_VALUES", 1)
+    restore(images, STREAK, tile=20, iterations=2, progress=shares.append)
+    assert shares == sorted(shares) and len(set(shares)) == 10 and shares[-1] == 1
+    restore(images, STREAK, iterations=2, progress=True)
+    assert capsys.readouterr().err == ""  # a short job shows nothing
+    monkeypatch.setattr("torch_dtvp._front.progress.LOG_INTERVAL", 0)
+    restore(images, STREAK, iterations=2, progress=True)
+    assert "left" in capsys.readouterr().err

@@ -33,10 +33,13 @@ class Case(NamedTuple):
         return self.restorer(**options).solve(self.observed, maps=maps, max_iterations=self.max_iterations)
 
     def restored(self, method: str, **options: Any) -> Tensor:
-        """As ``restore`` does it: "ml" runs its layers, the others go on to the stopping rule."""
+        """As ``restore`` does it: "ml" runs all its layers, the others go on to the stopping rule."""
         if method == "ml":
             return self.restorer(**options)(self.observed)
-        return self.solve(method=method, **options).image
+        result = self.solve(method=method, **options)
+        if not result.converged:
+            print(f"{method} had not converged after {result.iterations} iterations")
+        return result.image
 
     def isnr(self, image: Tensor) -> float:
         return float(metrics.isnr(image, self.truth, self.observed))

@@ -11,6 +11,11 @@ from .ablation import fitted
 from .cases import study_cases
 
 FACTORS = 1e-3, 1e-2, 1e-1, 1.0, 1e1, 1e2, 1e3
+RUNS = {
+    "p in [1, 2]": ((1.0, 2.0), None),
+    "p in [0.1, 0.8]": ((0.1, 0.8), None),
+    "the same, fixed betas": ((0.1, 0.8), 1),
+}
 
 
 def run(args: argparse.Namespace) -> None:
@@ -19,12 +24,15 @@ def run(args: argparse.Namespace) -> None:
     default = DTVpRestorer().requires_grad_(False)
     figure, columns = new_figure(14, 2.8), []
     axes = figure.subplots(1, 5)
-    for name, p_range in (("convex", (1.0, 2.0)), ("non-convex", (0.1, 0.8))):
+    for name, (p_range, growth) in RUNS.items():
         maps = fitted(case, case.restorer(0)(case.observed), p_range)
         column = []
         for factor in tqdm(FACTORS, desc=name):
             result = case.solve(
-                maps, beta_t=factor * float(default.beta_t[0]), beta_r=factor * float(default.beta_r[0])
+                maps,
+                penalty_growth=growth,
+                beta_t=factor * float(default.beta_t[0]),
+                beta_r=factor * float(default.beta_r[0]),
             )
             outcome = f"converged at {result.iterations}" if result.converged else "not converged"
             column.append(f"{case.isnr(result.image):.2f} dB, {outcome}")
@@ -36,7 +44,7 @@ def run(args: argparse.Namespace) -> None:
     axes[0].legend()
     save(figure, args.output / "convergence.png")
     rows = zip((f"{factor:g}" for factor in FACTORS), *columns, strict=True)
-    write_table(args.output / "convergence.md", ["betas times", "p in [1, 2]", "p in [0.1, 0.8]"], rows)
+    write_table(args.output / "convergence.md", ["betas times", *RUNS], rows)
 
 
 if __name__ == "__main__":

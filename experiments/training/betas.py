@@ -115,6 +115,7 @@ def main(arguments: list[str] | None = None) -> None:
         optimiser = torch.optim.Adam(model.parameters(), 0.04)
         losses = train(model, [optimiser], loss_at, args.steps, args.output / "betas-checkpoint.pt")
     if rank == 0:
+        torch.save(model.state_dict(), args.output / "betas.pt")
         print("schedule:", tuple((round(t, 3), round(r, 3)) for t, r in model.log_betas.exp().tolist()))
         plot(losses, model, args)
         compare(model, args)

@@ -25,8 +25,8 @@ PROMISING, EXPLAINED = 0.25, 0.75  # shares of the fringe's misfit that a light 
 class Lights(NamedTuple):
     """Of one (C, H, W) image."""
 
-    scene: Tensor  # the lights before the blur
-    glow: Tensor  # and after it
+    scene: Tensor  # the lights before the blur; sparse
+    glow: Tensor  # and after it, likewise
     covered: Tensor  # (H, W): they outshine the scene
     glare: Tensor  # (H, W): around lights that could not be fitted
 
@@ -91,6 +91,22 @@ def _fit(image: Tensor, kernel: Tensor, clipped: Tensor, seen: Tensor) -> tuple[
     return lights[:, :height, :width], filtered(lights, transfer)[:, :height, :width]
 
 
+def _steep(plane: Tensor, clipped: Tensor, kernel: Tensor, span: float) -> Tensor:
+    """The clipped pixels beside which the plane falls faster than any edge within its range could."""
+    rows, columns = clipped.nonzero().unbind(1)
+    top, steep = plane.max(), torch.zeros_like(clipped)
+    if not len(rows):
+        return steep
+    depth = top + running_max(-plane, max(3, max(kernel.shape) // 2))[rows, columns]
+    for down, right, fall in zip((2, 0), (0, 2), steepest_falls(kernel), strict=True):
+        for sign in (1, -1):
+            beside = plane[
+                (rows + sign * down).clamp(0, len(plane) - 1), (columns + sign * right).clamp(0, plane.shape[1] - 1)
+            ]
+            steep[rows, columns] |= (top - beside > STEEP * fall * depth) & (depth > LEAST_FALL * span)
+    return steep
+
+
 def find_lights(image: Tensor, kernel: Tensor, seen: Tensor, marked: Tensor, span: float) -> Lights | None:
     """For a (C, H, W) image and a kernel of one or C channels. None if no light is clipped steeply.
 
@@ -98,15 +114,14 @@ def find_lights(image: Tensor, kernel: Tensor, seen: Tensor, marked: Tensor, spa
     """
     top = image.amax((1, 2), keepdim=True)
     at_top = seen & (image == top) & (top > image.max() - 0.1 * span)
-    if int(at_top.sum((1, 2)).max()) < 3:
+    if max(int(plane.count_nonzero()) for plane in at_top) < 3:
         return None
-    clipped = at_top & (ops.box_sum(at_top[None].to(torch.uint8), 1)[0] >= 3)
+    count = at_top.to(torch.uint8)
+    for axis in (1, 2):
+        count = count + shifted(count, 1, axis) + shifted(count, -1, axis)
+    clipped = at_top & (count >= 3)
     size, blur = max(kernel.shape[1:]), kernel.mean(0)
-    depth = top + running_max(-image, max(3, size // 2))
-    steep = torch.zeros_like(clipped)
-    for axis, fall in zip((1, 2), steepest_falls(blur), strict=True):
-        steep |= top - torch.minimum(shifted(image, 2, axis), shifted(image, -2, axis)) > STEEP * fall * depth
-    steep = (steep & clipped & (depth > LEAST_FALL * span)).any(0)
+    steep = torch.stack([_steep(*plane, blur, span) for plane in zip(image, clipped, strict=True)]).any(0)
     if not steep.any():
         return None
 
@@ -126,4 +141,4 @@ def find_lights(image: Tensor, kernel: Tensor, seen: Tensor, marked: Tensor, spa
             glow[:, rows, columns] += span * fit[1]
             covered[rows, columns] |= (fit[1] > FAINT).any(0) | own & clipped[:, rows, columns].any(0)
             glare[rows, columns] &= ~own
-    return Lights(scene, glow, covered, glare)
+    return Lights(scene.to_sparse(), glow.to_sparse(), covered, glare)

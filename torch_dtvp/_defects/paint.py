@@ -1,11 +1,12 @@
 """Borders, captions and other areas that were painted on after the blur: of one value, and with a sharp outline."""
 
 from collections.abc import Iterator
+from itertools import product
 
 import torch
 from torch import Tensor
 
-from .._ground.regions import eroded, label, running_max, shifted
+from .._ground.regions import eroded, label, running_max, same_colour, shifted
 
 MOST_VALUES = 6  # that are examined
 LEAST_OUTLINE = 8  # sharp steps that an area must have
@@ -58,20 +59,20 @@ def _outline(image: Tensor, area: Tensor, axes: list[int], jump: float) -> tuple
 
 def _likely_areas(image: Tensor, seen: Tensor, axes: list[int], jump: float) -> Iterator[tuple[Tensor, Tensor]]:
     """The values, each (C,), that most often repeat next to a sharp step, and where each occurs."""
-    below = (image == image.roll(1, 1)).all(0)
-    twins = seen & (below | below.roll(-1, 0) | (image == image.roll(1, 2)).all(0))
+    below = same_colour(image, image.roll(1, 1))
+    twins = seen & (below | below.roll(-1, 0) | same_colour(image, image.roll(1, 2)))
     if int(twins.sum()) < LEAST_OUTLINE:
         return
     at_step = torch.zeros_like(seen)
-    for axis in axes:
-        large = ((image - shifted(image, 2, axis)).abs() > jump).any(0)
+    for axis, plane in product(axes, image):
+        large = (plane - shifted(plane, 2, axis)).abs_() > jump
         at_step |= large | large.roll(2, axis)
     start, kinds = _outline(image, twins & at_step, axes, jump)
     rows, columns = start[kinds[:, 1]].unbind(1)
     values, counts = image[:, rows, columns].T.unique(dim=0, return_counts=True)
     for index in counts.argsort(descending=True, stable=True)[:MOST_VALUES]:
         if counts[index] >= LEAST_OUTLINE // 2:
-            area = seen & (image == values[index, :, None, None]).all(0)
+            area = seen & same_colour(image, values[index, :, None, None])
             if counts[index] > BY_CHANCE * area.sum() or eroded(area, SOLID).any():
                 yield values[index], area
 

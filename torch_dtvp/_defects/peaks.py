@@ -16,11 +16,13 @@ DAZZLING = 50, 150  # times the noise: such a peak harms the pilot, even if it i
 RIDGE = 0.4  # a peak that keeps so much of its height on two opposite sides is part of a line
 
 
-def has_points(plane: Tensor, width: float) -> bool:
+def has_points(plane: Tensor, width: float, sigma: float) -> bool:
     """Whether what stands out of the image is bright. This is cheap, and spares photographs the search."""
-    cells = F.avg_pool2d(plane[None, None], max(2, round(1.5 * width)), ceil_mode=True)
+    cell = max(2, round(1.5 * width))
+    cells = F.avg_pool2d(plane[None, None], cell, ceil_mode=True)
     detail = cells - ops.box_mean(cells, 3)
     usual = detail.flatten()[:: max(1, detail.numel() // 20_000) | 1].abs().median()
+    usual = usual * (usual * cell / (sigma + 1e-30)).clamp(1, 3)  # texture has longer tails than noise
     # Each side's own rebound around the other's peaks does not count.
     bright, dark = (
         (side - running_max(-side, 3) / 6 - 5 * usual).clamp_min(0).square().sum() for side in (detail, -detail)

@@ -111,20 +111,17 @@ def _drawn(light: Tensor, peaks: Tensor, variance: Tensor, like: Tensor) -> Tens
     return torch.zeros_like(like).put_(places, spread @ light.view(-1, side, side) @ spread.mT, accumulate=True)
 
 
-def _in_plane(plane: Tensor, kernel: Tensor, sigma: Tensor, seen: Tensor) -> Stars:
-    none, width = (
-        Stars(torch.zeros_like(plane), torch.zeros_like(plane)),
-        float(1 / kernel.norm() / (4 * math.pi) ** 0.5),
-    )
-    if not has_points(plane, width):
-        return none
+def _in_plane(plane: Tensor, kernel: Tensor, sigma: Tensor, seen: Tensor) -> Stars | None:
+    width = float(1 / kernel.norm() / (4 * math.pi) ** 0.5)
+    if not has_points(plane, width, float(sigma.mean())):
+        return None
     kernel, reach = kernel.clamp_min(0) / kernel.clamp_min(0).sum(), min(math.ceil(width), 4)
     sigma = local_median(sigma, round(24 * width)).clamp_min(1e-6 * (plane.max() - plane.min()))
     most = MOST_SAMPLES // (max(kernel.shape) + 2 * reach) ** 2
     peaks, significance = (each[:most] for each in find_peaks(plane, kernel, width, sigma))
     for _ in range(2):
         if not len(peaks):
-            return none
+            return None
         points = _Points.at(peaks, kernel, reach, seen)
         light, glow, residual = _fit(points, plane, sigma, width)
         resolved = _variance(light) > 0.25 + RESOLVED * width**2 / significance
@@ -132,6 +129,8 @@ def _in_plane(plane: Tensor, kernel: Tensor, sigma: Tensor, seen: Tensor) -> Sta
         peaks, significance, light = peaks[explained], significance[explained], light[explained]
         if explained.all():
             break
+    if not len(peaks):
+        return None
 
     def with_halo(values: Tensor) -> Tensor:
         return values + HALO * smoothed(values, [1.5 * width])[0]
@@ -153,6 +152,7 @@ def find_stars(image: Tensor, kernel: Tensor, sigma: Tensor, seen: Tensor) -> St
     """For a (C, H, W) image whose unseen pixels are filled, and a kernel of one or C channels."""
     planes = zip(image, kernel.expand(len(image), -1, -1), sigma.expand_as(image), strict=True)
     found = [_in_plane(*plane, seen) for plane in planes]
-    if not any(stars.scene.any() for stars in found):
+    if not any(found):
         return None
-    return Stars(*(torch.stack(parts) for parts in zip(*found, strict=True)))
+    none = Stars(*[torch.zeros_like(image[0])] * 2)
+    return Stars(*(torch.stack(parts) for parts in zip(*(each or none for each in found), strict=True)))

@@ -36,11 +36,11 @@ class Defects(NamedTuple):
 
     def remove_from(self, observation: Observation) -> Observation:
         sound = observation.only(~self.unusable[None, None]) if self.unusable.any() else observation
-        image = observation.image if self.glow is None else observation.image - self.glow
-        return sound._replace(image=torch.where(self.unusable, 0, image))
+        image = observation.image.clone() if self.glow is None else observation.image - self.glow.unsqueeze(0)
+        return sound._replace(image=image.masked_fill_(self.unusable, 0))
 
     def put_back(self, restored: Tensor, image: Tensor) -> Tensor:
-        return torch.where(self.kept, image, restored if self.lights is None else restored + self.lights)
+        return torch.where(self.kept, image, restored if self.lights is None else restored + self.lights.unsqueeze(0))
 
 
 def _with_stars(defects: Defects | None, stars: Stars) -> Defects:
@@ -49,7 +49,7 @@ def _with_stars(defects: Defects | None, stars: Stars) -> Defects:
         return Defects(nowhere, nowhere, *stars, 0.0)
     if defects.lights is None or defects.glow is None:
         return defects._replace(lights=stars.scene, glow=stars.light)
-    return defects._replace(lights=defects.lights + stars.scene, glow=defects.glow + stars.light)
+    return defects._replace(lights=stars.scene + defects.lights, glow=stars.light + defects.glow)
 
 
 def _filled(image: Tensor, seen: Tensor) -> Tensor:
@@ -96,7 +96,7 @@ def survey(observation: Observation, settings: Settings | None = None) -> Defect
 
 def _find(image: Tensor, kernel: Tensor | None, sigma: Tensor, seen: Tensor, impulses: bool) -> Defects | None:
     """With ``impulses`` the data term deals with whatever is not paint."""
-    sample = image.flatten()[:: max(1, image.numel() // 50_000) | 1].sort().values
+    sample = image.flatten()[:: max(1, image.numel() // 15_000) | 1].sort().values
     span = float(image.max() - image.min())
     # A few very bright pixels must not raise the threshold for all.
     usual_span = float(sample[len(sample) * 999 // 1000] - sample[len(sample) // 1000])
@@ -132,7 +132,9 @@ def _find(image: Tensor, kernel: Tensor | None, sigma: Tensor, seen: Tensor, imp
     too_sharp = 0.0
     if kernel is not None and not impulses:
         flat = _broad(painted)
-        rest = _filled(image if lights is None else image - lights.glow, seen & ~(unusable & ~kept | flat))
+        sound = seen & ~(unusable & ~kept | flat)
+        unlit = image if lights is None else (plane - glow for plane, glow in zip(image, lights.glow, strict=True))
+        rest = (_filled(plane[None], sound)[0] for plane in unlit)  # one at a time, for the sake of memory
         planes = zip(rest, kernel.expand(len(image), -1, -1), sigma.expand_as(image), strict=True)
         overlays = torch.stack([find_overlays(plane, k, s, usual_span, kept & ~flat) for plane, k, s in planes]).any(0)
         too_sharp = float((overlays & ~unusable).float().mean())

@@ -1,6 +1,7 @@
 """Report how much of a long job is done."""
 
 import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
@@ -32,8 +33,25 @@ def metered(progress: bool | Callable[[float], object]) -> Iterator[Meter]:
         return
     from tqdm import tqdm
 
-    wait = PATIENCE if sys.stderr.isatty() else LOG_INTERVAL
-    layout = "{percentage:3.0f}% |{bar}| {elapsed}, {remaining} left"
-    options = {"leave": False, "smoothing": 0, "miniters": 0, "mininterval": 0.1 if sys.stderr.isatty() else wait}
-    with tqdm(total=1.0, bar_format=layout, delay=wait, **options) as bar:
-        yield Meter(lambda done: bar.update(min(done, 1.0) - bar.n))
+    start, on_terminal = time.time(), sys.stderr.isatty()
+    bars: list[tqdm] = []
+
+    def show(done: float) -> None:
+        # A short job makes no bar, since tqdm would draw even a delayed one around other output.
+        if not bars and time.time() > start + (PATIENCE if on_terminal else LOG_INTERVAL):
+            layout, interval = (
+                "{percentage:3.0f}% |{bar}| {elapsed}, {remaining} left",
+                0.1 if on_terminal else LOG_INTERVAL,
+            )
+            bars.append(
+                tqdm(total=1, bar_format=layout, leave=False, smoothing=0, miniters=0, mininterval=interval, delay=1e-9)
+            )
+            bars[0].start_t = bars[0].last_print_t = start
+        for bar in bars:
+            bar.update(min(done, 1) - bar.n)
+
+    try:
+        yield Meter(show)
+    finally:
+        for bar in bars:
+            bar.close()

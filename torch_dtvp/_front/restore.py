@@ -28,7 +28,7 @@ from .tiling import run_tiled, tile_size
 from .verdict import SHARPER, about_kernel, doubts, undershot_share
 
 RUINED, DOUBTFUL = 0.02, 0.003  # shares of the pixels under black, at which a confirmed or other kernel is given up
-COLD = 1
+SMALLEST_SCHEDULED = 10_000  # pixels: under it, all layers take no time to speak of
 GROUP_VALUES = 1 << 19  # on a CPU, batch items are solved in groups that stay in cache
 
 
@@ -158,8 +158,9 @@ def _paced(solver: Solver, observation: Observation, scheduled: bool) -> Solver:
     if preset.converge and len(solver.betas):
         return solver._replace(stop=Stop(TOLERANCE, MAX_ITERATIONS, record=False))
     is_usual = settings.noise == "gaussian" and not (settings.states_objective or observation.inpainting)
-    if preset.schedule and scheduled and is_usual and observation.maps is None:
-        return solver._replace(betas=solver.betas.new_tensor(preset.schedule), cold_layers=COLD)
+    is_worth_it = observation.image[0, 0].numel() >= SMALLEST_SCHEDULED and observation.maps is None
+    if preset.schedule and scheduled and is_usual and is_worth_it:
+        return solver._replace(betas=solver.betas.new_tensor(preset.schedule), brisk=True)
     return solver
 
 

@@ -60,7 +60,7 @@ def _mosaic(observation: Observation) -> tuple[Tensor, Tensor, Tensor]:
     """The rows and columns of evenly spread patches, and a mask that keeps them as far apart as the blur is wide."""
     gap, device = _kernel_size(observation) + 3, observation.image.device
     patch = max(PATCH, 4 * gap)
-    count = max(2, PATCH * PATCHES_A_SIDE // patch)
+    count = max(2, round(PATCH * PATCHES_A_SIDE / observation.image.shape[1] ** 0.3) // patch)
 
     def sample(length: int) -> tuple[Tensor, Tensor]:
         if length <= count * (patch + gap):

@@ -21,6 +21,7 @@ Shapes = list[list[int | str | None]]  # for each size: its value, a name that e
 _OPTIONS: dict[str, Any] = {
     "cpp.dynamic_threads": True,  # or the first size seen decides whether loops are parallel
     "cpp.enable_floating_point_contract_flag": "fast",
+    "aot_inductor.compile_wrapper_opt_level": "O0",  # it only calls the loops
 }
 
 

@@ -18,7 +18,7 @@ from .compiled import Compiled, Flat
 Result = TypeVar("Result")
 
 # Values in a job from which loading built code pays, and for each thread, from which building it surely does.
-WORTH_LOADING, WORTH_BUILDING = 4_000_000, 200_000_000
+WORTH_LOADING, WORTH_BUILDING = 4_000_000, 300_000_000
 
 
 class Mode(enum.Enum):
@@ -101,7 +101,7 @@ class _Variant:
     def __init__(self, function: Callable[..., Any], leaves: list[Any], structure: TreeSpec, description: str) -> None:
         self._function, self._leaves, self._structure = function, leaves, structure
         self._count = sum(leaf is Tensor for leaf in leaves)
-        self._compiled = {
+        self._compiled: dict[Flat, Compiled] = {
             each: Compiled(functools.partial(self._traced, each), description + each.__name__)
             for each in (self.forward, self.backward)
         }

@@ -7,7 +7,8 @@ of the p-th power mean of the square root of that linear form.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -68,16 +69,23 @@ class _Windows(NamedTuple):
         return self.columns.unfold(1, self.height, self.stride).movedim(4, 2).flatten(2, 3)
 
 
-def _weighted_means(windows: _Windows, p: Tensor, a: Tensor, b: Tensor, log_norm: Tensor) -> list[Tensor]:
-    """All that a round needs from the samples, for one log and one exp each."""
-    energy, cosine, sine = windows.samples().unbind(0)
+def _terms(samples: Tensor, p: Tensor, a: Tensor, b: Tensor, log_norm: Tensor) -> list[Callable[[], Tensor]]:
+    """Each sample's linear form, the logarithm of its size, and that size's p-th power."""
+    energy, cosine, sine = samples.unbind(0)
     form = shared(lambda: energy.addcmul(a, cosine, value=-1).addcmul(b, sine, value=-1))
     # Relative to the last mean, so that no power overflows.
     log_size = shared(lambda: torch.add(-log_norm, form().log(), alpha=0.5))
-    power = shared(lambda: (LOG2_E * p * log_size()).exp2())
+    return [form, log_size, shared(lambda: (LOG2_E * p * log_size()).exp2())]
+
+
+def _weighted_means(samples: Tensor, estimate: Tensor) -> Iterator[Tensor]:
+    """All that a round needs from the samples, for one log and one exp each. The scale needs only the first."""
+    form, log_size, power = _terms(samples, estimate[0, :, None].exp(), *estimate[1:, :, None])
     weight, tilted = shared(lambda: power() / form()), shared(lambda: power() * log_size())
-    terms = power(), tilted(), tilted() * log_size(), weight() * cosine, weight() * sine
-    return [term.mean(1) for term in terms]
+    yield power().mean(1)
+    yield from (
+        term.mean(1) for term in (tilted(), tilted() * log_size(), weight() * samples[1], weight() * samples[2])
+    )
 
 
 def _digamma_and_slope(x: Tensor) -> tuple[Tensor, Tensor]:
@@ -91,11 +99,11 @@ def _digamma_and_slope(x: Tensor) -> tuple[Tensor, Tensor]:
     return value - first - second - third, slope + first * first + second * second + third * third
 
 
-def _refine(windows: _Windows, estimate: Tensor, bounds: Tensor, dimension: int) -> Tensor:
+def _refine(means: Iterable[Tensor], estimate: Tensor, bounds: Tensor, dimension: int) -> Tensor:
     """One round: a majorisation step in (a, b) and a bounded Newton step in log p."""
     log_p, a, b, log_norm = estimate.unbind(0)
     p = log_p.exp()
-    mass, first, second, cosine, sine = _weighted_means(windows, *(part[:, None] for part in (p, a, b, log_norm)))
+    mass, first, second, cosine, sine = means
 
     energy = mass + a * cosine + b * sine
     next_a, next_b = _cap(cosine / energy, sine / energy, bounds[2])
@@ -117,8 +125,8 @@ def _refine(windows: _Windows, estimate: Tensor, bounds: Tensor, dimension: int)
 
 
 @Fusable
-def _round(*arguments: Any) -> tuple[Tensor]:
-    return (_refine(*arguments),)
+def _round(windows: _Windows, estimate: Tensor, bounds: Tensor, dimension: int) -> tuple[Tensor]:
+    return (_refine(_weighted_means(windows.samples(), estimate), estimate, bounds, dimension),)
 
 
 def _bounds(search: Search, like: Tensor) -> Tensor:
@@ -136,8 +144,8 @@ def _converge(windows: _Windows, search: Search) -> Tensor:
         previous, estimate = estimate, _round(windows, estimate, bounds, search.dimension)[0]
         if search.tolerance and (estimate - previous)[:3].abs().max() < search.tolerance:
             break
-    # One more round finds the scale that belongs to these p, a and b.
-    estimate[3] = _round(windows, estimate, bounds, search.dimension)[0][3]
+    # Then the scale that belongs to these p, a and b.
+    estimate[3] += next(_weighted_means(windows.samples(), estimate)).log() / estimate[0].exp()
     return estimate
 
 
@@ -176,27 +184,53 @@ def _fit(planes: Tensor, window: list[int], stride: int, settings: list[float]) 
 def _strip_gradient(
     grad: Tensor, planes: Tensor, estimate: Tensor, window: list[int], stride: int, search: Search
 ) -> Tensor:
-    """Differentiate ``estimate = refine(planes, estimate)``; an active bound has zero derivative there."""
+    """Differentiate ``estimate = refine(means(samples, estimate), estimate)``. An active bound has no derivative.
 
-    def refine(planes: Tensor, estimate: Tensor) -> Tensor:
-        return _refine(_Windows.of(planes, window, stride), estimate, bounds, search.dimension)
+    The means are differentiated by hand, since autograd would pass over all samples five times. Their third,
+    the second moment, only sets the length of a step, and so does not move the fixed point.
+    """
+    samples, to_planes = torch.func.vjp(lambda each: _Windows.of(each, window, stride).samples(), planes)
+    p, a, b, log_norm = estimate[0].exp(), *estimate[1:]
+    form, log_size, power = (each() for each in _terms(samples, *(part[:, None] for part in (p, a, b, log_norm))))
+    cosine, sine = samples[1:] / form
+    tilted, along, across = power * log_size, power * cosine, power * sine
+    means = torch.stack([term.mean(1) for term in (power, tilted, tilted * log_size, along, across)])
+    mass, first, second, c, s = means
+    lc, ls, cc, cs, ss = (
+        (u * v).mean(1) for u, v in ((tilted, cosine), (tilted, sine), (along, cosine), (along, sine), (across, sine))
+    )
+    half, rest = p / 2, 1 - p / 2
+    slopes = [  # of the other four means, for log p, a, b and log_norm
+        (p * first, p * second, p * lc, p * ls),
+        (-half * c, -half * lc - c / 2, rest * cc, rest * cs),
+        (-half * s, -half * ls - s / 2, rest * cs, rest * ss),
+        (-p * mass, -p * first - mass, -p * c, -p * s),
+    ]
+    jacobian, bounds = torch.stack([torch.stack(row) for row in slopes]), _bounds(search, planes)
+    back = torch.func.vjp(partial(_refine, bounds=bounds, dimension=search.dimension), means, estimate)[1]
 
-    bounds = _bounds(search, planes)
+    def through_refine(incoming: Tensor) -> tuple[Tensor, Tensor]:
+        of_means, direct = back(incoming)
+        of_means = torch.cat([of_means[:2], of_means[3:]])
+        return of_means, direct + (jacobian * of_means).sum(1)
+
     identity = torch.eye(4, dtype=grad.dtype, device=grad.device)
-    through_estimate = torch.func.vjp(lambda estimate: refine(planes, estimate), estimate)[1]
-    rows = [through_estimate(row[:, None, None].expand_as(estimate))[0] for row in identity]
-    transposed_jacobian = torch.stack(rows).permute(2, 3, 1, 0)
-    adjoint = torch.linalg.solve_ex(identity - transposed_jacobian, grad.movedim(0, 2)[..., None]).result
+    rows = torch.stack([through_refine(row[:, None, None].expand_as(estimate))[1] for row in identity])
+    adjoint = torch.linalg.solve_ex(identity - rows.permute(2, 3, 1, 0), grad.movedim(0, 2)[..., None]).result
     # A window whose optimum is not isolated has no derivative.
-    adjoint = adjoint[..., 0].movedim(2, 0).nan_to_num(0, 0, 0)
-    return torch.func.vjp(lambda planes: refine(planes, estimate), planes)[1](adjoint)[0]
+    of_mass, of_first, of_c, of_s = through_refine(adjoint[..., 0].movedim(2, 0).nan_to_num(0, 0, 0))[0][:, :, None]
+    half, rest, weight = half[:, None], rest[:, None], power / (form * form.shape[1])
+    of_form = (half * of_mass + of_first / 2).addcmul(half * of_first, log_size)
+    of_form = of_form.addcmul(-rest * of_c, cosine).addcmul(-rest * of_s, sine) * weight
+    parts = of_form, (of_c * weight).addcmul(-a[:, None], of_form), (of_s * weight).addcmul(-b[:, None], of_form)
+    return to_planes(torch.stack(parts))[0]
 
 
 def _fit_backward(
     grad: Tensor, planes: Tensor, estimates: Tensor, window: list[int], stride: int, settings: list[float]
 ) -> Tensor:
     result = planes.new_zeros(planes.shape)
-    for rows, source in _strips(estimates, window, stride, FUSED_STRIP_SAMPLES if is_fusing() else STRIP_SAMPLES):
+    for rows, source in _strips(estimates, window, stride, STRIP_SAMPLES):
         incoming, estimate = _side_by_side(grad[:, :, rows]), _side_by_side(estimates[:, :, rows])
         result[:, :, source] += _strip_gradient(
             incoming, planes[:, :, source], estimate, window, stride, _search(settings)

@@ -46,7 +46,9 @@ def pad(image: Tensor, margin: int, periodic: bool) -> Tensor:
     for axis in (-2, -1):
         size = image.shape[axis]
         index = torch.arange(-margin, size + margin, device=image.device) % (size if periodic else 2 * size)
-        image = image.index_select(axis, torch.minimum(index, 2 * size - 1 - index))
+        index = torch.minimum(index, 2 * size - 1 - index)
+        before, after = (image.index_select(axis, part) for part in (index[:margin], index[size + margin :]))
+        image = torch.cat([before, image, after], axis)
     return image
 
 
@@ -59,7 +61,8 @@ def grow_from_borders(image: Tensor, shape: tuple[int, int]) -> Tensor:
     """Extend likewise, each new pixel copying the border that is nearer when the grid wraps."""
     for axis, length in zip((-2, -1), shape, strict=True):
         size, index = image.shape[axis], torch.arange(length, device=image.device)
-        image = image.index_select(axis, torch.where(2 * index < size + length, index.clamp_max(size - 1), 0))
+        nearer = torch.where(2 * index[size:] < size + length, size - 1, 0)
+        image = torch.cat([image.narrow(axis, 0, min(size, length)), image.index_select(axis, nearer)], axis)
     return image
 
 
@@ -104,11 +107,11 @@ def spectral_mean(values: Tensor, shape: tuple[int, int]) -> Tensor:
     return (values.sum(-2, keepdim=True) * multiplicity(shape, values)).sum(-1, keepdim=True) / (shape[0] * shape[1])
 
 
-def fast_length(length: int) -> int:
-    """The next multiple of 8 with no prime factor above 7."""
-    candidate = -(-length // 8) * 8
+def fast_length(length: int, cell: int = 8) -> int:
+    """The next multiple of ``cell`` with no prime factor above 7."""
+    candidate = -(-length // cell) * cell
     while 210**32 % candidate:
-        candidate += 8
+        candidate += cell
     return candidate
 
 
@@ -133,9 +136,17 @@ def shepard_fill(image: Tensor, seen: Tensor) -> Tensor:
 
     height, width = image.shape[-2:]
     weights = (distances(height)[:, None].square() + distances(width).square() + 2) ** -2
-    # The constant outweighs the FFT's rounding far from any seen pixel.
-    filled = convolve(image * seen, weights) / (convolve(seen, weights) + 1e-5)
-    return torch.lerp(filled, image, seen)
+    transfer = transfer_function(weights, (height, width))
+
+    def spread(values: Tensor) -> Tensor:
+        return from_spectrum(to_spectrum(values) * transfer, (height, width))
+
+    total = spread(seen) + 1e-5  # which outweighs the FFT's rounding far from any seen pixel
+    if image.dim() < 3:
+        return torch.lerp(spread(image * seen) / total, image, seen)
+    parts = image, seen.expand_as(image), total.expand_as(image)
+    planes = zip(*(part.split(1, -3) for part in parts), strict=True)  # one at a time, for the sake of memory
+    return torch.cat([torch.lerp(spread(plane * own) / norm, plane, own) for plane, own, norm in planes], -3)
 
 
 def safe_sqrt(value: Tensor) -> Tensor:

@@ -1,5 +1,7 @@
 """Connected regions of (H, W) masks."""
 
+import functools
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -31,6 +33,11 @@ def shifted(values: Tensor, step: int, axis: int) -> Tensor:
     border = values.narrow(axis, length - 1 if step > 0 else 0, 1).repeat_interleave(reach, axis)
     inner = values.narrow(axis, reach if step > 0 else 0, length - reach)
     return torch.cat([inner, border] if step > 0 else [border, inner], axis)
+
+
+def same_colour(first: Tensor, second: Tensor) -> Tensor:
+    """Where all channels, on the third axis from the end, are equal. ``all`` is slow across that axis."""
+    return functools.reduce(torch.logical_and, (first == second).unbind(-3))
 
 
 def eroded(mask: Tensor, reach: int) -> Tensor:

@@ -13,7 +13,7 @@ from .sources import Fitted, Given, Regulariser, Source, Stronger, total_variati
 
 
 def choose_source(
-    problem: Problem, observation: Observation, settings: Settings, network: Source | None
+    problem: Problem, observation: Observation, settings: Settings, network: Source | None, brisk: bool
 ) -> tuple[Source, int]:
     """The source, and the number of rounds for which it has something new to say."""
 
@@ -33,4 +33,4 @@ def choose_source(
         # The pilot has a spike at every seen pixel, which the fit would take for heavy tails.
         likelihood = replace(likelihood, p_range=(2.0, 2.0))
     likelihood = replace(likelihood, window=settings.window or likelihood.window, detach=settings.detach_maps)
-    return Fitted(likelihood), settings.rounds
+    return Fitted(replace(likelihood, rounds=1) if brisk else likelihood), settings.rounds

@@ -16,6 +16,8 @@ from .settings import Settings
 from .sources import Regulariser, Source, total_variation
 from .strength import layers_for, normalised
 
+COLD_LAYERS = 5  # of each round; after them the root of the prox moves little, and one Newton step follows it
+
 
 class Solution(NamedTuple):
     """Where the method stands after a round. The image and the maps cover the solver's grid."""
@@ -39,16 +41,17 @@ class Solver(NamedTuple):
     betas: Tensor  # (layers, 2), shared evenly among the rounds
     network: Source | None
     stop: Stop | None  # None: the layers and no more
-    cold_layers: int = 5  # of each round; after them the root of the prox moves little, and one Newton step follows it
+    # Searches end as early as the result allows, at the cost of their gradients and of a wait for the device.
+    brisk: bool = False
 
     def run(self, observation: Observation, calibration: Calibration) -> Solution:
         """Restore a batch in one piece. What ``calibration`` does not hold yet is decided here, and recorded in it."""
         settings = self.settings
         observation = without_impulses(observation, settings)
         noise = calibration.once("noise", lambda: measure(observation, settings))
-        problem = pose(observation, noise, settings, calibration)
+        problem = pose(observation, noise, settings, calibration, self.brisk)
         solution, pilot = self._begin(problem, observation, calibration.section("pilot"))
-        source, rounds = choose_source(problem, observation, settings, self.network)
+        source, rounds = choose_source(problem, observation, settings, self.network, self.brisk)
 
         for index, betas in enumerate(self.betas.tensor_split(rounds)):
             record, guide = calibration.section(f"round {index}"), solution.state if index else pilot
@@ -74,7 +77,12 @@ class Solver(NamedTuple):
         """One round of ADMM with fixed maps."""
         problem, state = solution.problem, solution.state
         layers = layers_for(
-            problem, regulariser, betas, self.settings.preset.relaxation, self.cold_layers, record.get("mus")
+            problem,
+            regulariser,
+            betas,
+            self.settings.preset.relaxation,
+            1 if self.brisk else COLD_LAYERS,
+            record.get("mus"),
         )
         history: list[Progress] = []
         if stop is None:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._ground.operators import (
     from_opponent,
+    multiplicity,
     shepard_fill,
     spectral_mean,
     squared_magnitude,
@@ -34,13 +35,14 @@ def sure_smoothing(periodogram: Tensor, power: Tensor, laplacian: Tensor, grid: 
     stopped = (STOPPED / (power + STOPPED)).square()
     floor = spectral_mean(stopped * periodogram, grid.shape) / (spectral_mean(stopped, grid.shape) + 0.03)
     periodogram = periodogram / floor.clamp_min(1)
+    weights = multiplicity(grid.shape, power) / math.prod(grid.shape)
+    weighted, passing = weights * periodogram, power / (laplacian + 1e-12)
 
     def risk(index: Tensor | int) -> Tensor:
-        log_smoothing = _LOWEST_LOG_SMOOTHING + _SPACING * index
-        penalty = laplacian * math.e**log_smoothing
-        rejected = penalty / (power + penalty)
-        terms = rejected * (rejected * periodogram - 2)
-        return spectral_mean(terms, grid.shape) if grid.colour else grid.mean(terms)
+        smoothing = math.e ** (_LOWEST_LOG_SMOOTHING + _SPACING * index)
+        rejected = smoothing / (passing + smoothing)
+        terms = (rejected * torch.addcmul(-2 * weights, rejected, weighted)).sum((2, 3), keepdim=True)
+        return terms if grid.colour else terms.mean(1, keepdim=True)
 
     with torch.no_grad():
         risks = torch.stack([risk(index) for index in range(_CANDIDATES)])
@@ -51,14 +53,14 @@ def sure_smoothing(periodogram: Tensor, power: Tensor, laplacian: Tensor, grid: 
     return (_LOWEST_LOG_SMOOTHING + _SPACING * (best + (left - right) / (2 * curvature))).exp()
 
 
-def fill_unseen(image: Tensor, seen: Tensor, hat: Tensor, grid: Grid) -> Tensor:
+def fill_unseen(image: Tensor, seen: Tensor, hat: Tensor, grid: Grid, steps: int) -> Tensor:
     """Give unseen pixels the values that the pilot predicts for them, so that they do not disturb it.
 
     These values minimise ``g' (I - hat) g``; conjugate gradients start from those in ``image``.
     """
     if grid.colour and seen.shape[1] == 1:  # then the opponent channels are independent problems
-        return from_opponent(fill_unseen(to_opponent(image), seen, hat, grid._replace(colour=False)))
-    unseen, rejection = 1 - seen, 1 - hat
+        return from_opponent(fill_unseen(to_opponent(image), seen, hat, grid._replace(colour=False), steps))
+    unseen, rejection = 1 - seen, torch.complex(1 - hat, torch.zeros_like(hat))
 
     def apply(values: Tensor) -> Tensor:
         return unseen * grid.synthesise(rejection * grid.analyse(values))
@@ -69,12 +71,12 @@ def fill_unseen(image: Tensor, seen: Tensor, hat: Tensor, grid: Grid) -> Tensor:
     direction = residual = -apply(image)
     size = dot(residual, residual)
     negligible = 1e-10 * size + 1e-15  # once converged, steps fade out and never divide zero by zero
-    for _ in range(FILL_ITERATIONS):
+    for _ in range(steps):
         response = apply(direction)
         step = size / (dot(direction, response).abs() + negligible)
-        image, residual = image + step * direction, residual - step * response
+        image, residual = image.addcmul(step, direction), residual.addcmul(step, response, value=-1)
         size, previous = dot(residual, residual), size
-        direction = residual + size / (previous + negligible) * direction
+        direction = residual.addcmul(size / (previous + negligible), direction)
     return image
 
 
@@ -85,6 +87,7 @@ def fit_pilot(
     laplacian: Tensor,
     grid: Grid,
     exaggeration: float,
+    brisk: bool,
     calibration: Calibration,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The image with its unseen pixels filled, the pilot's weight, each channel's gain, and the hat matrix."""
@@ -96,16 +99,20 @@ def fit_pilot(
         periodogram = squared_magnitude(grid.analyse(image)) / variance
         return sure_smoothing(periodogram, power, laplacian, grid) * exaggeration**2
 
+    def steps(smoothing: Tensor) -> int:
+        # The less noise, the more a seam matters. Asking for it waits for the device.
+        return round(min(max(4 * float(smoothing.detach().min()) ** -0.3, 8), 32)) if brisk else FILL_ITERATIONS
+
     if seen is not None:
         # SURE takes the seams of a crude fill for fine detail, so choose and fill in turn.
         image = shepard_fill(image, seen)
         known = calibration.get("pilot_weights")
         rough = by_sure(image) if known is None else known
-        image = fill_unseen(image, seen, hat_matrix(power, laplacian, FIRST_FILL * rough), grid)
+        image = fill_unseen(image, seen, hat_matrix(power, laplacian, FIRST_FILL * rough), grid, steps(rough))
     smoothings = calibration.once("pilot_weights", lambda: by_sure(image))
 
     # Scaling a channel by its gain makes the smallest weight the right one for it too.
     smoothing = smoothings.amin(1, keepdim=True)
     gains = (smoothing / smoothings).sqrt().clamp_min(LEAST_GAIN)
     hat = hat_matrix(power * gains.square(), laplacian, smoothing)
-    return image if seen is None else fill_unseen(image, seen, hat, grid), smoothing, gains, hat
+    return image if seen is None else fill_unseen(image, seen, hat, grid, steps(smoothing)), smoothing, gains, hat

@@ -5,6 +5,9 @@ from typing import NamedTuple
 from .local_fit import NOISE_FLOOR, Likelihood
 
 PAPER_P_RANGE = 0.1, 2.0
+# Of each layer, from experiments/training/betas.py.
+_BETA_T = 0.27, 0.3, 0.346, 0.391, 0.553, 0.203, 0.917, 0.611, 0.389, 0.316, 0.456, 0.237, 0.244, 1.573
+_BETA_R = 2.46, 7.45, 5.82, 3.25, 8.13, 18.55, 0.74, 1.17, 2.06, 1.24, 3.94, 2.74, 0.66, 0.48
 
 
 class Preset(NamedTuple):
@@ -34,18 +37,7 @@ PRESETS = {
         relaxation=1.6,
         tau=None,
         converge=False,
-        schedule=(
-            (0.924, 0.562),
-            (0.572, 1.019),
-            (0.219, 1.144),
-            (0.13, 7.632),
-            (0.979, 1.308),
-            (1.578, 4.011),
-            (1.271, 1.273),
-            (1.433, 2.048),
-            (1.122, 1.853),
-            (0.368, 3.572),
-        ),
+        schedule=tuple(zip(_BETA_T, _BETA_R, strict=True)),
     ),
     "learned": Preset(None, iterations=10, beta_t=1.5, beta_r=1.0, rounds=5, relaxation=1.6, tau=None, converge=False),
     "tv": Preset(None, iterations=40, beta_t=1.0, beta_r=2.5, relaxation=1.7),

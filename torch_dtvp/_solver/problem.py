@@ -88,15 +88,15 @@ def _in_rows(spectrum: Tensor) -> Tensor:
 
 
 def _lay_out(
-    image: Tensor, kernel: Tensor, seen: Tensor | None, periodic: bool
+    image: Tensor, kernel: Tensor, seen: Tensor | None, periodic: bool, cell: int
 ) -> tuple[tuple[int, int], Tensor, Tensor | None]:
     """Unknown boundaries become an unseen margin below and to the right, around which the grid wraps."""
     height, width = image.shape[-2:]
     if periodic:
         return (height, width), image, seen
     shape = (
-        ops.fast_length(height + kernel.shape[2] - 1 + MARGIN),
-        ops.fast_length(width + kernel.shape[3] - 1 + MARGIN),
+        ops.fast_length(height + kernel.shape[2] - 1 + MARGIN, cell),
+        ops.fast_length(width + kernel.shape[3] - 1 + MARGIN, cell),
     )
     return shape, ops.grow(image, shape), ops.grow(torch.ones_like(image[:1, :1]) if seen is None else seen, shape)
 
@@ -109,7 +109,7 @@ def _data_term(law: str, image: Tensor, seen: Tensor | None, black: Tensor | Non
     return Huber(flat_seen, HUBER_THRESHOLD * sigma.flatten(1)) if law == "impulse" else Gaussian(flat_seen)
 
 
-def pose(observation: Observation, noise: Noise, settings: Settings, calibration: Calibration) -> Problem:
+def pose(observation: Observation, noise: Noise, settings: Settings, calibration: Calibration, brisk: bool) -> Problem:
     layout, factor = Layout.of(observation, settings), exaggeration(observation, settings)
 
     def spread(tensor: Tensor) -> Tensor:
@@ -121,10 +121,11 @@ def pose(observation: Observation, noise: Noise, settings: Settings, calibration
         observation.weights(),
     )
     kernel = image.new_ones(1, 1, 1, 1) if observation.kernel is None else spread(observation.kernel)
-    shape, image, seen = _lay_out(image, kernel, None if seen is None else spread(seen), settings.periodic)
+    cell = 4 if brisk and settings.method != "learned" else 8  # the network pools three times
+    shape, image, seen = _lay_out(image, kernel, None if seen is None else spread(seen), settings.periodic, cell)
     grid = Grid(shape, is_colour(observation, settings) and not layout.apart)
     transfer, laplacian = ops.transfer_function(kernel, shape), ops.laplacian_symbol(shape, image)
-    image, smoothing, gains, hat = fit_pilot(image, seen, transfer, laplacian, grid, factor, calibration)
+    image, smoothing, gains, hat = fit_pilot(image, seen, transfer, laplacian, grid, factor, brisk, calibration)
     transfer, spectrum = transfer * gains, grid.analyse(image)
 
     # A stated objective refers to the given sigma, even if the level has been raised above it.

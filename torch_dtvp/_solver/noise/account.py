@@ -152,7 +152,10 @@ def measure_noise(
         scales = _root_mean_square(contrast)
     else:
         scales = _colour_scales(centred, contrast) if opponent else contrast
+    observed = image if seen is None else centred + mean
+    span = observed.amax((1, 2, 3), keepdim=True) - observed.amin((1, 2, 3), keepdim=True)
     scaled = centred / scales
+    del observed, centred  # this runs on the whole of a large image
     local, misfit = None, None
     if sigma is None or kernel is not None:
         scaled = scaled if seen is None else ops.shepard_fill(scaled, seen)
@@ -174,8 +177,6 @@ def measure_noise(
         measured = ops.ramp(((levels + LEAST_NOISE) / (given + LEAST_NOISE)).amax(1, keepdim=True), 1, 1.3)
     levels = (levels.amax(1, keepdim=True) if one_level else levels).clamp_min(LEAST_NOISE)
 
-    observed = image if seen is None else centred + mean
-    span = observed.amax((1, 2, 3), keepdim=True) - observed.amin((1, 2, 3), keepdim=True)
     noise = Noise(mean, scales, levels, opponent, local, mean, mean, measured, span)
     unit = noise.unit(apart=False)
     proven = noise._replace(levels=proven).unit(apart=True).amax(1, keepdim=True)

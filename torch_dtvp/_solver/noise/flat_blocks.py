@@ -13,6 +13,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..._ground.operators import box_sum, patches, ramp
+from ..._ground.regions import same_colour
 
 BLOCK = 8
 MOST_BLOCKS = 20_000  # in each channel
@@ -81,7 +82,7 @@ def unsaturated(image: Tensor) -> Tensor:
     clipped = ((image == darkest) | (image == brightest)) & (darkest < brightest)
     painted = torch.zeros_like(clipped[:, :1])
     for axis in (2, 3):
-        run = (image == image.roll(1, axis)).all(1, keepdim=True)
+        run = same_colour(image, image.roll(1, axis))[:, None]
         for step in (1, 2, 3):
             run = run & run.roll(step, axis)
         painted = painted | run

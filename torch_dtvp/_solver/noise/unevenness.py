@@ -16,6 +16,7 @@ PRIOR_BLOCKS = 0.5  # so many flat blocks must agree to outvote the assumption t
 TOLERANCE = 0.12  # differences in log variance up to this are taken for texture
 GAUSSIAN = 0.57, 0.63  # evenness at which a band begins to be and surely is noise
 WIDEST = 4.0  # in log variance, each way
+LARGE = 200_000  # pixels, from which the map is made at half the size
 UNEVEN = 0.15, 0.35  # mean distance from even, in log variance
 
 
@@ -96,13 +97,14 @@ def uneven_variance(image: Tensor, blocks: Blocks, misfit: Misfit | None) -> tup
     by_brightness = faith * _on_curve(curve, position)
     by_place = faith * _by_place(energy / by_brightness.exp(), weights, blocks.stride, prior)
 
-    smooth = box_mean(grey, 3)
+    is_large = grey[0].numel() > LARGE
+    smooth = box_mean(F.avg_pool2d(grey, 2, ceil_mode=True), 1) if is_large else box_mean(grey, 3)
     at_pixels = faith * _on_curve(curve, _knot_positions(smooth, brightness))
-    at_pixels = at_pixels + F.interpolate(by_place, image.shape[2:], mode="bilinear")
+    at_pixels = (at_pixels + F.interpolate(by_place, smooth.shape[2:], mode="bilinear")).exp()
     at_blocks = (by_brightness + by_place).exp()
     mean = mean_over_blocks(at_blocks, trust)
     # The quietest blocks give the best level of even noise, but of uneven noise they show only where the fit errs.
     channels = channels.over(at_blocks / mean)
     uneven = ramp(mean_over_blocks((at_blocks / mean).log().abs(), trust), *UNEVEN)
     variance = torch.lerp(white_variance(channels), mean_over_blocks(channels.high, weights), uneven)
-    return variance, at_pixels.exp() / mean
+    return variance, F.interpolate(at_pixels / mean, image.shape[2:], mode="bilinear")

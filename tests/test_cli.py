@@ -42,7 +42,7 @@ def _folder(tmp_path, monkeypatch):
 def test_restores_a_blurred_png(capsys):
     assert dtvp("restore", "in/a.png", "-o", "out.png", "--kernel", "motion:7,30") == 0
     assert psnr(read("out.png"), TRUTH) > psnr(read("in/a.png"), TRUTH) + 2
-    assert "in/a.png -> out.png  sigma 2." in capsys.readouterr().out
+    assert "in/a.png -> out.png  learned  sigma 2." in capsys.readouterr().out
 
 
 def test_a_compressed_jpeg_is_not_taken_for_noise_free():
@@ -94,7 +94,6 @@ def test_an_interrupted_write_leaves_the_old_file(tmp_path, monkeypatch):
         ("in/a.png -o out.png --sigma -1", "--sigma -1"),
         ("in/a.png -o out.png --device abacus", "--device abacus"),
         ("in/a.png -o out.png --maps in/a.png", "does not hold maps"),
-        ("in/a.png -o out.png --method learned --noise poisson", "not trained"),
     ],
 )
 def test_mistakes_get_a_message(capsys, arguments, message):
@@ -154,7 +153,7 @@ def test_demo_runs_from_a_wheel(tmp_path):
         [sys.executable, "-m", "build", "--wheel", "--no-isolation", source], check=True, capture_output=True
     )
     zipfile.ZipFile(next((source / "dist").glob("*.whl"))).extractall(tmp_path)
-    assert (tmp_path / "torch_dtvp" / "learned.safetensors").stat().st_size < 2_000_000
+    assert (tmp_path / "torch_dtvp" / "learned.safetensors").stat().st_size < 4_000_000
     (tmp_path / "dtvp-demo.png").write_text("mine")
     command = [sys.executable, "-m", "torch_dtvp", "demo", "in/a.png", "--method", "learned"]
     finished = subprocess.run(command, capture_output=True, text=True)  # the current folder comes first on the path

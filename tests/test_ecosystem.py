@@ -33,10 +33,10 @@ def test_reconstructor_inverts_each_blur(kernel, padding):
 def test_reconstructor_reads_the_physics_on_every_call():
     x, model, physics = photograph(24)[None, None], DTVpReconstructor(), physics_of.Blur(EVEN, "circular")
     y = observe(x, mode="wrap")
-    assert_close(model(y, physics), restore(y, EVEN, boundary="periodic"))  # ZeroNoise: estimated
+    assert_close(model(y, physics), restore(y, EVEN, method="ml", boundary="periodic"))  # ZeroNoise: estimated
     physics.update(filter=STREAK[None, None])
     physics.set_noise_model(physics_of.GaussianNoise(0.05))
-    assert_close(model(y, physics), restore(y, STREAK, 0.05, boundary="periodic"))
+    assert_close(model(y, physics), restore(y, STREAK, 0.05, method="ml", boundary="periodic"))
     with pytest.raises(TypeError, match="Downsampling"):
         model(y, physics_of.Downsampling(x.shape[1:], filter="gaussian"))
 

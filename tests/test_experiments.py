@@ -10,9 +10,11 @@ from safetensors.torch import load_file
 
 from experiments.support.common import paper_parser
 from experiments.training import betas, network
+from experiments.training.frames import Frames
+from experiments.training.patches import Patches
 from torch_dtvp import DTVpRestorer
 
-from .helpers import photograph, torchrun
+from .helpers import colour_photograph, photograph, torchrun
 
 PAPER = "accuracy", "neighbourhoods", "maps", "tables", "open_choices", "ablation", "convergence", "windows"
 OTHERS = (
@@ -24,7 +26,7 @@ OTHERS = (
     "speed.memory",
     "training.through_the_layer",
     "speed.peers",
-    "speed.parts",
+    "speed.everyday",
     "speed.scaling",
 )
 
@@ -65,11 +67,23 @@ def test_betas_resume_from_a_run_under_torchrun(tmp_path):
     assert torch.load(tmp_path / "betas.pt")["log_betas"].std(0).min() > 0
 
 
+@pytest.mark.parametrize("kind", sorted(set(network.CYCLE) - {None}), ids=str)
+def test_simulated_captures_are_faithful_and_follow_their_seed(kind):
+    patches = Patches({"one": colour_photograph(300)}, 0, seed=0)
+    first, second = (Frames(patches, DTVpRestorer(method="learned").settings).batch(kind, 5, 31) for _ in range(2))
+    assert torch.equal(first.observation.image, second.observation.image)
+    assert first.truth.shape == first.observation.image.shape == (kind.crops, kind.channels, kind.side, kind.side)
+    seen = ... if first.observation.seen is None else first.observation.seen
+    assert 0 < (first.observation.image - first.truth)[seen].abs().mean() < 0.3
+
+
 def test_fine_tuning_moves_every_weight_a_little(tmp_path, pictures):
     network.main(["--images", str(pictures), "--steps", "2", "--scenes", "2", "--output", str(tmp_path)])
     tuned, model = load_file(tmp_path / "learned.safetensors"), DTVpRestorer(method="learned")
     assert all(
-        0 < (tuned[name] - value).abs().max() < 0.01 for name, value in model.named_parameters() if "guide" not in name
+        0 < (tuned[name] - value).abs().max() < 0.01
+        for name, value in model.named_parameters()
+        if not re.search("guide|chrominance", name)
     )
     model.load_state_dict(tuned)
 

@@ -10,6 +10,7 @@ from torch._subclasses import FakeTensorMode
 from torch.func import functional_call
 from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils.flop_counter import FlopCounterMode
 
 from experiments.speed.memory import peak_bytes
 from torch_dtvp import DTVpRestorer, Maps, dtvp
@@ -133,8 +134,8 @@ def test_state_dict_of_format_1_loads_and_a_newer_one_is_refused():
     layer = DTVpRestorer(2, kernel=torch.ones(3, 5), sigma=0.1)
     layer.load_state_dict(state)
     assert layer.sigma == 1 and layer.beta_t.tolist() == [1, 1]
-    with pytest.raises(ValueError, match="format version 2"):
-        layer.load_state_dict(state | {"format_version": torch.tensor(2)})
+    with pytest.raises(ValueError, match="format version 3"):
+        layer.load_state_dict(state | {"format_version": torch.tensor(3)})
 
 
 @pytest.mark.parametrize("method", ["ml", "learned"])
@@ -236,3 +237,12 @@ def test_no_float64_reaches_the_device():
     kernel, sigma, mask = STREAK.double().numpy(), torch.tensor(0.1).double(), torch.ones(12, 12).double()
     with WithoutFloat64():
         assert DTVpRestorer(2)(torch.empty(12, 12, device="meta"), kernel, sigma, mask=mask).dtype == torch.float32
+
+
+def test_colour_costs_the_network_far_less_than_three_passes():
+    def convolutions(channels):
+        with FlopCounterMode(display=False) as counter, torch.no_grad():
+            DTVpRestorer(method="learned", boundary="periodic")(torch.rand(channels, 32, 32), sigma=0.1)
+        return counter.get_flop_counts()["Global"][torch.ops.aten.convolution]
+
+    assert convolutions(3) < 1.4 * convolutions(1)

@@ -1,5 +1,7 @@
 """Programs written against a release keep working, and what they stored keeps opening."""
 
+from copy import deepcopy
+
 import numpy as np
 import pytest
 import torch
@@ -9,12 +11,13 @@ from torch.testing import assert_close
 from torch_dtvp import DTVpRestorer, Maps
 from torch_dtvp._cli.main import main
 
-from .helpers import ROOT
-from .released import program
+from .helpers import ROOT, psnr
+from .released import colour, program
 
 FOLDER = ROOT / "tests" / "released"
 THEN = load_file(FOLDER / "results.safetensors")
-_, IMAGE, _ = program.observation()
+RETRAINED = "learned", "photons"  # the shipped weights and the default method may change, if they stay as good
+TRUTH, IMAGE, _ = program.observation()
 
 
 def assert_as_then(name, value):
@@ -23,7 +26,10 @@ def assert_as_then(name, value):
 
 def test_the_program_gives_what_it_gave():
     for name, value in program.results().items():
-        assert_as_then(name, value)
+        if name in RETRAINED:
+            assert psnr(value, TRUTH) > psnr(THEN[name], TRUTH) - 0.2, name
+        else:
+            assert_as_then(name, value)
 
 
 def test_its_commands_run(tmp_path, monkeypatch):
@@ -49,6 +55,14 @@ def test_state_dicts_load(pickled):
     tuned = DTVpRestorer(method="learned", boundary="periodic", kernel=torch.ones(5, 5), sigma=1.0)
     tuned.load_state_dict(pickled["tuned"].state_dict())
     assert_as_then("tuned", tuned(IMAGE))
+    assert_close(tuned(colour.observation()), load_file(FOLDER / "colour.safetensors")["tuned"], atol=4e-3, rtol=0)
+
+
+def test_a_model_goes_from_one_format_to_the_other_and_saves_each_as_it_is(pickled):
+    model = DTVpRestorer(method="learned", boundary="periodic", kernel=program.KERNEL, sigma=0.02)
+    for state in (pickled["tuned"].state_dict(), deepcopy(model.state_dict())):
+        model.load_state_dict(state)
+        assert_close(model.state_dict(), state, atol=0, rtol=0)
 
 
 def test_saved_maps_and_pickled_results_open_whole(pickled):

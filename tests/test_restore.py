@@ -8,7 +8,7 @@ from skimage import data
 from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 from torch.testing import assert_close
 
-from torch_dtvp import DTVpRestorer, kernels, metrics, restore
+from torch_dtvp import DTVpRestorer, Maps, kernels, metrics, restore
 from torch_dtvp._cli.main import METHODS
 from torch_dtvp._solver.presets import PRESETS
 
@@ -158,7 +158,6 @@ def test_arrays_are_accepted_and_kernels_normalised():
         ({"image": -torch.ones(8, 8), "noise": "poisson"}, "cannot be negative"),
         ({"noise": "poisson", "sigma": 1}, "leave sigma out"),
         ({"gain": 2}, "noise='poisson'"),
-        ({"method": "learned", "noise": "impulse"}, "use method='ml'"),
         ({"strength": 0}, "strength=0"),
         ({"strength": 2, "mu": 1}, "pass one of them"),
     ],
@@ -198,12 +197,27 @@ def test_noise_that_grows_with_brightness_is_not_amplified():
 
 @pytest.mark.filterwarnings("error")
 def test_learned_warns_only_outside_its_range():
-    image = observe(photograph(48))
-    restore(image, STREAK, 0.02, method="learned")
-    with pytest.warns(UserWarning, match="kernel is 35 pixels"):
-        restore(observe(photograph(96), kernels.motion(35)), kernels.motion(35), 0.02, method="learned")
-    with pytest.warns(UserWarning, match="sigma is"):
-        restore(observe(image, None, 0.6), None, 0.6, method="learned")
+    long = kernels.motion(67)
+    with pytest.warns(UserWarning, match="67 pixels across"):
+        DTVpRestorer(method="learned")(observe(photograph(72), long), long, 0.02)
+
+
+@pytest.mark.parametrize(
+    ("options", "method"),
+    [
+        ({}, "learned"),
+        ({"noise": "poisson", "gain": 0.001}, "learned"),
+        ({"noise": "impulse"}, "learned"),
+        ({"mask": np.eye(72) == 0}, "learned"),
+        ({"kernel": kernels.motion(67)}, "ml"),
+        *(({name: value}, "ml") for name, value in {"window": 5, "tau": 1.0, "mu": 1e3, "iterations": 4}.items()),
+        ({"maps": Maps.from_ellipse(1.0, 1.0, 0.0)}, "ml"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_auto_is_learned_wherever_that_serves(options, method):
+    image, options = observe(photograph(72)), {"kernel": STREAK} | options
+    assert torch.equal(restore(image, **options), restore(image, method=method, **options))
 
 
 def test_scores_match_scikit_image():

@@ -46,7 +46,7 @@ def test_given_maps_are_tiled_too():
 
 @pytest.mark.parametrize("tile", [None, 24])
 def test_a_solve_that_runs_out_of_iterations_warns(tile, monkeypatch):
-    monkeypatch.setattr("torch_dtvp._front.restore.MAX_ITERATIONS", 2)
+    monkeypatch.setattr("torch_dtvp._front.automatic.MAX_ITERATIONS", 2)
     with pytest.warns(RuntimeWarning, match="did not converge in 2 iterations"):
         restore(observe(photograph(40)), STREAK, 0.02, method="tv", tile=tile)
 

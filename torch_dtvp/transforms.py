@@ -8,9 +8,9 @@ from torch import Tensor
 from torchvision import tv_tensors
 from torchvision.transforms import v2
 
+from ._front.automatic import Choice
 from ._front.checks import ArrayLike, Level
 from ._front.restore import restore
-from ._front.restorer import DTVpRestorer
 
 __all__ = ["Restore"]
 
@@ -35,7 +35,7 @@ class Restore(v2.Transform):
     def __init__(self, kernel: ArrayLike | None = None, sigma: Level | None = None, **options: Any) -> None:
         super().__init__()
         # Bad options fail here, not later in a data loader's worker.
-        DTVpRestorer(**{name: value for name, value in options.items() if name not in _OF_RESTORE})
+        Choice({name: value for name, value in options.items() if name not in _OF_RESTORE})
         self.kernel, self.sigma, self.options = kernel, sigma, options
 
     def _needs_transform_list(self, flat_inputs: list[Any]) -> list[bool]:

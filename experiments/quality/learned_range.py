@@ -1,7 +1,6 @@
-"""The gain of "learned" over "ml", in dB, on pictures that it was not trained on, to beyond its range."""
+"""The gain of "learned" over "ml", in dB, on pictures that it was not trained on."""
 
 import itertools
-import warnings
 
 import numpy as np
 import torch
@@ -16,15 +15,13 @@ from ..support.blurs import shake
 from ..support.common import parser_for, write_table
 from ..support.protocol import noisy, without_wrap
 
-LEVELS = 0.3, 0.5, 2, 10, 50, 70
+LEVELS = 0.1, 0.5, 2, 10, 70
 KERNELS = {
     "none": None,
-    "Gaussian 1": kernels.gaussian(1),
     "Gaussian 3": kernels.gaussian(3),
     "disk 5": kernels.disk(5),
     "shake 15": shake(np.random.default_rng(1), 15),
-    "shake 31": shake(np.random.default_rng(2), 31),
-    "shake 39": shake(np.random.default_rng(3), 39),
+    "shake 61": shake(np.random.default_rng(3), 61),
 }
 
 
@@ -38,7 +35,6 @@ def star_field(side: int) -> Tensor:
 
 def main(arguments: list[str] | None = None) -> None:
     args = parser_for(__doc__).parse_args(arguments)
-    warnings.filterwarnings("ignore", "method='learned' is outside")
     side = 48 if args.quick else 176
     named = photographs.load(args.images, ["coins", "stereo_motorcycle", "page", "cell", "immunohistochemistry"])
     pictures = {name: photographs.centre(image, side) for name, image in named.items()} | {"stars": star_field(side)}

@@ -24,7 +24,7 @@ from ..support.protocol import (
 
 
 def score(batch: list[Problem], args: argparse.Namespace, **options: object) -> float:
-    return mean(problem.isnr(problem.restore(compile=args.compile, **options)) for problem in batch)
+    return mean(problem.isnr(problem.restore(compile=args.compile, **{"method": "ml"} | options)) for problem in batch)
 
 
 def methods(args: argparse.Namespace) -> None:
@@ -42,7 +42,7 @@ def colour(args: argparse.Namespace) -> None:
     for case in tqdm(("noise25", "motion")):
         batch = problems(pictures[:1] if args.quick else pictures, case, args.motion)
         apart = mean(
-            each.isnr(each._replace(observed=each.observed[:, None]).restore(compile=args.compile)[:, 0])
+            each.isnr(each._replace(observed=each.observed[:, None]).restore(method="ml", compile=args.compile)[:, 0])
             for each in batch
         )
         rows.append([case, apart, score(batch, args)])

@@ -2,7 +2,7 @@
 
 import sys
 
-from . import parts, peers, scaling
+from . import everyday, peers, scaling
 
-for benchmark in (peers, parts, scaling):
+for benchmark in (everyday, peers, scaling):
     benchmark.main(sys.argv[1:])

@@ -14,7 +14,6 @@ class Contender(NamedTuple):
     run: Callable[[Problem, Any], Tensor]
     settings: Sequence[Any] = (None,)  # the best is chosen with the truth in hand
     needs: str = "torch_dtvp"
-    compiled: bool = False
 
 
 def _arrays(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
@@ -68,17 +67,15 @@ def deepinv_tv(problem: Problem, weight: float, iterations: int = 40, inner: int
         return model.to(observed.device)(observed, physics)[0, 0]
 
 
-def _ours(method: str, compiled: bool) -> Contender:
-    return Contender(lambda problem, _: problem.restore(method=method, compile=compiled), compiled=compiled)
+def _ours(method: str) -> Contender:
+    return Contender(lambda problem, _: problem.restore(method=method))
 
 
 CONTENDERS = {
     "BM3D": Contender(_bm3d, needs="bm3d"),
-    "learned": _ours("learned", True),
-    "learned, eager": _ours("learned", False),
-    "ml": _ours("ml", True),
-    "ml, eager": _ours("ml", False),
-    "tv": _ours("tv", True),
+    "learned": _ours("learned"),
+    "ml": _ours("ml"),
+    "tv": _ours("tv"),
     "deepinv TV": Contender(deepinv_tv, (0.0005, 0.001, 0.002), "deepinv"),
     "Wiener": Contender(_wiener, (0.003, 0.006, 0.01, 0.02, 0.04, 0.08), "skimage"),
     "Richardson-Lucy": Contender(_richardson_lucy, (4, 7, 11, 16, 24), "skimage"),

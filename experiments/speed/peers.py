@@ -4,7 +4,6 @@ import argparse
 import json
 import statistics
 import sys
-import tempfile
 from importlib import import_module
 from importlib.util import find_spec
 from typing import Any
@@ -19,7 +18,7 @@ from .timing import benchmark_problem, in_new_process, peak_megabytes, speed_par
 def measure(name: str, args: argparse.Namespace) -> dict[str, Any]:
     contender, problem = CONTENDERS[name], benchmark_problem(args)
     import_module(contender.needs)
-    first, image = timed(lambda: contender.run(problem, contender.settings[len(contender.settings) // 2]))
+    _, image = timed(lambda: contender.run(problem, contender.settings[len(contender.settings) // 2]))
 
     def quality(setting: Any) -> float:
         result = image if len(contender.settings) == 1 else contender.run(problem, setting)
@@ -29,7 +28,7 @@ def measure(name: str, args: argparse.Namespace) -> dict[str, Any]:
     best = contender.settings[qualities.index(max(qualities))]
     times = [timed(lambda: contender.run(problem, best))[0]]
     times += [timed(lambda: contender.run(problem, best))[0] for _ in range(2 if times[0] > 1.5 else 8)]
-    return {"isnr": max(qualities), "first": first, "warm": statistics.median(times), "peak": peak_megabytes()}
+    return {"isnr": max(qualities), "warm": statistics.median(times), "peak": peak_megabytes()}
 
 
 def plot(results: dict[str, dict[str, Any]], args: argparse.Namespace) -> None:
@@ -38,7 +37,7 @@ def plot(results: dict[str, dict[str, Any]], args: argparse.Namespace) -> None:
     for name, result in results.items():
         ours, point = CONTENDERS[name].needs == "torch_dtvp", (result["warm"], result["isnr"])
         axes.plot(*point, "o" if ours else "s", color="C3" if ours else "C0")
-        axes.annotate(name, point, xytext=(4, -12 if "eager" in name else 5), textcoords="offset points")
+        axes.annotate(name, point, xytext=(4, 5), textcoords="offset points")
     axes.set(xscale="log", xlabel="seconds, warm", ylabel="ISNR in dB")
     axes.margins(0.12)
     axes.grid(alpha=0.3)
@@ -51,21 +50,13 @@ def main(arguments: list[str]) -> None:
         print(json.dumps(measure(args.worker, args)))
         return
     results = {}
-    for name in tqdm(["ml, eager", "Wiener"] if args.quick else CONTENDERS):
+    for name in tqdm(["ml", "Wiener"] if args.quick else CONTENDERS):
         if find_spec(CONTENDERS[name].needs) is None:
             print(f"{name} is left out: install the 'peers' extra.")
             continue
-        with tempfile.TemporaryDirectory() as cache:  # empty for the first process, filled for the second
-            runs = [
-                in_new_process(__spec__.name, arguments, name, args.threads, TORCHINDUCTOR_CACHE_DIR=cache)
-                for _ in range(2 if CONTENDERS[name].compiled else 1)
-            ]
-        results[name] = runs[-1] | {"cold": runs[0]["first"], "cached": runs[1]["first"] if runs[1:] else ""}
-    rows = [
-        [name, each["isnr"], each["cold"], each["cached"], f"{each['warm']:.3f}", round(each["peak"])]
-        for name, each in results.items()
-    ]
-    write_table(args.output / "peers.md", ["", "ISNR", "cold s", "disk-cached s", "warm s", "peak MB"], rows)
+        results[name] = in_new_process(__spec__.name, arguments, name, args.threads)
+    rows = [[name, each["isnr"], f"{each['warm']:.3f}", round(each["peak"])] for name, each in results.items()]
+    write_table(args.output / "peers.md", ["", "ISNR", "seconds", "peak MB"], rows)
     plot(results, args)
 
 

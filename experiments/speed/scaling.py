@@ -1,4 +1,4 @@
-"""Time and memory of restore against image size and batch size, compiled, with unknown boundaries."""
+"""Time and memory of restore against image size and batch size, with unknown boundaries."""
 
 import argparse
 import json
@@ -22,10 +22,9 @@ SERIES = {
 def measure(series: str, args: argparse.Namespace) -> list[list[object]]:
     """Shapes grow within a series, so the process's peak so far is that of the last."""
     problem, rows = benchmark_problem(args), []
-    run = partial(restore, kernel=problem.kernel, sigma=problem.sigma, compile=not args.quick)
+    run = partial(restore, kernel=problem.kernel, sigma=problem.sigma)
     for shape in [(1, 1, 40, 40)] if args.quick else SERIES[series]:
         batch, channels, height, width = shape
-        run(problem.observed[:32, :32].expand(min(batch, 2), channels, -1, -1))  # compiles
         rows_, columns = (torch.arange(n, device=args.device) % len(problem.observed) for n in (height, width))
         image = problem.observed[rows_][:, columns].repeat(batch, channels, 1, 1)
         seconds = warm_seconds(partial(run, image), 3) if image.numel() < 1.1e6 else timed(partial(run, image))[0]

@@ -1,6 +1,8 @@
 """Train the weights of method="learned" from scratch, or fine-tune them on a folder."""
 
 import argparse
+import os
+import re
 import warnings
 from functools import partial
 from pathlib import Path
@@ -8,20 +10,32 @@ from statistics import mean
 from typing import Any
 
 import torch
-from safetensors.torch import save_file
+from safetensors.torch import load_file, save_file
 from torch import Tensor, nn
 
 from torch_dtvp import DTVpRestorer
 from torch_dtvp._ground import operators as ops
+from torch_dtvp._solver.calibration import Calibration
 from torch_dtvp._solver.grid import Grid
+from torch_dtvp._solver.method import Solver
 from torch_dtvp._solver.pilot import sure_smoothing
 from torch_dtvp._solver.presets import PRESETS
 
 from ..support import photographs, protocol
+from .frames import Frame, Frames, Kind
 from .loop import process_group, train
 from .patches import Batch, Patches
 
-STEPS, FINE_TUNING_STEPS, SCENES = 18_000, 2000, 600
+STEPS, FINE_TUNING_STEPS, SCENES = 40_000, 2000, 300
+_NOISY, _BLURRED, _GREY = Kind(3, 1, 72, 3), Kind(3, 17, 72, 2), Kind(1, 25, 80, 3)
+_CAPTURES = (
+    *(_NOISY, _GREY, _BLURRED) * 2,
+    *(Kind(1, 1, 80, 5), Kind(1, 1, 80, 5, masked=True), Kind(1, 17, 72, 4, masked=True), _GREY, _NOISY),
+    *(Kind(1, 63, 80, 2), _GREY._replace(estimated=True), _BLURRED._replace(estimated=True)),
+)
+# The kinds of batch in turn. None is white noise of a known level under an exact kernel. Being odd in number,
+# they reach each of two ranks.
+CYCLE = (*(kind for capture in _CAPTURES for kind in (capture, None)), None, None, None)
 
 
 class Trainee(nn.Module):
@@ -36,7 +50,12 @@ class Trainee(nn.Module):
         if bfloat16 and restorer.network is not None:
             restorer.network.forward = torch.autocast("cpu")(restorer.network.forward)  # type: ignore[method-assign]
 
-    def forward(self, batch: Batch, seed: int) -> Tensor:
+    def forward(self, batch: Batch | Frame, seed: int) -> Tensor:
+        if isinstance(batch, Frame):
+            solver = Solver(self.restorer.settings, self.restorer.log_betas.exp(), self.restorer.network, stop=None)
+            return solver.run(
+                batch.observation, Calibration(noise=batch.noise, pilot_weights=batch.pilot_weights)
+            ).image()
         with warnings.catch_warnings(action="ignore"):  # training goes a little beyond the stated range
             weight = _loose_smoothings(batch, seed)
             return self.restorer(
@@ -83,27 +102,31 @@ def reset(restorer: DTVpRestorer) -> None:
     preset = PRESETS["learned"]
     with torch.no_grad():
         restorer.log_betas.copy_(torch.tensor([preset.beta_t, preset.beta_r]).log())
+        restorer.get_parameter("network.chrominance.likeness").fill_(1)
         for name, module in restorer.named_modules():
             if isinstance(module, nn.Conv2d | nn.ConvTranspose2d | nn.Linear):
                 module.reset_parameters()
-                if any(part in name for part in ("tails", "controls", "guide")):
+                if any(part in name for part in ("tails", "controls", "guide", "hint", "survey", "attend")):
                     for parameter in module.parameters():
                         parameter.mul_(0.1)
 
 
 def optimisers_for(restorer: DTVpRestorer, rate: float) -> list[torch.optim.Optimizer]:
     rest = dict(restorer.named_parameters())
-    hidden = [rest.pop(name) for name in list(rest) if rest[name].dim() == 4 and "tails" not in name]
+    hidden = [rest.pop(name) for name in list(rest) if rest[name].dim() == 4 and not re.search("tails|survey", name)]
     return [ConvMuon(hidden, rate), torch.optim.Adam(rest.values(), rate / 2, betas=(0.9, 0.99), fused=True)]
 
 
-def negative_gain(model: nn.Module, seed: int, patches: Patches) -> Tensor:
+def negative_gain(model: nn.Module, seed: int, patches: Patches, frames: Frames) -> Tensor:
     """Minus the improvement in bels; the floor keeps flat patches from dominating."""
-    batch = patches.batch(seed)
-    floor = 0.02 * batch.sigma.flatten().square()
-    before, after = (
-        (image - batch.truth).square().mean((1, 2, 3)) + floor for image in (batch.observed, model(batch, seed))
+    kind = CYCLE[seed % len(CYCLE)]
+    period = len(CYCLE) * int(os.environ.get("WORLD_SIZE", 1))
+    batch = patches.batch(seed) if kind is None else frames.batch(kind, seed, period)
+    observed, sigma = (
+        (batch.observation.image, batch.noise.sigma) if isinstance(batch, Frame) else (batch.observed, batch.sigma)
     )
+    floor = 0.02 * sigma.flatten().square() + 1e-7
+    before, after = ((image - batch.truth).square().mean((1, 2, 3)) + floor for image in (observed, model(batch, seed)))
     return (after / before).log10().mean()
 
 
@@ -129,20 +152,25 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--scenes", type=int, help=f"for each rank (default: {SCENES}, or none with --images)")
     parser.add_argument("--bfloat16", action="store_true", help="faster on processors that have it")
     parser.add_argument("--compile", action="store_true")
+    parser.add_argument("--more-images", type=Path, help="photographs to train on beside the bundled ones")
+    parser.add_argument("--weights", type=Path, help="weights to go on from, in place of random or shipped ones")
     args = parser.parse_args(arguments)
-    scratch = args.images is None and not args.go_on
+    scratch = args.images is None and not args.go_on and args.weights is None
     args.output.mkdir(parents=True, exist_ok=True)
 
     restorer = DTVpRestorer(method="learned", compile=args.compile)
     if scratch:
         reset(restorer)
+    elif args.weights is not None:
+        restorer.load_state_dict(load_file(args.weights))
     steps = args.steps or (STEPS if scratch else FINE_TUNING_STEPS)
     rate = args.rate or (2e-3 if scratch else 2e-4)
     scene_count = SCENES * (args.images is None) if args.scenes is None else args.scenes
 
     with process_group() as rank:
-        patches = Patches(photographs.load(args.images, photographs.TRAINING), scene_count, seed=rank)
-        trainee, loss_at = Trainee(restorer, args.bfloat16), partial(negative_gain, patches=patches)
+        pictures = photographs.load(args.images, photographs.TRAINING) | photographs.load(args.more_images, ())
+        patches, trainee = Patches(pictures, scene_count, seed=rank), Trainee(restorer, args.bfloat16)
+        loss_at = partial(negative_gain, patches=patches, frames=Frames(patches, restorer.settings))
         train(trainee, optimisers_for(restorer, rate), loss_at, steps, args.output / "checkpoint.pt")
         if rank == 0:
             print("validation:", validate(restorer))

@@ -13,7 +13,7 @@ from torch_dtvp._ground import operators as ops
 from ..support import blurs, photographs
 from . import scenes
 
-PHOTOGRAPH_SHARE, SMOOTH_SHARE = 0.55, 0.14
+PHOTOGRAPH_SHARE, SMOOTH_SHARE = 0.72, 0.08
 LARGEST_PATCH = 104
 # Hubble's field and the retina are large and monotonous.
 SAMPLING = {
@@ -59,14 +59,15 @@ class Patches:
     def __init__(self, pictures: dict[str, Tensor], scene_count: int, seed: int) -> None:
         rng = np.random.default_rng([seed, 0])
         self.views = [
-            [self._view(picture, rng) for _ in range(min(24, 1 + scene_count))] for picture in pictures.values()
+            [self._view(picture, rng) for _ in range(min(10, 1 + scene_count))] for picture in pictures.values()
         ]
+        self.pictures = [picture.expand(3, -1, -1) for picture in pictures.values()]
         self.odds = np.array([SAMPLING.get(name, 1.0) for name in pictures])
         self.scenes = scenes.generate(scene_count, list(pictures.values()), seed)
 
     @staticmethod
     def _view(picture: Tensor, rng: np.random.Generator) -> Tensor:
-        scale = min(1.0, rng.uniform(0.35, 1.1)) * min(1, 600 / min(picture.shape[1:]))
+        scale = min(1.0, rng.uniform(0.35, 1.1)) * min(1, 720 / min(picture.shape[1:]))
         if rng.random() < 0.4:
             turned = transforms.rotate(picture, rng.uniform(0, 90), transforms.InterpolationMode.BILINEAR)
             picture, scale = photographs.centre(turned, int(min(picture.shape[1:]) * 0.7)), min(scale, 0.75)
@@ -89,9 +90,26 @@ class Patches:
             patch = (patch * torch.from_numpy(rng.dirichlet([1, 1, 1])).float()[:, None, None]).sum(0, keepdim=True)
         return patch * rng.uniform(0.6, 1.3) * rng.choice([1, 1, 1, -1])
 
+    def picture(self, rng: np.random.Generator, side: int, colour: bool, sharp: bool) -> Tensor:
+        """A larger part of a photograph or a scene, in [0, 1]. Unless sharp, it is as soft as a camera's."""
+        is_scene = bool(self.scenes) and rng.random() < 0.15
+        picture = (
+            self.scenes[rng.integers(len(self.scenes))]
+            if is_scene
+            else self.pictures[rng.choice(len(self.odds), p=self.odds / self.odds.sum())]
+        )
+        zoom = rng.uniform(0.5, 1.1) if sharp else scenes.log_uniform(rng, 1.1, 2.2 if colour else 4)
+        extent = min(round(side / min(zoom, 1) if sharp else side / zoom), *picture.shape[1:])
+        top, left = (rng.integers(length - extent + 1) for length in picture.shape[1:])
+        part = picture[:, top : top + extent, left : left + extent].rot90(int(rng.integers(4)), (1, 2))
+        part = transforms.resize(part, [side, side], transforms.InterpolationMode.BICUBIC)
+        part = part[rng.permutation(3).tolist()] if rng.random() < 0.5 else part
+        part = part.clamp(0, 1) ** scenes.log_uniform(rng, 0.7, 1.5) * rng.uniform(0.6, 1.1)
+        return (part if colour else part.mean(0, keepdim=True)).clamp(0, 1)
+
     def batch(self, seed: int) -> Batch:
         rng = np.random.default_rng(seed)
-        colour, periodic, large = rng.random() < 0.12, rng.random() < 0.65, rng.random() < 0.5
+        colour, periodic, large = rng.random() < 0.08, rng.random() < 0.75, rng.random() < 0.5
         size = int(rng.choice([17, 23, 31]))
         # Every kind of batch costs about the same, so that no rank waits for another.
         seen, planes = {(True, False): (64, 9), (True, True): (96, 4), (False, False): (48, 6), (False, True): (72, 3)}[
@@ -122,6 +140,6 @@ class Patches:
 
     @staticmethod
     def _noise_level(rng: np.random.Generator, blurred: bool) -> float:
-        ranges = (0.2, 1.5), (0.35, 65), (2.5, 20) if blurred else (12, 50)
-        low, high = ranges[rng.choice(3, p=[0.16, 0.29, 0.55])]
+        ranges = (0.08, 1.5), (0.35, 65), (2.5, 20) if blurred else (12, 50)
+        low, high = ranges[rng.choice(3, p=[0.1, 0.22, 0.68])]
         return scenes.log_uniform(rng, low, high) / 255

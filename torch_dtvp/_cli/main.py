@@ -13,7 +13,7 @@ KERNEL_HELP = "gaussian:STD, motion:LENGTH,ANGLE, disk:RADIUS, an image, a .npy 
 AUTO_HELP = "auto to estimate it, or gaussian:auto, disk:auto or motion:auto to estimate it within that shape"
 
 
-def _add_problem_arguments(parser: argparse.ArgumentParser) -> None:
+def _add_problem_arguments(parser: argparse.ArgumentParser, methods: tuple[str, ...]) -> None:
     parser.add_argument("--kernel", help=f"the blur: {AUTO_HELP}; or {KERNEL_HELP} (default: none, only denoise)")
     parser.add_argument(
         "--prepare-kernel",
@@ -22,7 +22,9 @@ def _add_problem_arguments(parser: argparse.ArgumentParser) -> None:
         help="take the background off a kernel file, and centre and crop it (default: on)",
     )
     parser.add_argument("--sigma", type=float, help="noise level in the file's own units (default: estimated)")
-    parser.add_argument("--method", choices=METHODS, default="ml", help="the source of the maps (default: ml)")
+    parser.add_argument(
+        "--method", choices=methods, default=methods[0], help="the source of the maps (default: %(default)s)"
+    )
     parser.add_argument("--strength", type=float, default=1.0, help="above 1 is smoother, below 1 sharper (default: 1)")
     parser.add_argument("--boundary", choices=("unknown", "periodic"), default="unknown")
     parser.add_argument("--noise", choices=("gaussian", "poisson", "impulse"), default="gaussian")
@@ -52,7 +54,7 @@ def build_parser() -> argparse.ArgumentParser:
     restore = commands.add_parser("restore", help="restore files or folders")
     restore.add_argument("inputs", nargs="+", type=Path, metavar="INPUT", help="an image file or a folder")
     restore.add_argument("-o", "--output", required=True, help="a file for one input, else a folder")
-    _add_problem_arguments(restore)
+    _add_problem_arguments(restore, ("auto", *METHODS))
     restore.add_argument("--maps", type=Path, help="use these saved maps instead of estimating them")
     restore.add_argument(
         "--find-defects",
@@ -75,11 +77,11 @@ def build_parser() -> argparse.ArgumentParser:
     existing.add_argument("--overwrite", action="store_true", help="replace outputs that exist")
     existing.add_argument("--skip-existing", action="store_true", help="resume an interrupted batch")
 
-    maps = commands.add_parser("maps", help="draw the maps with which an image is restored")
+    maps = commands.add_parser("maps", help="draw how a method smooths each pixel of an image")
     maps.add_argument("image", type=Path)
     maps.add_argument("-o", "--output", type=Path, required=True, metavar="FIGURE", help="PNG, PDF or SVG")
     maps.add_argument("--save", type=Path, metavar="MAPS.npz", help="also save the maps themselves")
-    _add_problem_arguments(maps)
+    _add_problem_arguments(maps, METHODS)
 
     demo = commands.add_parser("demo", help="degrade an image, restore it and draw the result")
     demo.add_argument("image", type=Path, nargs="?", help="default: a generated scene")
@@ -87,7 +89,7 @@ def build_parser() -> argparse.ArgumentParser:
     demo.add_argument("--kernel", help=f"{KERNEL_HELP} (default: gaussian:1.5, or motion:11,30 with --blind)")
     demo.add_argument("--bsnr", type=float, default=25.0, help="blurred signal-to-noise ratio in dB")
     demo.add_argument("--blind", action="store_true", help="restore without being told the kernel or the noise")
-    demo.add_argument("--method", choices=METHODS, default="ml")
+    demo.add_argument("--method", choices=METHODS, default="learned")
     for command in (maps, demo):
         command.add_argument("--overwrite", action="store_true", help="replace outputs that exist")
     return parser

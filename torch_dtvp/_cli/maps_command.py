@@ -3,6 +3,7 @@
 import argparse
 
 from .._front.blind import AUTOMATIC, estimate_kernel
+from .._front.restorer import DTVpRestorer
 from ..plot import plot_maps
 from .figures import check_figure_path, check_free, save_figure
 from .request import Request, printed_warnings, read_named
@@ -20,7 +21,7 @@ def run(args: argparse.Namespace) -> int:
         request = Request(args)
         request.announce()
         page = read_named("IMAGE", args.image, args.max_pixels)
-        (image, mask), restorer = request.image(page), request.restorer(page)
+        (image, mask), restorer = request.image(page), DTVpRestorer(**request.options_for(page)).to(request.device)
         if image[0].numel() > MAPS_PIXEL_LIMIT:
             raise ValueError(f"{args.image} has over {MAPS_PIXEL_LIMIT:,} pixels, too many to draw: pass a crop")
         kernel = request.kernel_for(page, [page])

@@ -14,9 +14,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._front.automatic import Choice
 from .._front.blind import AUTOMATIC
 from .._front.checks import ArrayLike, unmasked
-from .._front.restorer import DTVpRestorer
 from ..io import _formats
 from ..io._page import Page
 from .kernel_argument import kernel_for, load_kernel
@@ -88,7 +88,7 @@ class Request:
             self.mask = mask[0] if (mask == mask[:1]).all() else mask
         names = "method", "boundary", "noise", "gain", "offset", "read_noise", "strength", "compile"
         self.options: dict[str, Any] = {name: getattr(args, name) for name in names}
-        DTVpRestorer(**self.options)
+        Choice(self.options)
 
     def announce(self) -> None:
         if self.remedies:
@@ -102,8 +102,8 @@ class Request:
             return self.kernel
         return kernel_for(page, pages, self.kernel, self.prepare_kernel)
 
-    def restorer(self, page: Page) -> DTVpRestorer:
-        return DTVpRestorer(channels="auto" if page.model == "rgb" else "joint", **self.options).to(self.device)
+    def options_for(self, page: Page) -> dict[str, Any]:
+        return self.options | {"channels": "auto" if page.model == "rgb" else "joint"}
 
     def image(self, page: Page) -> tuple[Tensor, ArrayLike | None]:
         """The page on the device and its mask, with a warning if --sigma cannot be in its units."""

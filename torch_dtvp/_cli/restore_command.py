@@ -8,15 +8,17 @@ import time
 import warnings
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from tqdm import tqdm
 
 from .._blind.search import Estimate
+from .._front.automatic import Choice
+from .._front.items import Handling
 from .._front.progress import Meter, metered
-from .._front.restore import Handling, restore_with
+from .._front.restore import restore_with
 from .._ground.fusion import is_worth_building
 from .._ground.maps import Maps
 from ..io import _formats
@@ -30,6 +32,13 @@ from .request import Request, collected_warnings, printed_warnings
 Report = dict[str, Any]
 
 
+class _Outcome(NamedTuple):
+    page: Page
+    sigma: float | None = None
+    estimate: Estimate | None = None  # of its kernel
+    method: str | None = None  # None: it was left as it is
+
+
 def _restore_page(
     page: Page,
     kernel: np.ndarray | str | None,
@@ -37,20 +46,20 @@ def _restore_page(
     maps: Maps | None,
     args: argparse.Namespace,
     meter: Meter,
-) -> tuple[Page, float | None, Estimate | None]:
-    """The page, its noise level, and any estimate of its kernel."""
+) -> _Outcome:
     if page.is_empty:
-        return page, None, None
+        return _Outcome(page)
     image, mask = request.image(page)
     handling = Handling(find_defects=args.find_defects, linear_light=args.linear_light, meter=meter)
-    result = restore_with(request.restorer(page), image, kernel, request.sigma, maps, mask, handling)
-    estimate = next(iter(result.estimates), None)
-    if estimate is not None and estimate.declined is not None:
-        return page, result.sigmas[0], estimate
+    result = restore_with(Choice(request.options_for(page)), image, kernel, request.sigma, maps, mask, handling)
+    outcome = _Outcome(page, result.sigmas[0], next(iter(result.estimates), None))
+    if not result.methods:
+        return outcome
     restored = result.image.numpy(force=True)
     if message := clipping(page, restored):
         warnings.warn(message, stacklevel=1)
-    return page.with_image(restored, None if request.mask is None else ~request.mask), result.sigmas[0], estimate
+    filled = None if request.mask is None else ~request.mask
+    return outcome._replace(page=page.with_image(restored, filled), method=result.methods[0])
 
 
 def _describe(estimate: Estimate) -> Report:
@@ -78,8 +87,8 @@ def _restore_file(task: Task, request: Request, maps: Maps | None, args: argpars
         _restore_page(page, kernel, request, maps, args, meter.part(index, len(pages)))
         for index, (page, kernel) in enumerate(zip(pages, kernels, strict=True))
     ]
-    restored, sigmas, estimates = zip(*results, strict=True)
-    untouched = all(new is old for new, old in zip(restored, pages, strict=True))
+    restored, sigmas, estimates, methods = zip(*results, strict=True)
+    untouched = not any(methods)
     if untouched and not args.float and _formats.copies_as_it_is(task.source, task.target):
         _formats.copy(task.source, task.target, args.overwrite)  # encoding a JPEG again would lose a little
     else:
@@ -93,6 +102,8 @@ def _restore_file(task: Task, request: Request, maps: Maps | None, args: argpars
         "sigma": float(np.median([sigma for sigma in sigmas if sigma is not None])),
         "pages": len(pages),
     }
+    if not untouched:
+        report["method"] = ", ".join(sorted(set(filter(None, methods))))
     if loss is not None:
         report["lost"] = loss
     if request.remedies:
@@ -138,7 +149,7 @@ def _print(report: Report, as_json: bool) -> None:
     elif report["status"] == "restored":
         found = report.get("kernel")
         kernel = "".join(f"  {name} {value}" for name, value in found.items()) if isinstance(found, dict) else ""
-        text = "{input} -> {output}  sigma {sigma:.4g}{}  {seconds:.1f} s"
+        text = "{input} -> {output}  {method}  sigma {sigma:.4g}{}  {seconds:.1f} s"
         _line(text.format(kernel.replace("size", "kernel"), **report), sys.stdout)
     elif report["status"] == "declined":
         _line("{input} -> {output}  unchanged".format(**report), sys.stdout)

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from .._ground.fusion import fusing
 from .._ground.maps import Maps
 from .._solver.calibration import Calibration
+from .._solver.colour_network import ColourNetwork
 from .._solver.layout import Layout, is_colour
 from .._solver.loops import Stop
 from .._solver.method import Solver
@@ -23,7 +24,7 @@ from .checks import ArrayLike, Level, as_given
 from .restoration import Restoration, report
 from .settings import check_against, check_settings
 
-FORMAT_VERSION = 1
+NETWORKS = {1: MapNetwork, 2: ColourNetwork}  # by the version of the state dict, which differs in nothing else
 TOLERANCE, MAX_ITERATIONS = 1e-4, 1000
 
 
@@ -60,6 +61,7 @@ class DTVpRestorer(nn.Module):
 
     kernel: Tensor | None
     log_sigma: Tensor | None
+    format_version: Tensor
 
     def __init__(
         self,
@@ -127,11 +129,9 @@ class DTVpRestorer(nn.Module):
         for name, beta in betas.items():
             checks.check_positive(name, beta)
         self.log_betas = nn.Parameter(torch.tensor([math.log(beta) for beta in betas.values()]).repeat(iterations, 1))
-        self.register_buffer("format_version", torch.tensor(FORMAT_VERSION))
-        self.network = None
+        self.register_buffer("format_version", torch.tensor(1))
+        self.network: MapNetwork | None = None
         if method == "learned":
-            with torch.random.fork_rng(devices=[]):  # the caller's random numbers are not ours to draw
-                self.network = MapNetwork(rounds, detach_maps)
             self.load_state_dict(weights.pretrained_state())
         self._hold("kernel", "kernel", _stored("kernel", kernel), learn_kernel)
         self._hold("sigma", "log_sigma", _log_sigma(sigma, learn_sigma), learn_sigma)
@@ -192,7 +192,7 @@ class DTVpRestorer(nn.Module):
             solution = solver.run(observation, _calibration(pilot_weight, observation, solver.settings))
             restored = solution.image(margin)
         if readable:
-            weights.warn_outside_training(self.settings.method, observation, solution.problem.noise)
+            weights.warn_outside_training(self.settings.method, observation)
         if not margin:
             return as_given(restored, image)
         restored = _with_margin(restored, observation, solver.settings)
@@ -224,13 +224,20 @@ class DTVpRestorer(nn.Module):
             solution = solver._replace(stop=Stop(tolerance, max_iterations, record=True)).run(
                 observation, Calibration()
             )
-        weights.warn_outside_training(self.settings.method, observation, solution.problem.noise)
+        weights.warn_outside_training(self.settings.method, observation)
         return report(solution, as_given(solution.image(), image))
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
-        version = int(state_dict.get(prefix + "format_version", FORMAT_VERSION))
-        if version != FORMAT_VERSION:
-            raise ValueError(f"the state dict has format version {version}, not {FORMAT_VERSION}: upgrade torch_dtvp")
+        version = int(state_dict.get(prefix + "format_version", self.format_version))
+        if version not in NETWORKS:
+            raise ValueError(
+                f"the state dict has format version {version}, not up to {max(NETWORKS)}: upgrade torch_dtvp"
+            )
+        has_weights = any(name.startswith(prefix + "network.") for name in state_dict)
+        if self.settings.method == "learned" and has_weights and type(self.network) is not NETWORKS[version]:
+            with torch.random.fork_rng(devices=[]):  # the caller's random numbers are not ours to draw
+                network = NETWORKS[version](self.settings.rounds, self.settings.detach_maps)
+            self.network = network.to(self.log_betas).requires_grad_(self.log_betas.requires_grad).train(self.training)
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     def extra_repr(self) -> str:
@@ -257,8 +264,11 @@ def prepare(
     guess_layout = settings.channels == "auto"
     observation = checks.check_observation(image, kernel, sigma, maps, mask, guess_layout=guess_layout, values=values)
     check_against(settings, observation, values)
-    betas = restorer.log_betas.to(observation.image.dtype).to(image.device).exp()
-    return Solver(settings, betas, restorer.network, stop=None), observation
+    return solver_of(restorer, settings, observation.image), observation
+
+
+def solver_of(restorer: DTVpRestorer, settings: Settings, like: Tensor) -> Solver:
+    return Solver(settings, restorer.log_betas.to(like.dtype).to(like.device).exp(), restorer.network, stop=None)
 
 
 def _calibration(pilot_weight: Tensor | None, observation: Observation, settings: Settings) -> Calibration:

@@ -189,8 +189,8 @@ def _strip_gradient(
     The means are differentiated by hand, since autograd would pass over all samples five times. Their third,
     the second moment, only sets the length of a step, and so does not move the fixed point.
     """
-    samples, to_planes = torch.func.vjp(lambda each: _Windows.of(each, window, stride).samples(), planes)
-    p, a, b, log_norm = estimate[0].exp(), *estimate[1:]
+    samples, to_planes, *_ = torch.func.vjp(lambda each: _Windows.of(each, window, stride).samples(), planes)
+    p, (a, b, log_norm) = estimate[0].exp(), estimate[1:]
     form, log_size, power = (each() for each in _terms(samples, *(part[:, None] for part in (p, a, b, log_norm))))
     cosine, sine = samples[1:] / form
     tilted, along, across = power * log_size, power * cosine, power * sine

@@ -6,7 +6,7 @@ from .._ground.operators import weighted_mean
 from .layout import is_colour
 from .noise.account import Noise, allowing_for_kernel_error, mean_and_contrast, measure_noise
 from .noise.impulses import find_impulses
-from .noise.photons import black_level
+from .noise.photons import black_level, relative_variance
 from .observation import Observation
 from .settings import Settings
 
@@ -38,6 +38,8 @@ def measure(observation: Observation, settings: Settings) -> Noise:
     noise = measure_noise(image, kernel, sigma, seen, periodic=settings.periodic, colour=colour, one_level=one_level)
     if observation.estimated_kernel and observation.sigma is None:
         noise = allowing_for_kernel_error(noise, image, seen)
+    if black is not None and settings.method == "learned":
+        noise = noise._replace(local=relative_variance(observation, black))
     return noise._replace(
         mean=mean if counted else noise.mean,
         black=black,

@@ -76,6 +76,8 @@ class Solver(NamedTuple):
     ) -> Solution:
         """One round of ADMM with fixed maps."""
         problem, state = solution.problem, solution.state
+        if self.brisk:
+            regulariser = regulariser._replace(newton_steps=min(regulariser.newton_steps, 2))
         layers = layers_for(
             problem,
             regulariser,

@@ -132,7 +132,8 @@ def pose(observation: Observation, noise: Noise, settings: Settings, calibration
     sigma = spread((factor * noise.sigma / unit).clamp(1e-3, 1) if settings.states_objective else torch.ones_like(unit))
     tau = settings.preset.tau if settings.tau is None else settings.tau * sigma.flatten(1)
     mu_unit = spread((unit / noise.sigma if settings.noise == "poisson" else unit).square())
-    black = None if noise.black is None else spread((noise.black - noise.mean[:, :1]) / unit)
+    # The network meets photon noise as Gaussian noise of uneven variance.
+    black = None if noise.black is None or noise.local is not None else spread((noise.black - noise.mean[:, :1]) / unit)
     data = _data_term(settings.noise, image, seen, black, sigma)
     spectral = seen is None and settings.noise == "gaussian"
     parseval = ops.multiplicity(shape, image).sqrt() if spectral else image.new_ones(())

@@ -38,6 +38,8 @@ class Noise(NamedTuple):
     misfit: Tensor  # what the data prove, in the image's units; zero if they were not asked
     measured: Tensor  # one where the levels come from the data, zero where they are the given sigma
     span: Tensor  # the distance between the darkest and the brightest pixel
+    excess: Tensor  # the levels, over those of the finest scale or the given sigma
+    kernel_estimated: bool = False
     black: Tensor | None = None  # for photon counts: the value at which the variance would be zero
 
     def whiten(self, image: Tensor) -> Tensor:
@@ -112,11 +114,12 @@ def _beyond_doubt(level: Tensor, white: Tensor) -> Tensor:
 
 def _estimate(
     image: Tensor, turned: Tensor, noisy: Tensor, seen: Tensor | None, misfit: Misfit | None, opponent: bool
-) -> tuple[Tensor, Tensor | None]:
-    """The level of each channel of ``turned`` as flat blocks show it, and its variation over the image."""
+) -> tuple[Tensor, Tensor, Tensor | None]:
+    """The level of each channel of ``turned`` as flat blocks show it, its white part, and its variation."""
     blocks = measure_blocks(turned, seen, noisy)
     if min(image.shape[2:]) < SMALLEST_SIDE:
-        return white_variance(blocks).sqrt(), None
+        white = white_variance(blocks).sqrt()
+        return white, white, None
     white, local = uneven_variance(image, blocks, misfit)
     white = white.sqrt()
     usable = noisy if seen is None else noisy * seen.amin(1, keepdim=True)
@@ -128,7 +131,7 @@ def _estimate(
         # The grain of a blurred scene looks like correlated noise, so the spectrum must agree where it can tell.
         agreed = torch.minimum(level, REACH * misfit.harmful) * ops.ramp(misfit.harmful / white, *COLOURED)
         level = torch.lerp(agreed, level, ops.ramp(misfit.passed, *PASSED))
-    return white + belief * (level - white).clamp_min(0), local
+    return white + belief * (level - white).clamp_min(0), white, local
 
 
 def measure_noise(
@@ -164,20 +167,31 @@ def measure_noise(
         misfit = measure_misfit(turned, kernel, seen, periodic)
 
     if sigma is None:
-        levels, local = _estimate(scaled, turned, unsaturated(image), seen, misfit, opponent)
+        levels, white, local = _estimate(scaled, turned, unsaturated(image), seen, misfit, opponent)
         proven = levels if misfit is None else _beyond_doubt(misfit.harmful, levels)
         if local is not None:  # only the part that the blocks showed is known to vary
             share = (levels + LEAST_NOISE).sum(1, keepdim=True) / (proven + LEAST_NOISE).sum(1, keepdim=True)
             local = 1 + (2 * share).clamp_max(1).square() * (local - 1)
         levels, measured = proven, torch.ones_like(mean[:, :1])
     else:
-        given = (sigma / scales).expand_as(mean)
+        white = given = (sigma / scales).expand_as(mean)
         proven = torch.zeros_like(given) if misfit is None else _beyond_doubt(misfit.harmful, misfit.overall)
         levels = torch.maximum(given, PROVEN * proven + HEEDED * given)
         measured = ops.ramp(((levels + LEAST_NOISE) / (given + LEAST_NOISE)).amax(1, keepdim=True), 1, 1.3)
     levels = (levels.amax(1, keepdim=True) if one_level else levels).clamp_min(LEAST_NOISE)
 
-    noise = Noise(mean, scales, levels, opponent, local, mean, mean, measured, span)
+    noise = Noise(
+        mean,
+        scales,
+        levels,
+        opponent,
+        local,
+        mean,
+        mean,
+        measured,
+        span,
+        (levels / (white + 0.03 * levels) * 1.03).clamp_min(1),
+    )
     unit = noise.unit(apart=False)
     proven = noise._replace(levels=proven).unit(apart=True).amax(1, keepdim=True)
     return noise._replace(sigma=unit if sigma is None else sigma, misfit=proven, span=torch.maximum(span, unit))
@@ -190,4 +204,4 @@ def allowing_for_kernel_error(noise: Noise, image: Tensor, seen: Tensor | None) 
     contrast = contrast if noise.levels.shape[1] > 1 else contrast.amax(1, keepdim=True)
     rise = (KERNEL_ERROR * contrast).clamp_min(1)
     local = None if noise.local is None else 1 + (noise.local - 1) / rise.amax(1, keepdim=True).square()
-    return noise._replace(levels=rise * noise.levels, local=local)
+    return noise._replace(levels=rise * noise.levels, local=local, excess=rise * noise.excess, kernel_estimated=True)

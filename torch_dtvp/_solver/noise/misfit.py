@@ -20,7 +20,7 @@ RINGS, RINGS_AN_E_FOLD, OUTERMOST = 24, 8, 0.66  # in cycles a pixel
 DISCS = 7  # each two rings smaller than the last, down to 0.15 cycles a pixel
 DEPTHS = 16  # bins of log |K|^2
 STEEPEST_RISE = 1.7  # of the level from one disc to the next
-SMALL_DISC = 5
+SMALL_DISC, BEGUN = 5, 1.08  # the rise in wider discs that strong stripes can cause
 WEIGHTS = 64  # candidates for lambda, three to an e-fold
 STARRY = 1.0, 2.0  # skewness of the fine detail
 MOST_EVIDENCE = 1500  # frequencies that count as independent, since no scene follows the model exactly
@@ -144,7 +144,7 @@ def _worst_credible(levels: Tensor, shares: Tensor, evidence: Tensor, starry: Te
     for disc in range(1, DISCS):
         level, belief, rise = levels[..., disc], beliefs[..., disc], torch.full_like(before, STEEPEST_RISE)
         if disc >= SMALL_DISC:  # it may only carry on a rise that wider ones have begun
-            rise = (before / levels[..., 0]).square().clamp(1, STEEPEST_RISE)
+            rise = (before / (BEGUN * levels[..., 0])).square().clamp(1, STEEPEST_RISE)
             belief = belief * (1 - starry[..., 0, 0])  # a galaxy's nucleus is as white as misfit is
         if disc == DISCS - 1:
             belief = belief * ops.ramp(shares[..., disc], *LAST_SHARES)

@@ -38,6 +38,15 @@ def black_level(observation: Observation, settings: Settings) -> Tensor:
     return settings.offset - variance / settings.gain
 
 
+def relative_variance(observation: Observation, black: Tensor) -> Tensor:
+    """At each pixel, (B, 1, H, W). The floor keeps a chance gap among few photons from counting as exact."""
+    seen, light = observation.weights(), observation.image - black
+    seen = torch.ones_like(light) if seen is None else seen.expand_as(light)
+    nearby, count = (ops.box_sum(ops.box_sum(each.mean(1, keepdim=True), 2), 1) for each in (light * seen, seen))
+    mean = ops.weighted_mean(light, seen).clamp_min(1e-12)
+    return (((nearby + mean) / (count + 1)).clamp_min(0) / mean + 0.05) / 1.05
+
+
 def at_least(image: Tensor, black: Tensor) -> Tensor:
     """Nothing under black. A plain clamp would add light, so each deficit is taken from the brighter pixels nearby."""
     light = image - black

@@ -1,0 +1,123 @@
+"""Training patches cut from simulated captures, as the tiles of a large picture are.
+
+The noise and the pilot's weight are measured on the whole frame, by the code that ``restore`` uses. So the network
+learns what those measurements mean on data that do not fit the model.
+"""
+
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+from torch.utils._pytree import tree_map
+
+from torch_dtvp._solver.calibration import Calibration
+from torch_dtvp._solver.measure import measure
+from torch_dtvp._solver.noise.account import Noise
+from torch_dtvp._solver.observation import Observation
+from torch_dtvp._solver.problem import pose
+from torch_dtvp._solver.settings import Settings
+
+from ..support import blurs
+from . import cameras
+from .patches import Patches
+from .scenes import log_uniform
+
+SIDE, MEMORY = 200, 12  # of a frame; so many of each kind's last frames are cut up
+
+
+class Kind(NamedTuple):
+    """What the frames of one batch have in common. Every kind costs about the same, so no rank waits for another."""
+
+    channels: int
+    kernel: int  # its largest size; 1 is none
+    side: int
+    crops: int
+    masked: bool = False
+    estimated: bool = False
+
+
+class Frame(NamedTuple):
+    truth: Tensor
+    observation: Observation
+    noise: Noise
+    pilot_weights: Tensor
+
+
+def _kernel(rng: np.random.Generator, kind: Kind) -> Tensor:
+    if kind.kernel > 31 or kind.estimated or rng.random() < 0.3:
+        shake = blurs.shake(rng, 2 * int(rng.integers(kind.kernel // 4, kind.kernel // 2 + 1)) + 1)
+        return F.pad(shake, [(kind.kernel - len(shake)) // 2] * 4)
+    while (kernel := blurs.random_blur(rng, kind.kernel)).max() == 1:
+        pass
+    return kernel
+
+
+def _captured(image: Tensor, is_blurred: bool, rng: np.random.Generator) -> Tensor:
+    is_camera = rng.random() < (0.2 if len(image) == 1 else 0.45 if is_blurred else 0.8)
+    if is_blurred:
+        level = (
+            log_uniform(rng, 0.0007, 0.004)
+            if rng.random() < (0.55 if len(image) == 1 else 0.3)
+            else log_uniform(rng, 0.004, 0.04)
+        )
+    else:
+        level = log_uniform(rng, 0.01, 0.08 if is_camera else 0.3)
+    image = cameras.through_a_camera(image, level, rng) if is_camera else cameras.with_noise(image, level, rng)
+    if rng.random() < (0.7 if is_camera else 0.15):
+        return cameras.compressed(
+            image, int(rng.integers(92, 101) if rng.random() < 0.6 else rng.integers(60, 92)), rng
+        )
+    return (255 * image.clamp(0, 1)).round() / 255 if rng.random() < 0.5 and level < 0.1 else image
+
+
+def _mask(rng: np.random.Generator) -> Tensor:
+    seen = torch.from_numpy(rng.random((1, 1, SIDE, SIDE)) > rng.uniform(0.02, 0.75) * (rng.random() < 0.8))
+    for top, left, height, width in rng.integers(1, [SIDE, SIDE, 12, 40], (rng.integers(1, 20), 4)):
+        seen[..., top : top + height, left : left + width] = False
+    return seen.mT if rng.random() < 0.5 else seen
+
+
+class Frames:
+    def __init__(self, patches: Patches, settings: Settings) -> None:
+        self._patches, self._settings = patches, settings
+        self._frame = lru_cache(40 * MEMORY)(self._simulate)
+
+    def _simulate(self, kind: Kind, seed: int) -> Frame:
+        rng, margin = np.random.default_rng([seed, 1]), kind.kernel // 2
+        scene = self._patches.picture(rng, SIDE + 2 * margin, kind.channels == 3, sharp=rng.random() < 0.6)
+        inner = None, slice(None), slice(margin, SIDE + margin), slice(margin, SIDE + margin)
+        image, told = scene, None
+        if kind.kernel > 1:
+            kernel = _kernel(rng, kind)
+            error = rng.uniform(0.4, 1.3) if kind.estimated else log_uniform(rng, 0.1, 1) * (rng.random() < 0.65)
+            image = cameras.blurred(scene, kernel, linear=rng.random() < 0.12)
+            told = (cameras.miscalibrated(kernel, error, rng) if error else kernel)[None, None]
+        image, seen = image[inner], _mask(rng) if kind.masked else None
+        if seen is None:
+            image = _captured(image[0], told is not None, rng)[None]
+        else:
+            image = seen * cameras.with_noise(image[0], log_uniform(rng, 0.0002, 0.06), rng)
+        observation = Observation(image, told, None, seen, None, kind.masked and told is None, kind.estimated)
+        noise, calibration = measure(observation, self._settings), Calibration()
+        pose(observation, noise, self._settings, calibration, brisk=True)
+        return Frame(scene[inner], observation, noise, calibration.get("pilot_weights"))
+
+    @torch.no_grad()
+    def batch(self, kind: Kind, seed: int, period: int) -> Frame:
+        """The kind comes round with that period of the seed, and gets a new frame every second time."""
+        rng, newest = np.random.default_rng(seed), seed - period * (seed // period % 2)
+
+        def crop(age: int) -> Frame:
+            frame = self._frame(kind, newest - 2 * period * min(age, newest // (2 * period)))
+            rows, columns = (torch.arange(kind.side) + int(rng.integers(SIDE - kind.side + 1)) for _ in "yx")
+            weights = frame.pilot_weights * float(np.exp(0.25 * rng.standard_normal()))
+            truth = frame.truth[..., rows[:, None], columns]
+            return Frame(truth, frame.observation.part(rows, columns), frame.noise.part(rows, columns), weights)
+
+        def joined(*parts: Any) -> Any:
+            return torch.cat(parts) if isinstance(parts[0], Tensor) else parts[0]
+
+        return tree_map(joined, *(crop(int(age)) for age in rng.choice(MEMORY, kind.crops, replace=False)))

@@ -1,0 +1,73 @@
+"""The network of format 2. It knows how the data depart from the model, and colour costs it little more than grey."""
+
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from .features import CIRCUMSTANCES, FEATURES, Blur, circumstances, surroundings
+from .network import EMBEDDING, WIDTHS, MapNetwork, _conv, _Residual, _Trunk, in_whole_cells, touching
+from .problem import Problem
+
+
+class _Chrominance(nn.Module):
+    """Both colour differences in one pass, at half the luminance's resolution. Their maps amend the luminance's."""
+
+    def __init__(self, rounds: int) -> None:
+        super().__init__()
+        fine = WIDTHS[0]
+        self.heads = nn.ModuleList(nn.Conv2d(2 * FEATURES, fine, 6, stride=4, padding=1) for _ in range(rounds))
+        self.trunk = _Trunk()
+        self.tails = nn.ModuleList(_conv(fine, 2 * 4 * 4) for _ in range(rounds))
+        self.hint = nn.Conv2d(fine, fine, 1)  # for the luminance's next round
+        self.likeness = nn.Parameter(torch.ones(rounds, 2, 4))
+
+    def forward(
+        self, index: int, planes: Tensor, film: Tensor, guide: Tensor, earlier: Tensor | None, luminance: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        gain, bias = film.chunk(2, dim=1)
+        hidden = torch.addcmul(bias, self.heads[index](in_whole_cells(planes, 8)), 1 + gain) + guide
+        hidden = hidden if earlier is None else hidden.add_(earlier, alpha=0.5)
+        hidden = self.trunk(in_whole_cells(hidden, 4))[..., : hidden.shape[2], : hidden.shape[3]]
+        own = F.interpolate(F.pixel_shuffle(self.tails[index](hidden), 2).contiguous(), scale_factor=2.0)
+        return own.unflatten(1, (2, 4)).addcmul(
+            self.likeness[index, ..., None, None].to(own.dtype), luminance[:, None]
+        ), hidden
+
+
+class ColourNetwork(MapNetwork):
+    def __init__(self, rounds: int, detach: bool) -> None:
+        super().__init__(rounds, detach)
+        self.attend = nn.Sequential(nn.Linear(CIRCUMSTANCES, EMBEDDING), nn.SiLU(), nn.Linear(EMBEDDING, EMBEDDING))
+        self.survey = nn.Conv2d(2, WIDTHS[0], 2, stride=2)
+        self.trunk.coarse[1] = nn.Sequential(self.trunk.coarse[1], _Residual(WIDTHS[2]), _Residual(WIDTHS[2]))
+        self.chrominance = _Chrominance(rounds)
+        self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+
+    def _embedding(self, problem: Problem, blur: Blur) -> Tensor:
+        return super()._embedding(problem, blur) + self.attend(circumstances(problem).to(self.guide.weight.dtype))
+
+    def _predict(self, problem: Problem, index: int, planes: Tensor, film: Tensor, earlier: Any) -> tuple[Tensor, Any]:
+        count = 3 if problem.layout.opponent_items else 1
+        planes, film = planes.unflatten(0, (-1, count)), film.unflatten(0, (-1, count))
+        if earlier is None:
+            earlier = self.survey(in_whole_cells(surroundings(problem)[::count].to(planes.dtype), 8)), None, None
+        scene, carried, coloured = earlier
+
+        gain, bias = film[:, 0].chunk(2, dim=1)
+        hidden = torch.addcmul(bias, self.heads[index](in_whole_cells(planes[:, 0], 8)), 1 + gain).add_(scene)
+        hidden = hidden if carried is None else hidden.add_(carried, alpha=0.5)
+        if coloured is not None:
+            hidden = hidden.add_(F.interpolate(self.chrominance.hint(coloured), scale_factor=2.0))
+        hidden = self.trunk(hidden)
+        luminance = F.pixel_shuffle(self.tails[index](hidden), 2).contiguous()
+        if count == 1:
+            unused = [*self.chrominance.parameters(), *self.guide.parameters()] if index == 0 else []
+            return touching(luminance, unused), (scene, hidden, None)
+
+        guide = self.guide(F.avg_pool2d(hidden, 2))
+        chrominances, coloured = self.chrominance(
+            index, planes[:, 1:].flatten(1, 2), film[:, 1:].mean(1), guide, coloured, luminance
+        )
+        return torch.cat([luminance[:, None], chrominances], dim=1).flatten(0, 1), (scene, hidden, coloured)

@@ -14,6 +14,7 @@ from .weights import beyond_training
 
 _PACE = "iterations", "rounds", "beta_t", "beta_r"
 _NOT_FOR_THE_NETWORK = *_PACE, "mu", "tau", "window", "penalty_growth"
+INPAINTING_LAYERS = 20  # in the network's last round: with no blur, missing pixels move slowly
 SMALLEST_HURRIED = 10_000  # pixels: under it, the full effort takes no time to speak of
 
 
@@ -46,6 +47,8 @@ class Choice:
         settings, preset = solver.settings, solver.settings.preset
         if preset.converge and len(solver.betas):
             return solver._replace(stop=Stop(TOLERANCE, MAX_ITERATIONS, record=False))
+        if observation.inpainting and solver.network is not None and observation.maps is None:
+            return solver._replace(stop=Stop(TOLERANCE, INPAINTING_LAYERS, record=False))
         if image[0, 0].numel() < SMALLEST_HURRIED or observation.maps is not None or self._states(_PACE):
             return solver
         if not preset.schedule:

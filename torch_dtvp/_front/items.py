@@ -73,7 +73,7 @@ def _solve_and_judge(solver: Solver, observation: Observation, defects: Defects 
     else:
         restored, noise, health = run_tiled(solver, sound, handling.tile, handling.meter)
 
-    if solver.stop is not None and not health.converged:
+    if solver.stop is not None and solver.settings.preset.converge and not health.converged:
         message = f"ADMM did not converge in {solver.stop.max_iterations} iterations: try method='ml'"
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     weights.warn_outside_training(solver.settings.method, sound)

@@ -11,6 +11,7 @@ from .._solver.observation import Observation
 
 PATH = Path(__file__).parent.parent / "learned.safetensors"
 LARGEST_KERNEL = 63
+LEAST_SIGMA = 0.05 / 255  # of the image's range
 
 
 @functools.cache
@@ -25,6 +26,9 @@ def beyond_training(observation: Observation) -> str | None:
         extent = int((support.amax(0) - support.amin(0)).max()) + 1
         if extent > LARGEST_KERNEL:
             return f"the kernel is {extent} pixels across, more than {LARGEST_KERNEL}"
+    span = observation.image.amax((1, 2, 3), keepdim=True) - observation.image.amin((1, 2, 3), keepdim=True)
+    if observation.sigma is not None and (observation.sigma < LEAST_SIGMA * span).any():
+        return f"sigma is under {255 * LEAST_SIGMA:g}/255 of the image's range"
     return None
 
 

@@ -34,7 +34,7 @@ def poisson(truth: Tensor, peak: float, args: argparse.Namespace) -> list[float]
     scale = peak / float(truth.max())
     counts = torch.poisson(scale * blur(truth, GAUSSIAN), torch.Generator().manual_seed(0))
     images = [
-        restore(counts, GAUSSIAN, boundary="periodic", noise=noise, compile=args.compile)
+        restore(counts, GAUSSIAN, boundary="periodic", noise=noise, method="ml", compile=args.compile)
         for noise in ("gaussian", "poisson")
     ]
     return [best_richardson_lucy(counts, truth, scale), *(float(metrics.psnr(u / scale, truth)) for u in images)]
@@ -45,13 +45,16 @@ def impulse(truth: Tensor, args: argparse.Namespace) -> list[float]:
     draw = torch.rand(truth.shape, generator=torch.Generator().manual_seed(0))
     salted = clean._replace(observed=torch.where(draw < 0.2, (draw < 0.1).float(), clean.observed))
     runs = (clean, "gaussian"), (salted, "impulse"), (salted._replace(sigma=None), "impulse")
-    return [float(metrics.psnr(problem.restore(noise=noise, compile=args.compile), truth)) for problem, noise in runs]
+    return [
+        float(metrics.psnr(problem.restore(noise=noise, method="ml", compile=args.compile), truth))
+        for problem, noise in runs
+    ]
 
 
 def missing(truth: Tensor, args: argparse.Namespace) -> list[float]:
     mask = torch.rand(truth.shape, generator=torch.Generator().manual_seed(0)) < 0.5
     rival = inpaint_biharmonic((truth * mask).numpy(), ~mask.numpy())
-    ours = [restore(truth * mask, None, sigma, mask=mask, compile=args.compile) for sigma in (0.0, None)]
+    ours = [restore(truth * mask, None, sigma, mask=mask, method="ml", compile=args.compile) for sigma in (0.0, None)]
     return [float(metrics.psnr(image, truth)) for image in (rival, *ours)]
 
 

@@ -211,6 +211,7 @@ def test_learned_warns_only_outside_its_range():
         ({"mask": np.eye(72) == 0}, "learned"),
         ({"kernel": kernels.motion(67)}, "ml"),
         ({"sigma": 0.0}, "ml"),
+        ({"kernel": None, "mask": np.eye(72) == 0}, "ml"),
         *(({name: value}, "ml") for name, value in {"window": 5, "tau": 1.0, "mu": 1e3, "iterations": 4}.items()),
         ({"maps": Maps.from_ellipse(1.0, 1.0, 0.0)}, "ml"),
     ],

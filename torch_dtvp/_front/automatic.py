@@ -41,7 +41,9 @@ class Choice:
 
     def solver_for(self, observation: Observation) -> Solver:
         restorer, image = self._restorer, observation.image
-        if self._is_automatic and (observation.maps is not None or beyond_training(observation)):
+        if self._is_automatic and (
+            observation.maps is not None or observation.inpainting or beyond_training(observation)
+        ):
             restorer = self._restorer_for("ml")
         solver = solver_of(restorer.to(image.dtype).to(image.device), restorer.settings, image)
         settings, preset = solver.settings, solver.settings.preset

@@ -99,14 +99,21 @@ def with_noise(image: Tensor, level: float, rng: Random) -> Tensor:
     return image + level * unequal * noise / noise.std()
 
 
+def _warped(kernel: Tensor, matrix: Tensor) -> Tensor:
+    grid = F.affine_grid(F.pad(matrix, (0, 1))[None], [1, 1, *kernel.shape], align_corners=True)
+    warped = F.grid_sample(kernel[None, None], grid, "bicubic", align_corners=True)[0, 0].clamp_min(0)
+    return warped / warped.sum()
+
+
+def misjudged(kernel: Tensor, rng: Random) -> Tensor:
+    """Of the right shape, as someone would give it who guesses its size."""
+    return _warped(kernel, torch.eye(2) * math.exp(0.11 * rng.standard_normal()))
+
+
 def miscalibrated(kernel: Tensor, error: float, rng: Random) -> Tensor:
     """As it would be measured or estimated: stretched, speckled, softer or thinner. A guess has an error of 1."""
-    size = len(kernel)
-    stretch = torch.eye(2, 3) + F.pad(
-        0.04 * error * (_normal(rng, (2, 2)) + 1.5 * torch.eye(2) * rng.standard_normal()), (0, 1)
-    )
-    grid = F.affine_grid(stretch[None], [1, 1, size, size], align_corners=True)
-    told = F.grid_sample(kernel[None, None], grid, "bicubic", align_corners=True)[0].clamp_min(0)
+    stretch = _normal(rng, (2, 2)) + 1.5 * torch.eye(2) * rng.standard_normal()
+    told = _warped(kernel, torch.eye(2) + 0.04 * error * stretch)[None]
     told = torch.lerp(told, softened(told, 0.8), error * rng.uniform(-0.3, 0.5)).clamp_min(0)
     told = told * (1 + 0.2 * error * _normal(rng, told.shape))
     told = (told - told.max() * error * rng.uniform(0, 0.04)).clamp_min(0)[0]
@@ -116,3 +123,10 @@ def miscalibrated(kernel: Tensor, error: float, rng: Random) -> Tensor:
 def blurred(image: Tensor, kernel: Tensor, linear: bool) -> Tensor:
     """Periodic. A lens blurs light, not the values that a file stores."""
     return ops.convolve(image**GAMMA, kernel).clamp_min(0) ** (1 / GAMMA) if linear else ops.convolve(image, kernel)
+
+
+def unevenly_blurred(image: Tensor, kernels: tuple[Tensor, Tensor], linear: bool, rng: Random) -> Tensor:
+    """The first kernel turns into the second across the frame, as when a camera also rolls."""
+    ramp = torch.linspace(0, 1, image.shape[-1]).expand(image.shape[1:]).rot90(int(rng.integers(4)))
+    first, second = (blurred(image, kernel, linear) for kernel in kernels)
+    return torch.lerp(first, second, ramp)

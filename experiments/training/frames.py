@@ -46,23 +46,32 @@ class Frame(NamedTuple):
     pilot_weights: Tensor
 
 
-def _kernel(rng: np.random.Generator, kind: Kind) -> Tensor:
-    if kind.kernel > 31 or kind.estimated or rng.random() < 0.3:
-        shake = blurs.shake(rng, 2 * int(rng.integers(kind.kernel // 4, kind.kernel // 2 + 1)) + 1)
-        return F.pad(shake, [(kind.kernel - len(shake)) // 2] * 4)
-    while (kernel := blurs.random_blur(rng, kind.kernel)).max() == 1:
+def _kernel(rng: np.random.Generator, size: int, shaken: bool) -> Tensor:
+    if shaken:
+        shake = blurs.shake(rng, 2 * int(rng.integers(size // 4, size // 2 + 1)) + 1)
+        return F.pad(shake, [(size - len(shake)) // 2] * 4)
+    while (kernel := blurs.random_blur(rng, size)).max() == 1:
         pass
     return kernel
 
 
-def _captured(image: Tensor, is_blurred: bool, rng: np.random.Generator) -> Tensor:
+def _through_a_lens(scene: Tensor, kind: Kind, quiet: bool, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
+    """The blurred scene, and the kernel that the solver is told. Under faint noise hardly any kernel is exact."""
+    shaken, linear = kind.kernel > 31 or kind.estimated or rng.random() < 0.25 + 0.3 * quiet, rng.random() < 0.12
+    kernel = _kernel(rng, kind.kernel, shaken)
+    if not shaken and torch.allclose(kernel, kernel.flip(0, 1)) and rng.random() < 0.4:
+        return cameras.blurred(scene, kernel, linear), cameras.misjudged(kernel, rng)
+    if not kind.estimated and rng.random() > (0.85 if quiet else 0.3):
+        return cameras.blurred(scene, kernel, linear), kernel
+    error = rng.uniform(0.4, 1.3) if kind.estimated else log_uniform(rng, 0.15, 1)
+    told, elsewhere = (cameras.miscalibrated(kernel, error, rng) for _ in range(2))
+    return cameras.unevenly_blurred(scene, (kernel, elsewhere if rng.random() < 0.4 else kernel), linear, rng), told
+
+
+def _captured(image: Tensor, is_blurred: bool, quiet: bool, rng: np.random.Generator) -> Tensor:
     is_camera = rng.random() < (0.2 if len(image) == 1 else 0.45 if is_blurred else 0.8)
     if is_blurred:
-        level = (
-            log_uniform(rng, 0.0007, 0.004)
-            if rng.random() < (0.55 if len(image) == 1 else 0.3)
-            else log_uniform(rng, 0.004, 0.04)
-        )
+        level = log_uniform(rng, 0.0004, 0.003) if quiet else log_uniform(rng, 0.003, 0.04)
     else:
         level = log_uniform(rng, 0.01, 0.08 if is_camera else 0.3)
     image = cameras.through_a_camera(image, level, rng) if is_camera else cameras.with_noise(image, level, rng)
@@ -83,21 +92,19 @@ def _mask(rng: np.random.Generator) -> Tensor:
 class Frames:
     def __init__(self, patches: Patches, settings: Settings) -> None:
         self._patches, self._settings = patches, settings
-        self._frame = lru_cache(40 * MEMORY)(self._simulate)
+        self._frame = lru_cache(50 * MEMORY)(self._simulate)
 
     def _simulate(self, kind: Kind, seed: int) -> Frame:
         rng, margin = np.random.default_rng([seed, 1]), kind.kernel // 2
         scene = self._patches.picture(rng, SIDE + 2 * margin, kind.channels == 3, sharp=rng.random() < 0.6)
         inner = None, slice(None), slice(margin, SIDE + margin), slice(margin, SIDE + margin)
-        image, told = scene, None
+        image, told, quiet = scene, None, rng.random() < (0.45 if kind.channels == 1 else 0.25)
         if kind.kernel > 1:
-            kernel = _kernel(rng, kind)
-            error = rng.uniform(0.4, 1.3) if kind.estimated else log_uniform(rng, 0.1, 1) * (rng.random() < 0.65)
-            image = cameras.blurred(scene, kernel, linear=rng.random() < 0.12)
-            told = (cameras.miscalibrated(kernel, error, rng) if error else kernel)[None, None]
+            image, told = _through_a_lens(scene, kind, quiet, rng)
+            told = told[None, None]
         image, seen = image[inner], _mask(rng) if kind.masked else None
         if seen is None:
-            image = _captured(image[0], told is not None, rng)[None]
+            image = _captured(image[0], told is not None, quiet, rng)[None]
         else:
             image = seen * cameras.with_noise(image[0], log_uniform(rng, 0.0002, 0.06), rng)
         observation = Observation(image, told, None, seen, None, kind.masked and told is None, kind.estimated)

@@ -15,6 +15,7 @@ from torch import Tensor, nn
 
 from torch_dtvp import DTVpRestorer
 from torch_dtvp._ground import operators as ops
+from torch_dtvp._ground.fusion import fusing
 from torch_dtvp._solver.calibration import Calibration
 from torch_dtvp._solver.grid import Grid
 from torch_dtvp._solver.method import Solver
@@ -26,16 +27,17 @@ from .frames import Frame, Frames, Kind
 from .loop import process_group, train
 from .patches import Batch, Patches
 
-STEPS, FINE_TUNING_STEPS, SCENES = 40_000, 2000, 300
+STEPS, FINE_TUNING_STEPS, SCENES = 22_000, 1000, 400
+BATCHES = 2  # of each rank, in a step
 _NOISY, _BLURRED, _GREY = Kind(3, 1, 72, 3), Kind(3, 17, 72, 2), Kind(1, 25, 80, 3)
 _CAPTURES = (
     *(_NOISY, _GREY, _BLURRED) * 2,
-    *(Kind(1, 1, 80, 5), Kind(1, 1, 80, 5, masked=True), Kind(1, 17, 72, 4, masked=True), _GREY, _NOISY),
+    *(Kind(1, 1, 80, 5), _GREY, Kind(1, 1, 80, 5, masked=True), Kind(1, 17, 72, 4, masked=True), _GREY, _GREY),
     *(Kind(1, 63, 80, 2), _GREY._replace(estimated=True), _BLURRED._replace(estimated=True)),
 )
 # The kinds of batch in turn. None is white noise of a known level under an exact kernel. Being odd in number,
 # they reach each of two ranks.
-CYCLE = (*(kind for capture in _CAPTURES for kind in (capture, None)), None, None, None)
+CYCLE = (*(kind for capture in _CAPTURES for kind in (capture, None)), *[None] * 7)
 
 
 class Trainee(nn.Module):
@@ -53,9 +55,9 @@ class Trainee(nn.Module):
     def forward(self, batch: Batch | Frame, seed: int) -> Tensor:
         if isinstance(batch, Frame):
             solver = Solver(self.restorer.settings, self.restorer.log_betas.exp(), self.restorer.network, stop=None)
-            return solver.run(
-                batch.observation, Calibration(noise=batch.noise, pilot_weights=batch.pilot_weights)
-            ).image()
+            calibration = Calibration(noise=batch.noise, pilot_weights=batch.pilot_weights)
+            with fusing(self.restorer.settings.compile):
+                return solver.run(batch.observation, calibration).image()
         with warnings.catch_warnings(action="ignore"):  # training goes a little beyond the stated range
             weight = _loose_smoothings(batch, seed)
             return self.restorer(
@@ -114,13 +116,13 @@ def reset(restorer: DTVpRestorer) -> None:
 def optimisers_for(restorer: DTVpRestorer, rate: float) -> list[torch.optim.Optimizer]:
     rest = dict(restorer.named_parameters())
     hidden = [rest.pop(name) for name in list(rest) if rest[name].dim() == 4 and not re.search("tails|survey", name)]
-    return [ConvMuon(hidden, rate), torch.optim.Adam(rest.values(), rate / 2, betas=(0.9, 0.99), fused=True)]
+    return [ConvMuon(hidden, rate), torch.optim.Adam(rest.values(), rate / 4, betas=(0.9, 0.99), fused=True)]
 
 
-def negative_gain(model: nn.Module, seed: int, patches: Patches, frames: Frames) -> Tensor:
+def _negative_gain(model: nn.Module, seed: int, patches: Patches, frames: Frames) -> Tensor:
     """Minus the improvement in bels; the floor keeps flat patches from dominating."""
     kind = CYCLE[seed % len(CYCLE)]
-    period = len(CYCLE) * int(os.environ.get("WORLD_SIZE", 1))
+    period = len(CYCLE) * BATCHES * int(os.environ.get("WORLD_SIZE", 1))
     batch = patches.batch(seed) if kind is None else frames.batch(kind, seed, period)
     observed, sigma = (
         (batch.observation.image, batch.noise.sigma) if isinstance(batch, Frame) else (batch.observed, batch.sigma)
@@ -128,6 +130,10 @@ def negative_gain(model: nn.Module, seed: int, patches: Patches, frames: Frames)
     floor = 0.02 * sigma.flatten().square() + 1e-7
     before, after = ((image - batch.truth).square().mean((1, 2, 3)) + floor for image in (observed, model(batch, seed)))
     return (after / before).log10().mean()
+
+
+def loss(model: nn.Module, seed: int, patches: Patches, frames: Frames) -> Tensor:
+    return torch.stack([_negative_gain(model, BATCHES * seed + k, patches, frames) for k in range(BATCHES)]).mean()
 
 
 @torch.no_grad()
@@ -170,11 +176,14 @@ def main(arguments: list[str] | None = None) -> None:
     with process_group() as rank:
         pictures = photographs.load(args.images, photographs.TRAINING) | photographs.load(args.more_images, ())
         patches, trainee = Patches(pictures, scene_count, seed=rank), Trainee(restorer, args.bfloat16)
-        loss_at = partial(negative_gain, patches=patches, frames=Frames(patches, restorer.settings))
+        loss_at = partial(loss, patches=patches, frames=Frames(patches, restorer.settings))
         train(trainee, optimisers_for(restorer, rate), loss_at, steps, args.output / "checkpoint.pt")
         if rank == 0:
             print("validation:", validate(restorer))
-            state = {name: value.contiguous() for name, value in restorer.state_dict().items()}
+            state = {  # half precision is finer than the training's own
+                name: (value.half() if value.dim() == 4 else value).contiguous()
+                for name, value in restorer.state_dict().items()
+            }
             save_file(state, args.output / "learned.safetensors")
 
 

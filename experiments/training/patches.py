@@ -90,6 +90,12 @@ class Patches:
             patch = (patch * torch.from_numpy(rng.dirichlet([1, 1, 1])).float()[:, None, None]).sum(0, keepdim=True)
         return patch * rng.uniform(0.6, 1.3) * rng.choice([1, 1, 1, -1])
 
+    def _telling_patch(self, rng: np.random.Generator, side: int, colour: bool) -> Tensor:
+        """Much of a photograph is sky or out of focus, and teaches little."""
+        patches = [self._patch(rng, side, colour) for _ in range(3)]
+        detail = np.array([float(ops.gradient(patch[None]).std()) + 1e-3 for patch in patches])
+        return patches[rng.choice(len(patches), p=detail / detail.sum())]
+
     def picture(self, rng: np.random.Generator, side: int, colour: bool, sharp: bool) -> Tensor:
         """A larger part of a photograph or a scene, in [0, 1]. Unless sharp, it is as soft as a camera's."""
         is_scene = bool(self.scenes) and rng.random() < 0.15
@@ -127,7 +133,7 @@ class Patches:
         return Batch(truth[inner], observed, kernel, sigma, "periodic" if periodic else "unknown")
 
     def _truth(self, rng: np.random.Generator, side: int, colour: bool, sigma: float) -> Tensor:
-        patch = self._patch(rng, side, colour)
+        patch = self._telling_patch(rng, side, colour)
         if rng.random() > SMOOTH_SHARE:
             return _with_fine_flaws(patch, rng) if sigma < 2.5 / 255 else patch
         # What microscopes give: oversampled, with faint mottling, and at times coarsely quantised.

@@ -4,9 +4,11 @@ from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from .. import kernels
+from .._front.checks import kernel_sums
 from .._front.psf import VOLUMES, cropped, mend
 from ..io._kernel import kernel_in
 from ..io._page import Page
@@ -54,9 +56,7 @@ def load_kernel(text: str, prepare: bool = True) -> tuple[np.ndarray, list[str]]
         kernel, remedies = (
             (_from_formula(name.lower(), parameters), []) if is_formula else _from_file(Path(text), prepare)
         )
-        total = kernel.sum((-2, -1), keepdims=True)
-        if (abs(total) <= 1e-5 * np.abs(kernel).sum((-2, -1), keepdims=True)).any():
-            raise ValueError("it sums to zero: pass a blur kernel")
+        total = kernel_sums("it", torch.from_numpy(kernel.copy())).numpy()
     except ValueError as error:
         raise ValueError(f"--kernel {text}: {error}") from error
     return kernel / total, remedies

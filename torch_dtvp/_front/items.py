@@ -76,7 +76,7 @@ def _solve_and_judge(solver: Solver, observation: Observation, defects: Defects 
     if solver.stop is not None and solver.settings.preset.converge and not health.converged:
         message = f"ADMM did not converge in {solver.stop.max_iterations} iterations: try method='ml'"
         warnings.warn(message, RuntimeWarning, stacklevel=2)
-    weights.warn_outside_training(solver.settings.method, sound)
+    weights.warn_outside_training(solver.settings, sound)
     too_sharp, messages = 0.0 if defects is None else defects.too_sharp, []
     for index in range(len(restored)):
         own_noise, own_health = _of_item((noise, health), index, len(restored))

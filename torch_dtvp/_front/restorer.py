@@ -93,7 +93,7 @@ class DTVpRestorer(nn.Module):
         super().__init__()
         checks.check_choice("method", method, PRESETS)
         preset = PRESETS[method]
-        if method == "learned" and (
+        if preset.has_network and (
             iterations not in (None, preset.iterations) or (rounds, beta_t, beta_r) != (None, None, None)
         ):
             raise ValueError("method='learned' comes with its iterations, rounds and betas: leave them out")
@@ -131,7 +131,7 @@ class DTVpRestorer(nn.Module):
         self.log_betas = nn.Parameter(torch.tensor([math.log(beta) for beta in betas.values()]).repeat(iterations, 1))
         self.register_buffer("format_version", torch.tensor(1))
         self.network: MapNetwork | None = None
-        if method == "learned":
+        if preset.has_network:
             self.load_state_dict(weights.pretrained_state())
         self._hold("kernel", "kernel", _stored("kernel", kernel), learn_kernel)
         self._hold("sigma", "log_sigma", _log_sigma(sigma, learn_sigma), learn_sigma)
@@ -192,7 +192,7 @@ class DTVpRestorer(nn.Module):
             solution = solver.run(observation, _calibration(pilot_weight, observation, solver.settings))
             restored = solution.image(margin)
         if readable:
-            weights.warn_outside_training(self.settings.method, observation)
+            weights.warn_outside_training(self.settings, observation)
         if not margin:
             return as_given(restored, image)
         restored = _with_margin(restored, observation, solver.settings)
@@ -224,7 +224,7 @@ class DTVpRestorer(nn.Module):
             solution = solver._replace(stop=Stop(tolerance, max_iterations, record=True)).run(
                 observation, Calibration()
             )
-        weights.warn_outside_training(self.settings.method, observation)
+        weights.warn_outside_training(self.settings, observation)
         return report(solution, as_given(solution.image(), image))
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
@@ -234,7 +234,7 @@ class DTVpRestorer(nn.Module):
                 f"the state dict has format version {version}, not up to {max(NETWORKS)}: upgrade torch_dtvp"
             )
         has_weights = any(name.startswith(prefix + "network.") for name in state_dict)
-        if self.settings.method == "learned" and has_weights and type(self.network) is not NETWORKS[version]:
+        if self.settings.preset.has_network and has_weights and type(self.network) is not NETWORKS[version]:
             with torch.random.fork_rng(devices=[]):  # the caller's random numbers are not ours to draw
                 network = NETWORKS[version](self.settings.rounds, self.settings.detach_maps)
             self.network = network.to(self.log_betas).requires_grad_(self.log_betas.requires_grad).train(self.training)

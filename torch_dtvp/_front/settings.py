@@ -41,7 +41,7 @@ def check_settings(settings: Settings) -> None:
         likelihood = settings.preset.likelihood
         if likelihood is None or likelihood.window is None:
             raise ValueError(f"window={settings.window}: method={settings.method!r} fits no windows, so leave it out")
-    if settings.method == "learned" and settings.tau is not None:
+    if settings.preset.has_network and settings.tau is not None:
         raise ValueError(f"tau={settings.tau}: method='learned' sets its own strength, so pass strength= instead")
 
 

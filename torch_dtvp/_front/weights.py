@@ -8,6 +8,7 @@ from safetensors.torch import load_file
 from torch import Tensor
 
 from .._solver.observation import Observation
+from .._solver.settings import Settings
 
 PATH = Path(__file__).parent.parent / "learned.safetensors"
 LARGEST_KERNEL = 63
@@ -32,8 +33,8 @@ def beyond_training(observation: Observation) -> str | None:
     return None
 
 
-def warn_outside_training(method: str, observation: Observation) -> None:
-    if method == "learned" and observation.maps is None and (reason := beyond_training(observation)):
+def warn_outside_training(settings: Settings, observation: Observation) -> None:
+    if settings.preset.has_network and observation.maps is None and (reason := beyond_training(observation)):
         warnings.warn(
             f"method='learned' is outside its trained range: {reason}. Compare with method='ml'.", stacklevel=2
         )

@@ -18,6 +18,11 @@ def differences(image: Tensor) -> tuple[Tensor, Tensor]:
     return _along_rows(image), image.roll(-1, -2) - image
 
 
+def cross_difference(image: Tensor) -> Tensor:
+    """Over each square of four pixels. It is blind to ramps, and doubles the level of white noise."""
+    return image[..., :-1, :-1] - image[..., 1:, :-1] - image[..., :-1, 1:] + image[..., 1:, 1:]
+
+
 def differences_adjoint(along_x: Tensor, along_y: Tensor) -> Tensor:
     return _along_rows(along_x, backward=True) + (along_y.roll(1, -2) - along_y)
 

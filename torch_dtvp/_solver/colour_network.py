@@ -7,8 +7,21 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from .features import CIRCUMSTANCES, FEATURES, Blur, circumstances, surroundings
-from .network import EMBEDDING, WIDTHS, MapNetwork, _conv, _Residual, _Trunk, in_whole_cells, touching
+from .network import (
+    EMBEDDING,
+    NARROW,
+    MapNetwork,
+    Widths,
+    _conv,
+    _Residual,
+    _Trunk,
+    in_whole_cells,
+    modulated,
+    touching,
+)
 from .problem import Problem
+
+WIDE: Widths = 48, 64, 96  # for the luminance
 
 
 class _Chrominance(nn.Module):
@@ -16,19 +29,18 @@ class _Chrominance(nn.Module):
 
     def __init__(self, rounds: int) -> None:
         super().__init__()
-        fine = WIDTHS[0]
+        fine = NARROW[0]
         self.heads = nn.ModuleList(nn.Conv2d(2 * FEATURES, fine, 6, stride=4, padding=1) for _ in range(rounds))
-        self.trunk = _Trunk()
+        self.trunk = _Trunk(NARROW)
         self.tails = nn.ModuleList(_conv(fine, 2 * 4 * 4) for _ in range(rounds))
-        self.hint = nn.Conv2d(fine, fine, 1)  # for the luminance's next round
+        self.hint = nn.Conv2d(fine, WIDE[0], 1)  # for the luminance's next round
         self.likeness = nn.Parameter(torch.ones(rounds, 2, 4))
 
     def forward(
         self, index: int, planes: Tensor, film: Tensor, guide: Tensor, earlier: Tensor | None, luminance: Tensor
     ) -> tuple[Tensor, Tensor]:
-        gain, bias = film.chunk(2, dim=1)
-        hidden = torch.addcmul(bias, self.heads[index](in_whole_cells(planes, 8)), 1 + gain) + guide
-        hidden = hidden if earlier is None else hidden.add_(earlier, alpha=0.5)
+        film = film.unflatten(1, (2, -1))[:, :, : NARROW[0]].flatten(1, 2)
+        hidden = modulated(self.heads[index](in_whole_cells(planes, 8)), film, earlier).add_(guide)
         hidden = self.trunk(in_whole_cells(hidden, 4))[..., : hidden.shape[2], : hidden.shape[3]]
         own = F.interpolate(F.pixel_shuffle(self.tails[index](hidden), 2).contiguous(), scale_factor=2.0)
         return own.unflatten(1, (2, 4)).addcmul(
@@ -38,10 +50,10 @@ class _Chrominance(nn.Module):
 
 class ColourNetwork(MapNetwork):
     def __init__(self, rounds: int, detach: bool) -> None:
-        super().__init__(rounds, detach)
+        super().__init__(rounds, detach, WIDE)
         self.attend = nn.Sequential(nn.Linear(CIRCUMSTANCES, EMBEDDING), nn.SiLU(), nn.Linear(EMBEDDING, EMBEDDING))
-        self.survey = nn.Conv2d(2, WIDTHS[0], 2, stride=2)
-        self.trunk.coarse[1] = nn.Sequential(self.trunk.coarse[1], _Residual(WIDTHS[2]), _Residual(WIDTHS[2]))
+        self.survey, self.guide = nn.Conv2d(2, WIDE[0], 2, stride=2), nn.Conv2d(WIDE[0], NARROW[0], 1)
+        self.trunk.coarse[1] = nn.Sequential(self.trunk.coarse[1], _Residual(WIDE[2]), _Residual(WIDE[2]))
         self.chrominance = _Chrominance(rounds)
         self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
@@ -55,9 +67,7 @@ class ColourNetwork(MapNetwork):
             earlier = self.survey(in_whole_cells(surroundings(problem)[::count].to(planes.dtype), 8)), None, None
         scene, carried, coloured = earlier
 
-        gain, bias = film[:, 0].chunk(2, dim=1)
-        hidden = torch.addcmul(bias, self.heads[index](in_whole_cells(planes[:, 0], 8)), 1 + gain).add_(scene)
-        hidden = hidden if carried is None else hidden.add_(carried, alpha=0.5)
+        hidden = modulated(self.heads[index](in_whole_cells(planes[:, 0], 8)), film[:, 0], carried).add_(scene)
         if coloured is not None:
             hidden = hidden.add_(F.interpolate(self.chrominance.hint(coloured), scale_factor=2.0))
         hidden = self.trunk(hidden)

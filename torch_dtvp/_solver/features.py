@@ -8,10 +8,10 @@ from torch import Tensor
 from .._ground import operators as ops
 from .._ground.maps import Fields
 from .admm import State
+from .local_fit import RHO_MAX
 from .problem import Problem
 
 BOLDER = 0.08  # the second view of the residual is smoothed this much less than the pilot
-RHO_MAX = 0.99
 FEATURES, CONDITIONS, CIRCUMSTANCES = 6, 29, 8
 
 

@@ -23,11 +23,9 @@ class Layout(NamedTuple):
     @staticmethod
     def of(observation: Observation, settings: Settings) -> "Layout":
         image, seen, maps = observation.image, observation.seen, observation.maps
-        own_maps = settings.method == "learned" if maps is None else maps.p.shape[1] > 1
+        own_maps = settings.preset.has_network if maps is None else maps.p.shape[1] > 1
         apart = image.shape[1] > 1 and (own_maps or settings.channels == "separate")
-        mixable = (seen is None or seen.shape[1] == 1) and (
-            settings.noise == "gaussian" or settings.method == "learned"
-        )
+        mixable = (seen is None or seen.shape[1] == 1) and (settings.noise == "gaussian" or settings.preset.has_network)
         return Layout(image.shape[1], apart, apart and mixable and is_colour(observation, settings))
 
     def spread(self, tensor: Tensor, batch: int) -> Tensor:

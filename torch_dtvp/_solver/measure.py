@@ -23,7 +23,7 @@ def without_impulses(observation: Observation, settings: Settings) -> Observatio
 
 def exaggeration(observation: Observation, settings: Settings) -> float:
     """``strength`` takes the noise for so many times its level. The network must be told the true one."""
-    return 1.0 if settings.method == "learned" and observation.maps is None else settings.strength**0.5
+    return 1.0 if settings.preset.has_network and observation.maps is None else settings.strength**0.5
 
 
 def measure(observation: Observation, settings: Settings) -> Noise:
@@ -38,7 +38,7 @@ def measure(observation: Observation, settings: Settings) -> Noise:
     noise = measure_noise(image, kernel, sigma, seen, periodic=settings.periodic, colour=colour, one_level=one_level)
     if observation.estimated_kernel and observation.sigma is None:
         noise = allowing_for_kernel_error(noise, image, seen)
-    if black is not None and settings.method == "learned":
+    if black is not None and settings.preset.has_network:
         noise = noise._replace(local=relative_variance(observation, black))
     return noise._replace(
         mean=mean if counted else noise.mean,

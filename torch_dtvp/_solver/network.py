@@ -13,7 +13,8 @@ from .features import CONDITIONS, FEATURES, Blur, as_fields, describe, features
 from .problem import Problem
 from .sources import Regulariser
 
-WIDTHS = 32, 48, 64  # at a half, a quarter and an eighth of the resolution
+Widths = tuple[int, int, int]  # at a half, a quarter and an eighth of the resolution
+NARROW: Widths = 32, 48, 64
 EMBEDDING = 32
 
 
@@ -33,9 +34,9 @@ class _Residual(nn.Module):
 class _Trunk(nn.Module):
     """The U-Net that all rounds share."""
 
-    def __init__(self) -> None:
+    def __init__(self, widths: Widths) -> None:
         super().__init__()
-        fine, middle, coarse = WIDTHS
+        fine, middle, coarse = widths
         self.enter, self.leave = _conv(fine, fine), _conv(fine, fine)
         self.middle = nn.Sequential(nn.Conv2d(fine, middle, 2, stride=2), _Residual(middle))
         self.coarse = nn.Sequential(
@@ -60,6 +61,13 @@ def in_whole_cells(planes: Tensor, cell: int) -> Tensor:
     return planes.contiguous(memory_format=torch.channels_last)
 
 
+def modulated(hidden: Tensor, film: Tensor, earlier: Tensor | None) -> Tensor:
+    """With the gain and bias in ``film``, and with what the last round has passed on."""
+    gain, bias = film.chunk(2, dim=1)
+    hidden = torch.addcmul(bias, hidden, 1 + gain)
+    return hidden if earlier is None else hidden.add_(earlier, alpha=0.5)
+
+
 def touching(values: Tensor, unused: Iterable[Tensor]) -> Tensor:
     """DistributedDataParallel wants a gradient for every parameter, on grey batches too."""
     sums = [each.sum() for each in unused if each.requires_grad and torch.is_grad_enabled()]
@@ -72,13 +80,13 @@ class MapNetwork(nn.Module):
     Each round has its own first and last layer, and passes its features on to the next.
     """
 
-    def __init__(self, rounds: int, detach: bool) -> None:
+    def __init__(self, rounds: int, detach: bool, widths: Widths = NARROW) -> None:
         super().__init__()
-        fine = WIDTHS[0]
+        fine = widths[0]
         self.embed = nn.Sequential(nn.Linear(CONDITIONS, EMBEDDING), nn.SiLU())
         self.controls = nn.ModuleList(nn.Linear(EMBEDDING, 2 * fine + 3) for _ in range(rounds))
         self.heads = nn.ModuleList(nn.Conv2d(FEATURES, fine, 6, stride=2, padding=2) for _ in range(rounds))
-        self.trunk = _Trunk()
+        self.trunk = _Trunk(widths)
         self.guide: Any = nn.Conv2d(fine, fine, 1)
         self.tails = nn.ModuleList(_conv(fine, 4 * 4) for _ in range(rounds))
         self.detach = detach
@@ -89,9 +97,7 @@ class MapNetwork(nn.Module):
 
     def _predict(self, problem: Problem, index: int, planes: Tensor, film: Tensor, earlier: Any) -> tuple[Tensor, Any]:
         """Four outputs for each pixel, and what the next round gets as ``earlier``."""
-        gain, bias = film.chunk(2, dim=1)
-        hidden = torch.addcmul(bias, self.heads[index](in_whole_cells(planes, 8)), 1 + gain)
-        hidden = hidden if earlier is None else hidden.add_(earlier, alpha=0.5)
+        hidden = modulated(self.heads[index](in_whole_cells(planes, 8)), film, earlier)
         if problem.layout.opponent_items:  # the chrominances see what the luminance holds, and follow its geometry
             apart = hidden.unflatten(0, (-1, 3))
             hidden = torch.cat([apart[:, :1], apart[:, 1:] + self.guide(apart[:, 0])[:, None]], dim=1).flatten(0, 1)
@@ -105,9 +111,8 @@ class MapNetwork(nn.Module):
         index, blur, embedding, earlier = (
             (0, blur, self._embedding(problem, blur), None) if last is None else last.memory
         )
-        film, log_penalties, log_strength = self.controls[index](embedding)[..., None, None].split(
-            [2 * WIDTHS[0], 2, 1], dim=1
-        )
+        controls = self.controls[index](embedding)[..., None, None]
+        film, log_penalties, log_strength = controls.tensor_split([-3, -1], dim=1)
         planes = features(problem, state, blur).to(self.guide.weight.dtype)
         outputs, earlier = self._predict(problem, index, planes.detach() if self.detach else planes, film, earlier)
 

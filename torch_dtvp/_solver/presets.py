@@ -19,6 +19,7 @@ class Preset(NamedTuple):
     relaxation: float = 1.0
     tau: float | None = 1.0
     tv_pilot: int = 0
+    has_network: bool = False  # that predicts the maps, and sets the strength
     converge: bool = True  # whether restore goes on to the stopping rule
     schedule: tuple[tuple[float, float], ...] = ()  # learned betas, with which restore needs fewer layers
 
@@ -39,7 +40,17 @@ PRESETS = {
         converge=False,
         schedule=tuple(zip(_BETA_T, _BETA_R, strict=True)),
     ),
-    "learned": Preset(None, iterations=10, beta_t=1.5, beta_r=1.0, rounds=5, relaxation=1.6, tau=None, converge=False),
+    "learned": Preset(
+        None,
+        iterations=10,
+        beta_t=1.5,
+        beta_r=1.0,
+        rounds=5,
+        relaxation=1.6,
+        tau=None,
+        has_network=True,
+        converge=False,
+    ),
     "tv": Preset(None, iterations=40, beta_t=1.0, beta_r=2.5, relaxation=1.7),
     "paper": _from_the_paper(Likelihood(7, PAPER_P_RANGE, weighted=False)),
     "tvp": _from_the_paper(Likelihood(None, PAPER_P_RANGE, directional=False, weighted=False)),

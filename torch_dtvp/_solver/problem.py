@@ -121,7 +121,7 @@ def pose(observation: Observation, noise: Noise, settings: Settings, calibration
         observation.weights(),
     )
     kernel = image.new_ones(1, 1, 1, 1) if observation.kernel is None else spread(observation.kernel)
-    cell = 4 if brisk and settings.method != "learned" else 8  # the network pools three times
+    cell = 4 if brisk and not settings.preset.has_network else 8  # the network pools three times
     shape, image, seen = _lay_out(image, kernel, None if seen is None else spread(seen), settings.periodic, cell)
     grid = Grid(shape, is_colour(observation, settings) and not layout.apart)
     transfer, laplacian = ops.transfer_function(kernel, shape), ops.laplacian_symbol(shape, image)
@@ -133,7 +133,8 @@ def pose(observation: Observation, noise: Noise, settings: Settings, calibration
     tau = settings.preset.tau if settings.tau is None else settings.tau * sigma.flatten(1)
     mu_unit = spread((unit / noise.sigma if settings.noise == "poisson" else unit).square())
     # The network meets photon noise as Gaussian noise of uneven variance.
-    black = None if noise.black is None or noise.local is not None else spread((noise.black - noise.mean[:, :1]) / unit)
+    black = None if settings.preset.has_network else noise.black
+    black = None if black is None else spread((black - noise.mean[:, :1]) / unit)
     data = _data_term(settings.noise, image, seen, black, sigma)
     spectral = seen is None and settings.noise == "gaussian"
     parseval = ops.multiplicity(shape, image).sqrt() if spectral else image.new_ones(())

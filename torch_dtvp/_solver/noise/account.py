@@ -101,8 +101,9 @@ def grain(image: Tensor, seen: Tensor | None) -> Tensor:
 
 def _colour_scales(image: Tensor, contrast: Tensor) -> Tensor:
     """Alike for the channels of a photograph. A dim or a ruined channel must not leak into the others."""
-    corners = image[..., :-1, :-1] - image[..., 1:, :-1] - image[..., :-1, 1:] + image[..., 1:, 1:]
-    roughness = corners.abs().sum((2, 3), keepdim=True) / image[0, 0].numel() + LEAST_NOISE * contrast
+    roughness = (
+        ops.cross_difference(image).abs().sum((2, 3), keepdim=True) / image[0, 0].numel() + LEAST_NOISE * contrast
+    )
     middle = roughness.sort(1).values[:, 1:2]
     ratio = roughness / torch.minimum(torch.maximum(roughness, middle / UNLIKE), middle * UNLIKE)
     return ratio * _root_mean_square(contrast / ratio)
@@ -180,17 +181,10 @@ def measure_noise(
         measured = ops.ramp(((levels + LEAST_NOISE) / (given + LEAST_NOISE)).amax(1, keepdim=True), 1, 1.3)
     levels = (levels.amax(1, keepdim=True) if one_level else levels).clamp_min(LEAST_NOISE)
 
+    excess = (levels / (white + 0.03 * levels) * 1.03).clamp_min(1)
+    # Sigma and the misfit are in the image's units, which the account itself works out.
     noise = Noise(
-        mean,
-        scales,
-        levels,
-        opponent,
-        local,
-        mean,
-        mean,
-        measured,
-        span,
-        (levels / (white + 0.03 * levels) * 1.03).clamp_min(1),
+        mean, scales, levels, opponent, local, sigma=mean, misfit=mean, measured=measured, span=span, excess=excess
     )
     unit = noise.unit(apart=False)
     proven = noise._replace(levels=proven).unit(apart=True).amax(1, keepdim=True)

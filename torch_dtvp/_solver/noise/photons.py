@@ -19,7 +19,7 @@ REACHES = 1, 3, 6  # pixels, from which a deficit of light is made good in turn
 
 def _unexplained_variance(light: Tensor, seen: Tensor, gain: float) -> Tensor:
     """What the darker half of the frame has beyond the variance of its photons."""
-    corners = (light[..., :-1, :-1] - light[..., 1:, :-1] - light[..., :-1, 1:] + light[..., 1:, 1:]) / 2
+    corners = ops.cross_difference(light) / 2
     level = (ops.box_sum(light * seen, 2) / ops.box_sum(seen, 2).clamp_min(1))[..., 1:, 1:]
     dark = -F.max_pool2d(-seen, 2, 1) * (level <= ops.weighted_mean(light, seen))
     variance = math.pi / 2 * ops.weighted_mean(corners.abs(), dark).square()

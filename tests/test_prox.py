@@ -133,3 +133,13 @@ def test_series_agree_with_the_library_over_the_range_of_float32():
     values = torch.cat([exponents.exp(), torch.linspace(0.5, 2, 10_001)])
     assert_close(series_log(values).double(), values.double().log(), atol=2e-7, rtol=2e-7)
     assert_close(series_exp(exponents).double(), exponents.double().exp(), atol=0, rtol=5e-6)
+
+
+@pytest.mark.parametrize("warm", [False, True])
+def test_strips_of_a_large_field_give_the_same_prox(warm, monkeypatch):
+    x, y = torch.randn(2, 2, 3, 11, 7, generator=torch.Generator().manual_seed(0))
+    p, a, b, log_k, guess = torch.rand(5, 2, 1, 11, 7, generator=torch.Generator().manual_seed(1))
+    arguments = x, y, 1 + p, a / 2, b / 2, log_k, guess if warm else None, CONVEX_STEPS
+    whole = prox(*arguments)
+    monkeypatch.setattr("torch_dtvp._ground.prox.STRIP_VALUES", 100)
+    assert_close(prox(*arguments), whole)

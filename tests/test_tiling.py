@@ -36,6 +36,15 @@ def test_a_mosaic_stands_in_for_a_large_image(monkeypatch):
     assert psnr(restore(observed, STREAK, tile=150), truth) == pytest.approx(psnr(whole, truth), abs=0.15)
 
 
+def test_bfloat16_in_a_large_image_changes_less_than_rounding_to_8_bits(monkeypatch):
+    observed, results = observe(colour_photograph(64)), []
+    monkeypatch.setattr(tiling, "LARGEST_UNTILED", 1000)
+    for is_native in (False, True):
+        monkeypatch.setattr(torch.cpu, "_is_avx512_bf16_supported", lambda answer=is_native: answer)
+        results.append(restore(observed, STREAK, tile=40))
+    assert 0 < (results[0] - results[1]).std() < 0.29 / 255
+
+
 def test_given_maps_are_tiled_too():
     truth = photograph(80)
     whole, tiled = (

@@ -98,9 +98,8 @@ def build_parser() -> argparse.ArgumentParser:
 def main(arguments: Sequence[str] | None = None) -> int:
     """Exit with 0 on success, 1 if a file failed, 2 for a mistake in the arguments and 130 if interrupted."""
     args = build_parser().parse_args(arguments)
-    os.environ.setdefault(
-        "THP_MEM_ALLOC_ENABLE", "1"
-    )  # torch then asks for huge pages, a quarter faster on large images
+    # Torch then asks for huge pages, which is a quarter faster on large images.
+    os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
     log, handler = logging.getLogger("torch_dtvp"), logging.StreamHandler()
     handler.setFormatter(logging.Formatter("dtvp: %(message)s"))
     log.addHandler(handler)

@@ -88,6 +88,7 @@ class Request:
             self.mask = mask[0] if (mask == mask[:1]).all() else mask
         names = "method", "boundary", "noise", "gain", "offset", "read_noise", "strength", "compile"
         self.options: dict[str, Any] = {name: getattr(args, name) for name in names}
+        self._choices: dict[str, Choice] = {}
         Choice(self.options)
 
     def announce(self) -> None:
@@ -104,6 +105,12 @@ class Request:
 
     def options_for(self, page: Page) -> dict[str, Any]:
         return self.options | {"channels": "auto" if page.model == "rgb" else "joint"}
+
+    def choice_for(self, page: Page) -> Choice:
+        """Made once for all pages of a kind, since it loads the network."""
+        if page.model not in self._choices:
+            self._choices[page.model] = Choice(self.options_for(page))
+        return self._choices[page.model]
 
     def image(self, page: Page) -> tuple[Tensor, ArrayLike | None]:
         """The page on the device and its mask, with a warning if --sigma cannot be in its units."""

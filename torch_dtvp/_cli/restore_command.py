@@ -15,7 +15,6 @@ import torch
 from tqdm import tqdm
 
 from .._blind.search import Estimate
-from .._front.automatic import Choice
 from .._front.items import Handling
 from .._front.progress import Meter, metered
 from .._front.restore import restore_with
@@ -51,7 +50,7 @@ def _restore_page(
         return _Outcome(page)
     image, mask = request.image(page)
     handling = Handling(find_defects=args.find_defects, linear_light=args.linear_light, meter=meter)
-    result = restore_with(Choice(request.options_for(page)), image, kernel, request.sigma, maps, mask, handling)
+    result = restore_with(request.choice_for(page), image, kernel, request.sigma, maps, mask, handling)
     outcome = _Outcome(page, result.sigmas[0], next(iter(result.estimates), None))
     if not result.methods:
         return outcome

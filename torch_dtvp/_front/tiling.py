@@ -99,10 +99,19 @@ def _opened(solver: Solver) -> Solver:
     return solver._replace(settings=replace(solver.settings, boundary="unknown"))
 
 
+def _in_bfloat16(solver: Solver, image: Tensor) -> Solver:
+    """The network was trained so, and takes half the time on processors that have it."""
+    is_native = image.is_cpu and torch.cpu._is_avx512_bf16_supported()
+    if solver.network is None or image[0, 0].numel() <= LARGEST_UNTILED or not is_native:
+        return solver
+    return solver._replace(network=torch.autocast("cpu")(solver.network))
+
+
 def run_tiled(solver: Solver, observation: Observation, tile: int, meter: Meter) -> tuple[Tensor, Noise, Health]:
     """The image, its noise, and the health of the sample on which the tiles were calibrated."""
     settings, (height, width) = solver.settings, observation.image.shape[-2:]
     noise = measure(without_impulses(observation, settings), settings)
+    solver = _in_bfloat16(solver, observation.image)
     calibration, health = _calibrate(solver, observation, noise)
 
     halo, restored = HALO + _kernel_size(observation), torch.empty_like(observation.image)

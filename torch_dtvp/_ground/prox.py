@@ -9,13 +9,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .fusion import refuse_double_backward
+from .fusion import is_tracing, refuse_double_backward
 from .prox_root import Curve, convex_root, global_root
 
 # Numbers of Newton steps.
 GLOBAL_SEARCH = 0  # as many as it takes, with no assumption on p
 ISOTROPIC_TV = 1  # exact
 CONVEX_STEPS = 3
+STRIP_VALUES = 100_000  # so many stay in a CPU's cache, and are still worth sharing among threads
 
 Solution = tuple[Tensor, Tensor, Tensor]  # the minimiser's two components, and z
 
@@ -85,6 +86,17 @@ def _minimise(
     return x.contiguous(), y.contiguous(), z.contiguous()
 
 
+def _minimise_in_strips(*arguments: Any) -> Solution:
+    """Uncompiled, each of some hundred operations passes over all the pixels that it is given."""
+    *fields, steps = arguments
+    count = min(fields[0].numel() // STRIP_VALUES, fields[0].shape[2])
+    if count < 3 or not fields[0].is_cpu or needs_global_search(steps, fields[0]):
+        return _minimise(*arguments)
+    strips = zip(*([None] * count if each is None else each.tensor_split(count, 2) for each in fields), strict=True)
+    x, y, z = (torch.cat(parts, 2) for parts in zip(*(_minimise(*strip, steps) for strip in strips), strict=True))
+    return x, y, z
+
+
 # An operator, so that a user's torch.compile does not unroll the search in every layer. Calling it imports dynamo.
 _opaque_minimise = torch.library.custom_op("torch_dtvp::prox", _minimise, mutates_args=())
 
@@ -131,7 +143,9 @@ class _Prox(torch.autograd.Function):
         guess: Tensor | None,
         steps: int,
     ) -> Solution:
-        minimise = _opaque_minimise if torch.compiler.is_compiling() else _minimise
+        minimise = (
+            _opaque_minimise if torch.compiler.is_compiling() else _minimise if is_tracing() else _minimise_in_strips
+        )
         t_x, t_y, z = minimise(x, y, p, a, b, log_k, guess, steps)
         ctx.save_for_backward(x, y, p, a, b, z)
         ctx.mark_non_differentiable(z)

@@ -66,7 +66,7 @@ def features(problem: Problem, state: State, blur: Blur) -> Tensor:
     slopes = (part / blur.level for part in (*ops.differences(state.u), state.x.multiplier, state.y.multiplier))
     parts = *slopes, views / blur.local
     # Linear at the size of the noise, and a square root for strong edges.
-    return torch.cat([part * (part.abs() + 4).rsqrt() for part in parts], dim=1)
+    return torch.cat([part * part.abs().add_(4).rsqrt_() for part in parts], dim=1)
 
 
 def as_fields(outputs: Tensor, problem: Problem, blur: Blur, log_strength: Tensor) -> Fields:

@@ -88,12 +88,13 @@ def _minimise(
 
 def _minimise_in_strips(*arguments: Any) -> Solution:
     """Uncompiled, each of some hundred operations passes over all the pixels that it is given."""
-    *fields, steps = arguments
-    count = min(fields[0].numel() // STRIP_VALUES, fields[0].shape[2])
-    if count < 3 or not fields[0].is_cpu or needs_global_search(steps, fields[0]):
+    field, steps = arguments[0], arguments[-1]
+    count = min(field.numel() // STRIP_VALUES, field.shape[2])
+    if count < 3 or not field.is_cpu or needs_global_search(steps, field):
         return _minimise(*arguments)
-    strips = zip(*([None] * count if each is None else each.tensor_split(count, 2) for each in fields), strict=True)
-    x, y, z = (torch.cat(parts, 2) for parts in zip(*(_minimise(*strip, steps) for strip in strips), strict=True))
+    pieces = [each.tensor_split(count, 2) if isinstance(each, Tensor) else [each] * count for each in arguments]
+    solutions = [_minimise(*strip) for strip in zip(*pieces, strict=True)]
+    x, y, z = (torch.cat(parts, 2) for parts in zip(*solutions, strict=True))
     return x, y, z
 
 

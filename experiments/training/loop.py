@@ -33,6 +33,7 @@ def train(
     loss_at: Callable[[nn.Module, int], Tensor],
     steps: int,
     checkpoint: Path,
+    longest_gradient: float = 1.0,
 ) -> list[float]:
     """Train up to step ``steps``, going on from ``checkpoint`` if it exists, and return every step's loss.
 
@@ -55,7 +56,7 @@ def train(
         model.zero_grad()
         loss = loss_at(shared, step * ranks + rank)
         loss.backward()
-        if nn.utils.clip_grad_norm_(model.parameters(), 1.0).isfinite():
+        if nn.utils.clip_grad_norm_(model.parameters(), longest_gradient).isfinite():
             for optimiser, peak in zip(optimisers, peaks, strict=True):
                 optimiser.param_groups[0]["lr"] = peak * min(
                     1, (step + 1) / min(200, steps / 10), 2 * (1 - step / steps)

@@ -29,6 +29,8 @@ from .patches import Batch, Patches
 
 STEPS, FINE_TUNING_STEPS, SCENES = 22_000, 1000, 400
 BATCHES = 2  # of each rank, in a step
+# Captures have about twice the gradient of white noise, and masked ones four times. Unweighted, they drown it.
+CAPTURE_WEIGHT, MASKED_WEIGHT, LONGEST_GRADIENT = 0.5, 0.25, 0.22
 _NOISY, _BLURRED, _GREY = Kind(3, 1, 72, 3), Kind(3, 17, 72, 2), Kind(1, 25, 80, 3)
 _CAPTURES = (
     *(_NOISY, _GREY, _BLURRED) * 2,
@@ -120,7 +122,7 @@ def optimisers_for(restorer: DTVpRestorer, rate: float) -> list[torch.optim.Opti
 
 
 def _negative_gain(model: nn.Module, seed: int, patches: Patches, frames: Frames) -> Tensor:
-    """Minus the improvement in bels; the floor keeps flat patches from dominating."""
+    """Minus the weighted improvement in bels; the floor keeps flat patches from dominating."""
     kind = CYCLE[seed % len(CYCLE)]
     period = len(CYCLE) * BATCHES * int(os.environ.get("WORLD_SIZE", 1))
     batch = patches.batch(seed) if kind is None else frames.batch(kind, seed, period)
@@ -129,7 +131,8 @@ def _negative_gain(model: nn.Module, seed: int, patches: Patches, frames: Frames
     )
     floor = 0.02 * sigma.flatten().square() + 1e-7
     before, after = ((image - batch.truth).square().mean((1, 2, 3)) + floor for image in (observed, model(batch, seed)))
-    return (after / before).log10().mean()
+    weight = 1 if kind is None else MASKED_WEIGHT if kind.masked else CAPTURE_WEIGHT
+    return weight * (after / before).log10().mean()
 
 
 def loss(model: nn.Module, seed: int, patches: Patches, frames: Frames) -> Tensor:
@@ -177,7 +180,7 @@ def main(arguments: list[str] | None = None) -> None:
         pictures = photographs.load(args.images, photographs.TRAINING) | photographs.load(args.more_images, ())
         patches, trainee = Patches(pictures, scene_count, seed=rank), Trainee(restorer, args.bfloat16)
         loss_at = partial(loss, patches=patches, frames=Frames(patches, restorer.settings))
-        train(trainee, optimisers_for(restorer, rate), loss_at, steps, args.output / "checkpoint.pt")
+        train(trainee, optimisers_for(restorer, rate), loss_at, steps, args.output / "checkpoint.pt", LONGEST_GRADIENT)
         if rank == 0:
             print("validation:", validate(restorer))
             state = {  # half precision is finer than the training's own

@@ -27,7 +27,7 @@ from .frames import Frame, Frames, Kind
 from .loop import process_group, train
 from .patches import Batch, Patches
 
-STEPS, FINE_TUNING_STEPS, SCENES = 22_000, 1000, 400
+STEPS, FINE_TUNING_STEPS, SCENES = 20_000, 1000, 400
 BATCHES = 2  # of each rank, in a step
 # Captures have about twice the gradient of white noise, and masked ones four times. Unweighted, they drown it.
 CAPTURE_WEIGHT, MASKED_WEIGHT, LONGEST_GRADIENT = 0.5, 0.25, 0.22

@@ -8,10 +8,13 @@ from torch import Tensor
 from .._ground import operators as ops
 from .._ground.maps import Fields
 from .admm import State
+from .layout import Layout
 from .local_fit import RHO_MAX
 from .problem import Problem
 
 BOLDER = 0.08  # the second view of the residual is smoothed this much less than the pilot
+# Doubt of a measured level begins and is complete at so many times the white level, or at so many levels in the range.
+NOT_WHITE, FAINT = (1.0, 1.3), (30.0, 70.0)
 FEATURES, CONDITIONS, CIRCUMSTANCES = 6, 29, 8
 
 
@@ -33,19 +36,23 @@ def describe(problem: Problem) -> Blur:
     return Blur(torch.cat(filters, dim=1) / torch.cat(levels, dim=1), levels[0] * local, local, conditions)
 
 
+def _of_luminance(values: Tensor, layout: Layout) -> Tensor:
+    return values[::3].repeat_interleave(3, dim=0) if layout.opponent_items else values
+
+
 def circumstances(problem: Problem) -> Tensor:
     """How far each item departs from white noise of a known level under an exact kernel. All zeros if it does not."""
     noise, layout, zero = problem.noise, problem.layout, torch.zeros_like(problem.smoothing)
-    excess, measured = (layout.spread(each, len(noise.mean)) + zero for each in (noise.excess.log(), noise.measured))
+    excess, measured = (layout.spread(each, len(noise.mean)) + zero for each in (noise.excess, noise.measured))
+    # A level that was found to be white is as good as known, unless it is so faint that a kernel's error could matter.
+    blurred = ops.ramp(problem.grid.mean(problem.power), 1, 0.5)
+    grounds = torch.maximum(ops.ramp(excess, *NOT_WHITE), blurred * ops.ramp(problem.span, *FAINT))
+    doubt = measured * _of_luminance(grounds, layout)
+    signal = doubt * (problem.span.log() - 4) / 2
     place = torch.arange(len(zero), device=zero.device).view_as(zero) % 3 if layout.opponent_items else zero
-    of_luminance = (
-        excess.unflatten(0, (-1, 3))[:, :1].expand(-1, 3, -1, -1, -1).flatten(0, 1) if layout.opponent_items else excess
-    )
-    signal = measured * (problem.span.log() - 4) / 2
     flags = place > 0, zero + layout.opponent_items, zero + problem.inpainting, zero + noise.kernel_estimated
-    return torch.cat([excess, of_luminance, measured, signal, *(flag.to(zero.dtype) for flag in flags)], dim=1).flatten(
-        1
-    )
+    levels = excess.log(), _of_luminance(excess, layout).log(), doubt, signal
+    return torch.cat([*levels, *(flag.to(zero.dtype) for flag in flags)], dim=1).flatten(1)
 
 
 def surroundings(problem: Problem) -> Tensor:

@@ -24,8 +24,7 @@ def choose_source(
     if observation.maps is not None:
         return Given(Regulariser(observation.maps.each(on_grid).in_unit(problem.unit), GLOBAL_SEARCH)), 1
     if network is not None:
-        # Its own weights hold much of the result in place, so the factor is squared to match the other methods.
-        return Stronger(network, settings.strength**2), settings.rounds
+        return Stronger(network, settings.strength), settings.rounds
     likelihood = settings.preset.likelihood
     if likelihood is None:
         return Given(total_variation(problem.unit.log())), 1

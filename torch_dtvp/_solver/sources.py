@@ -52,14 +52,18 @@ class Given(NamedTuple):
 
 
 class Stronger(NamedTuple):
-    """Another source, its weights multiplied."""
+    """A network, made to smooth more or less than it would."""
 
     source: Source
-    factor: float
+    strength: float
 
     def __call__(self, *args: Any) -> Regulariser:
         found = self.source(*args)
-        return found._replace(fields=found.fields._replace(log_weight=found.fields.log_weight + math.log(self.factor)))
+        assert found.penalties is not None
+        # Its own weights hold much of the result in place, so it takes the square to match the other methods.
+        fields = found.fields._replace(log_weight=found.fields.log_weight + 2 * math.log(self.strength))
+        # Unless beta_t follows, ten layers end far from the minimiser, and edges ring.
+        return found._replace(fields=fields, penalties=found.penalties * found.penalties.new_tensor([self.strength, 1]))
 
 
 def total_variation(log_weight: Tensor) -> Regulariser:

@@ -14,7 +14,6 @@ from .network import (
     Widths,
     _conv,
     _Residual,
-    _Trunk,
     in_whole_cells,
     modulated,
     touching,
@@ -24,6 +23,11 @@ from .problem import Problem
 WIDE: Widths = 48, 64, 96  # for the luminance
 
 
+class _Shallow(_Residual):
+    def forward(self, features: Tensor) -> Tensor:
+        return self.second(self.first(features.relu()).relu_()).add_(features)
+
+
 class _Chrominance(nn.Module):
     """Both colour differences in one pass, at half the luminance's resolution. Their maps amend the luminance's."""
 
@@ -31,7 +35,7 @@ class _Chrominance(nn.Module):
         super().__init__()
         fine = NARROW[0]
         self.heads = nn.ModuleList(nn.Conv2d(2 * FEATURES, fine, 6, stride=4, padding=1) for _ in range(rounds))
-        self.trunk = _Trunk(NARROW)
+        self.trunk = _Shallow(fine)  # the luminance supplies the wider view
         self.tails = nn.ModuleList(_conv(fine, 2 * 4 * 4) for _ in range(rounds))
         self.hint = nn.Conv2d(fine, WIDE[0], 1)  # for the luminance's next round
         self.likeness = nn.Parameter(torch.ones(rounds, 2, 4))
@@ -41,7 +45,7 @@ class _Chrominance(nn.Module):
     ) -> tuple[Tensor, Tensor]:
         film = film.unflatten(1, (2, -1))[:, :, : NARROW[0]].flatten(1, 2)
         hidden = modulated(self.heads[index](in_whole_cells(planes, 8)), film, earlier).add_(guide)
-        hidden = self.trunk(in_whole_cells(hidden, 4))[..., : hidden.shape[2], : hidden.shape[3]]
+        hidden = self.trunk(hidden)
         own = F.interpolate(F.pixel_shuffle(self.tails[index](hidden), 2).contiguous(), scale_factor=2.0)
         return own.unflatten(1, (2, 4)).addcmul(
             self.likeness[index, ..., None, None].to(own.dtype), luminance[:, None]
@@ -53,7 +57,7 @@ class ColourNetwork(MapNetwork):
         super().__init__(rounds, detach, WIDE)
         self.attend = nn.Sequential(nn.Linear(CIRCUMSTANCES, EMBEDDING), nn.SiLU(), nn.Linear(EMBEDDING, EMBEDDING))
         self.survey, self.guide = nn.Conv2d(2, WIDE[0], 2, stride=2), nn.Conv2d(WIDE[0], NARROW[0], 1)
-        self.trunk.coarse[1] = nn.Sequential(self.trunk.coarse[1], _Residual(WIDE[2]), _Residual(WIDE[2]))
+        self.trunk.coarse[1] = nn.Sequential(self.trunk.coarse[1], _Residual(WIDE[2]))
         self.chrominance = _Chrominance(rounds)
         self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 

@@ -9,6 +9,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -52,6 +53,8 @@ def peak_megabytes() -> float:
     """Of the GPU if one was used, else of the whole process."""
     if torch.cuda.is_initialized():
         return torch.cuda.max_memory_allocated() / 1e6
+    if sys.platform == "linux":  # where getrusage also counts the peak of the parent process
+        return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
 
 

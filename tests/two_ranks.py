@@ -21,4 +21,6 @@ for method in ("ml", "learned"):
     dist.all_gather(both, layer.log_betas.grad)
     assert torch.equal(*both) and both[0].abs().min() > 0
 print("in step")
+dist.barrier()  # a gloo thread that still holds our tensors as Python ends would abort the process
+del model
 dist.destroy_process_group()

@@ -85,10 +85,15 @@ def shapes(pictures: list[Tensor], args: argparse.Namespace) -> None:
         kernel = kernels.motion(size, 35) if name == "motion" else getattr(kernels, name)(size)
         observed = [without_wrap(noisy(truth, kernel, NOISE)).observed for truth in pictures]
         found, true = np.array([width(estimate_kernel(each, shape=name)) for each in observed]), width(kernel)
-        errors = 100 * np.abs(found[:, 0] / true[0] - 1)
-        angle = float(np.abs(found[:, 1] - true[1]).max()) if name == "motion" else ""
-        rows.append([f"{name} {size:g}", float(np.median(errors)), float(errors.max()), angle])
-    write_table(args.output / "shapes.md", ["kernel", "median error, %", "worst, %", "worst angle"], rows, digits=1)
+        found = found[found[:, 0] > 0]
+        row: list[str | float] = [f"{name} {size:g}", str(len(pictures) - len(found)), "", "", ""]
+        if len(found):
+            errors = 100 * np.abs(found[:, 0] / true[0] - 1)
+            angle = float(np.abs(found[:, 1] - true[1]).max()) if name == "motion" else ""
+            row[2:] = float(np.median(errors)), float(errors.max()), angle
+        rows.append(row)
+    headings = ["kernel", "declined", "median error, %", "worst, %", "worst angle"]
+    write_table(args.output / "shapes.md", headings, rows, digits=1)
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -7,7 +7,7 @@ import torch
 from torch.testing import assert_close
 
 from torch_dtvp import DTVpRestorer, restore
-from torch_dtvp._ground import compiled, fusion
+from torch_dtvp._compile import cache, fusion
 
 from .helpers import STREAK, observe, photograph
 
@@ -31,7 +31,7 @@ def value_and_gradients(model, image):
 def test_one_build_serves_all_sizes_the_gradient_and_the_next_process(tmp_path, monkeypatch):
     monkeypatch.setenv("TORCHINDUCTOR_CACHE_DIR", str(tmp_path))
     restore(photograph(24), STREAK)
-    assert not compiled.folder().exists()  # by default a small picture waits for no compiler
+    assert not cache.folder().exists()  # by default a small picture waits for no compiler
 
     def compare(batch, height, width):
         images = torch.stack([observe(photograph(height, width), seed=seed) for seed in range(batch)])[:, None]
@@ -39,7 +39,7 @@ def test_one_build_serves_all_sizes_the_gradient_and_the_next_process(tmp_path, 
         fused, eager = (value_and_gradients(layer, images.requires_grad_()) for layer in layers)
         assert not torch.equal(fused[0], eager[0])
         assert_close(fused, eager, atol=2e-3, rtol=1e-2)
-        return sorted(compiled.folder().iterdir())
+        return sorted(cache.folder().iterdir())
 
     assert compare(2, 24, 24) == compare(5, 21, 30) != []
     finished = in_new_process(SCRIPT + "assert 'torch._dynamo' not in sys.modules", CXX="no-such-compiler")
@@ -62,7 +62,7 @@ def test_a_large_job_builds_nothing_that_it_would_not_repay(tmp_path, monkeypatc
     monkeypatch.setattr(fusion, "WORTH_LOADING", 0)
     image = observe(photograph(24))
     assert_close(restore(image, STREAK), restore(image, STREAK, compile=False), atol=1e-3, rtol=0)
-    assert not compiled.folder().exists()
+    assert not cache.folder().exists()
 
 
 def test_the_whole_model_is_one_graph_with_the_same_gradients():

@@ -37,8 +37,8 @@ def test_reconstructor_reads_the_physics_on_every_call():
     physics.update(filter=STREAK[None, None])
     physics.set_noise_model(physics_of.GaussianNoise(0.05))
     assert_close(model(y, physics), restore(y, STREAK, 0.05, method="ml", boundary="periodic"))
-    with pytest.raises(TypeError, match="Downsampling"):
-        model(y, physics_of.Downsampling(x.shape[1:], filter="gaussian"))
+    with pytest.raises(TypeError, match="LinearPhysics"):
+        model(y, physics_of.Physics(torch.square))
 
 
 @pytest.mark.parametrize("name", ["denoising", "inpainting"])

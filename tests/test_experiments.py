@@ -20,6 +20,7 @@ PAPER = "accuracy", "neighbourhoods", "maps", "tables", "open_choices", "ablatio
 OTHERS = (
     "quality.before_after",
     "quality.blind",
+    "quality.forward_models",
     "quality.scores",
     "quality.noise_laws",
     "quality.learned_range",
@@ -73,7 +74,7 @@ def test_simulated_captures_are_faithful_and_follow_their_seed(kind):
     first, second = (Frames(patches, DTVpRestorer(method="learned").settings).batch(kind, 5, 31) for _ in range(2))
     assert torch.equal(first.observation.image, second.observation.image)
     assert first.truth.shape == first.observation.image.shape == (kind.crops, kind.channels, kind.side, kind.side)
-    seen = ... if first.observation.seen is None else first.observation.seen
+    seen = ... if first.observation.mask is None else first.observation.mask
     assert 0 < (first.observation.image - first.truth)[seen].abs().mean() < 0.3
 
 

@@ -1,5 +1,7 @@
 """Programs written against a release keep working, and what they stored keeps opening."""
 
+import subprocess
+import sys
 from copy import deepcopy
 
 import numpy as np
@@ -8,11 +10,12 @@ import torch
 from safetensors.torch import load_file
 from torch.testing import assert_close
 
-from torch_dtvp import DTVpRestorer, Maps
+from torch_dtvp import BGGD, DTVpRestorer, Maps
 from torch_dtvp._cli.main import main
 
 from .helpers import ROOT, psnr
 from .released import colour, program
+from .released.at_11e417e import program as second_program
 
 FOLDER = ROOT / "tests" / "released"
 THEN = load_file(FOLDER / "results.safetensors")
@@ -33,10 +36,11 @@ def test_the_program_gives_what_it_gave():
             assert_as_then(name, value)
 
 
-def test_its_commands_run(tmp_path, monkeypatch):
+@pytest.mark.parametrize("commands", [program.COMMANDS, second_program.COMMANDS], ids=["6ca3c19", "11e417e"])
+def test_its_commands_run(commands, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     np.save("in.npy", IMAGE)
-    assert [main(command.split()) for command in program.COMMANDS] == [0] * len(program.COMMANDS)
+    assert [main(command.split()) for command in commands] == [0] * len(commands)
 
 
 @pytest.fixture(scope="module")
@@ -69,3 +73,43 @@ def test_a_model_goes_from_one_format_to_the_other_and_saves_each_as_it_is(pickl
 def test_saved_maps_and_pickled_results_open_whole(pickled):
     assert_close(vars(Maps.load(FOLDER / "maps.npz")), vars(pickled["solved"].maps), atol=0, rtol=0)
     assert pickled["solved"].history["mu"][-1] == pickled["solved"].mu and pickled["bggd"].e1 == 1.4
+
+
+SECOND = FOLDER / "at_11e417e"
+SECOND_THEN = load_file(SECOND / "results.safetensors")
+
+
+@pytest.mark.filterwarnings("ignore:no kernel was found")
+def test_the_second_program_gives_what_it_gave(tmp_path):
+    for name, value in second_program.results(tmp_path).items():
+        assert_close(
+            value.detach(), SECOND_THEN[name], atol=4e-3, rtol=0, msg=lambda text, name=name: f"{name}: {text}"
+        )
+
+
+def test_pickles_and_state_dicts_of_the_second_release_open_whole():
+    stored, image = torch.load(SECOND / "pickled.pt", weights_only=False), colour.observation()
+    fresh = second_program.models() | {
+        "tuned": DTVpRestorer(method="learned", kernel=program.KERNEL, sigma=1, strength=1.5)
+    }
+    assert stored["tuned"].state_dict()["format_version"] == 2
+    fresh["tuned"].load_state_dict(stored["tuned"].state_dict())
+    fresh["photons"].load_state_dict(torch.load(SECOND / "state.pt", weights_only=True))
+    for name, model in fresh.items():
+        for each in (model, stored[name], deepcopy(stored[name])):
+            assert_close(each(image), SECOND_THEN[name], atol=4e-3, rtol=0)
+    assert_close(stored["prior"].prox(image[None], gamma=1e-2), SECOND_THEN["prior"], atol=4e-3, rtol=0)
+    assert stored["solved"].maps.p.shape[1] == 3 and len(stored["reconstructor"].restorer.log_betas) == 4
+
+
+def test_old_pickles_open_in_a_process_that_has_imported_nothing():
+    script = "import sys, torch\nfor path in sys.argv[1:]: torch.load(path, weights_only=False)"
+    paths = FOLDER / "pickled.pt", SECOND / "pickled.pt"
+    finished = subprocess.run([sys.executable, "-c", script, *paths], cwd=ROOT, capture_output=True, text=True)
+    assert finished.returncode == 0, finished.stderr
+
+
+def test_maps_that_were_pickled_open_without_trusting_the_file():
+    with torch.serialization.safe_globals([Maps, BGGD]):
+        stored = torch.load(SECOND / "maps.pt", weights_only=True)
+    assert stored["maps"].p == 1.5 and stored["bggd"].e1 == 1.4

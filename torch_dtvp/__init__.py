@@ -1,17 +1,19 @@
-"""Deblurring and denoising with space-variant, directional total variation (DTVp)."""
+"""Image restoration under any linear forward model, with space-variant, directional total variation (DTVp)."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from . import _legacy
+
 if TYPE_CHECKING:
-    from ._front.blind import estimate_kernel
-    from ._front.estimation import estimate_maps, fit_bggd
-    from ._front.regulariser import dtvp, prox_dtvp
-    from ._front.restoration import Restoration
-    from ._front.restore import restore
-    from ._front.restorer import DTVpRestorer
-    from ._ground.bggd import BGGD
-    from ._ground.maps import Maps
+    from ._maps.bggd import BGGD
+    from ._maps.estimation import estimate_maps, fit_bggd
+    from ._maps.maps import Maps
+    from ._pipeline.blind import estimate_kernel
+    from ._pipeline.restore import restore
+    from ._regulariser import dtvp, prox_dtvp
+    from ._restoration import Restoration
+    from ._restorer import DTVpRestorer
 
 __all__ = [
     "BGGD",
@@ -27,17 +29,19 @@ __all__ = [
 ]
 
 _MODULES = {
-    "BGGD": "_ground.bggd",
-    "DTVpRestorer": "_front.restorer",
-    "Maps": "_ground.maps",
-    "Restoration": "_front.restoration",
-    "dtvp": "_front.regulariser",
-    "estimate_kernel": "_front.blind",
-    "estimate_maps": "_front.estimation",
-    "fit_bggd": "_front.estimation",
-    "prox_dtvp": "_front.regulariser",
-    "restore": "_front.restore",
+    "BGGD": "_maps.bggd",
+    "DTVpRestorer": "_restorer",
+    "Maps": "_maps.maps",
+    "Restoration": "_restoration",
+    "dtvp": "_regulariser",
+    "estimate_kernel": "_pipeline.blind",
+    "estimate_maps": "_maps.estimation",
+    "fit_bggd": "_maps.estimation",
+    "prox_dtvp": "_regulariser",
+    "restore": "_pipeline.restore",
 }
+
+_legacy.install()
 
 
 def __getattr__(name: str) -> Any:

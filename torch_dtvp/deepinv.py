@@ -1,20 +1,25 @@
 """Adapters for deepinv 0.5. They need the ``deepinv`` extra."""
 
+import functools
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ._maps.maps import Maps
+from ._regulariser import dtvp
+from ._restorer import DTVpRestorer
+from ._tensor_ops import box_mean, convolve, grow
+from .operators import Operator
+from .operators._matrix import as_rows, from_rows
+
 try:
     import deepinv
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError("torch_dtvp.deepinv needs deepinv: pip install 'deepinv>=0.5,<0.6'") from error
 
-from ._front.regulariser import dtvp
-from ._front.restorer import DTVpRestorer
-from ._ground.maps import Maps
-from ._ground.operators import box_mean, convolve, grow
 
 __all__ = ["DTVpDenoiser", "DTVpPrior", "DTVpReconstructor"]
 
@@ -27,6 +32,54 @@ def _sigma_of(physics: Any) -> Tensor | None:
     return noise.sigma if isinstance(noise, deepinv.physics.GaussianNoise) else None
 
 
+class _Physics(Operator):
+    """Any linear physics. The parts of a stacked one are joined, each divided by its own noise level."""
+
+    def __init__(self, physics: Any, y: Any, weights: Sequence[Tensor | float]) -> None:
+        super().__init__()
+        self.physics, self.weights = physics, weights
+        self.parts = list(y) if isinstance(y, deepinv.utils.TensorList) else None
+
+    def joined(self, y: Any) -> Tensor:
+        if self.parts is None:
+            return y
+        return torch.cat([as_rows(part) * weight for part, weight in zip(y, self.weights, strict=True)], dim=1)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.joined(self.physics.A(x))
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        if self.parts is None:
+            return self.physics.A_adjoint(y)
+        rows = y.split([as_rows(part).shape[1] for part in self.parts], dim=1)
+        triples = zip(rows, self.weights, self.parts, strict=True)
+        return self.physics.A_adjoint(deepinv.utils.TensorList([from_rows(a * b, like) for a, b, like in triples]))
+
+
+def _known_sigma(physics: Any, y: Tensor) -> Tensor | None:
+    """Of each real number in y. The variance of complex noise is shared between its two parts."""
+    noise = physics.noise_model
+    if isinstance(noise, deepinv.physics.GaussianNoise):
+        return noise.sigma / 2**0.5 if y.is_complex() else noise.sigma
+    return torch.zeros(()) if isinstance(noise, deepinv.physics.ZeroNoise) else None
+
+
+def _reconstruct(restorer: DTVpRestorer, y: Any, physics: Any, sigma: Any) -> Tensor:
+    if not isinstance(physics, deepinv.physics.LinearPhysics):
+        raise TypeError(f"physics is a {type(physics).__name__}: pass a LinearPhysics")
+    is_stacked = isinstance(y, deepinv.utils.TensorList)
+    pairs = zip(physics.physics_list, y, strict=True) if is_stacked else [(physics, y)]
+    levels = [_known_sigma(*pair) for pair in pairs]
+    known = [level.to(y[0].device).reshape(-1, 1) for level in levels if level is not None]
+    weights: list[Tensor | float] = [1.0] * len(levels)
+    is_stated = restorer.sigma is not None and isinstance(physics.noise_model, deepinv.physics.ZeroNoise)
+    if sigma is None and len(known) == len(levels) and not is_stated and restorer.settings.noise == "gaussian":
+        sigma = functools.reduce(torch.maximum, known)
+        weights = [(sigma + 1e-12) / (torch.maximum(level, 0.01 * sigma) + 1e-12) for level in known]
+    operator = _Physics(physics, y, weights)
+    return restorer(operator.joined(y), sigma=sigma, operator=operator)
+
+
 def _spared_by(physics: Any, y: Tensor) -> Tensor | None:
     """Salt is exactly 1 and pepper 0. Where either fills the neighbourhood, it is the scene."""
     if not isinstance(physics.noise_model, deepinv.physics.SaltPepperNoise):
@@ -35,18 +88,18 @@ def _spared_by(physics: Any, y: Tensor) -> Tensor | None:
     return ~(salt | pepper)
 
 
-def _with_rim(restorer: DTVpRestorer, y: Tensor, kernel: Tensor, sigma: Tensor | None, seen: Tensor | None) -> Tensor:
+def _with_rim(restorer: DTVpRestorer, y: Tensor, kernel: Tensor, sigma: Tensor | None, mask: Tensor | None) -> Tensor:
     """A "valid" y is smaller than x, whose rim the solver estimates in its margin. The kernel may exceed y."""
     (height, width), (rows, columns) = y.shape[2:], kernel.shape[2:]
     shape = max(height, rows), max(width, columns)
     if shape != (height, width):
-        seen = grow(torch.ones_like(y[:, :1], dtype=torch.bool) if seen is None else seen, shape)
-    x = restorer(grow(y, shape), kernel, sigma, mask=seen, boundary="unknown", margin=True)
+        mask = grow(torch.ones_like(y[:, :1], dtype=torch.bool) if mask is None else mask, shape)
+    x = restorer(grow(y, shape), kernel, sigma, mask=mask, boundary="unknown", margin=True)
     return x[..., : height + rows - 1, : width + columns - 1]
 
 
 def _within_black(
-    restorer: DTVpRestorer, y: Tensor, kernel: Tensor, sigma: Tensor | None, seen: Tensor | None
+    restorer: DTVpRestorer, y: Tensor, kernel: Tensor, sigma: Tensor | None, mask: Tensor | None
 ) -> Tensor:
     """Zero padding darkens the rim of y. Give it back the light of a scene that goes on, and then restore it."""
     height, width = kernel.shape[2:]
@@ -57,14 +110,15 @@ def _within_black(
     lit = blurred(torch.ones_like(y), "constant")
     x = y * lit / (lit.square() + 1e-3)
     for _ in range(2):
-        x = restorer(y + blurred(x, "replicate") - blurred(x, "constant"), kernel, sigma, mask=seen, boundary="unknown")
+        x = restorer(y + blurred(x, "replicate") - blurred(x, "constant"), kernel, sigma, mask=mask, boundary="unknown")
     return x
 
 
 class DTVpReconstructor(deepinv.models.Reconstructor):
-    """Invert ``Blur``, ``BlurFFT``, ``Denoising`` or ``Inpainting``, read anew on every call.
+    """Invert any ``LinearPhysics``, which is read anew on every call, as is the level of its Gaussian noise.
 
-    The arguments are those of ``DTVpRestorer``, but the physics decides the boundary.
+    The arguments are those of ``DTVpRestorer``, but a blur's padding decides the boundary. Under a blur, denoising or
+    inpainting any other noise is measured. Other physics then need ``sigma``, here or in the call.
     """
 
     def __init__(self, iterations: int | None = None, **options: Any) -> None:
@@ -72,14 +126,16 @@ class DTVpReconstructor(deepinv.models.Reconstructor):
         self.restorer = DTVpRestorer(iterations, **options)
 
     def forward(self, y: Tensor, physics: Any, **kwargs: Any) -> Tensor:
-        sigma, seen = _sigma_of(physics), _spared_by(physics, y)
-        if isinstance(physics, deepinv.physics.Inpainting):
+        kinds, sigma = deepinv.physics, kwargs.get("sigma")
+        is_mosaic = isinstance(physics, kinds.Demosaicing) and isinstance(physics.noise_model, kinds.GaussianNoise)
+        if is_mosaic or not isinstance(physics, kinds.Inpainting | kinds.Denoising | kinds.Blur | kinds.BlurFFT):
+            return _reconstruct(self.restorer, y, physics, sigma)
+        sigma, mask = _sigma_of(physics) if sigma is None else sigma, _spared_by(physics, y)
+        if isinstance(physics, kinds.Inpainting):
             given = physics.mask.expand_as(y) != 0
-            return self.restorer(y, None, sigma, mask=given if seen is None else given & seen)
-        if isinstance(physics, deepinv.physics.Denoising):
-            return self.restorer(y, None, sigma, mask=seen)
-        if not isinstance(physics, deepinv.physics.Blur | deepinv.physics.BlurFFT):
-            raise TypeError(f"physics is a {type(physics).__name__}: pass Blur, BlurFFT, Denoising or Inpainting")
+            return self.restorer(y, None, sigma, mask=given if mask is None else given & mask)
+        if isinstance(physics, kinds.Denoising):
+            return self.restorer(y, None, sigma, mask=mask)
         if physics.filter is None:
             raise ValueError("physics.filter is None: give the physics its filter first")
 
@@ -89,11 +145,11 @@ class DTVpReconstructor(deepinv.models.Reconstructor):
         # deepinv does not normalise its filters.
         total = kernel.sum((2, 3), keepdim=True)
         if padding == "valid":
-            return _with_rim(self.restorer, y, kernel, sigma, seen) / total
+            return _with_rim(self.restorer, y, kernel, sigma, mask) / total
         if padding in ("constant", "zeros"):
-            return _within_black(self.restorer, y, kernel / total, sigma, seen) / total
+            return _within_black(self.restorer, y, kernel / total, sigma, mask) / total
         boundary = "periodic" if padding == "circular" else "unknown"
-        return self.restorer(y, kernel, sigma, mask=seen, boundary=boundary) / total
+        return self.restorer(y, kernel, sigma, mask=mask, boundary=boundary) / total
 
 
 class DTVpDenoiser(deepinv.models.Denoiser):

@@ -5,10 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from ._front import checks
-from ._front.checks import ArrayLike, check_count, check_positive
-from ._front.psf import VOLUMES, looks_like_volume, mend
-from ._ground import standard_kernels
+from . import _checks as checks
+from ._checks import VOLUMES, ArrayLike, check_count, check_positive
+from ._kernels import shapes
+from ._kernels.psf import looks_like_volume, mend
 
 __all__ = ["disk", "gaussian", "motion", "prepare"]
 
@@ -20,13 +20,13 @@ def gaussian(std: float, size: int | None = None) -> Tensor:
         check_count("size", size, 1)
         if size % 2 == 0:
             raise ValueError(f"size={size} has no centre pixel: pass an odd number")
-    return standard_kernels.gaussian(std, size)
+    return shapes.gaussian(std, size)
 
 
 def disk(radius: float) -> Tensor:
     """Defocus: each pixel weighs the share of it that the disk covers."""
     check_positive("radius", radius)
-    return standard_kernels.disk(radius)
+    return shapes.disk(radius)
 
 
 def motion(length: float, angle: float = 0.0) -> Tensor:
@@ -34,7 +34,7 @@ def motion(length: float, angle: float = 0.0) -> Tensor:
     check_positive("length", length)
     if not math.isfinite(angle):
         raise ValueError(f"angle={angle}: pass a finite number of degrees")
-    return standard_kernels.motion(length, angle)
+    return shapes.motion(length, angle)
 
 
 def prepare(psf: ArrayLike) -> Tensor:

@@ -6,9 +6,9 @@ import kornia.metrics
 import torch
 from torch import Tensor
 
-from ._front import checks
-from ._front.checks import ArrayLike, as_given
-from ._ground.operators import convolve, pad
+from . import _checks as checks
+from ._checks import ArrayLike, as_given
+from ._tensor_ops import convolve, pad
 
 __all__ = ["Degraded", "bsnr", "degrade", "isnr", "psnr", "ssim"]
 
@@ -35,7 +35,7 @@ def _power(values: Tensor) -> Tensor:
 
 
 def _blurred(batch: Tensor, kernel: ArrayLike | None, boundary: str) -> Tensor:
-    checks.check_choice("boundary", boundary, ("periodic", "unknown"))
+    checks.check_boundary(boundary)
     if kernel is None:
         return batch
     kernel = checks.check_kernel(kernel, batch, checks.is_readable(batch))

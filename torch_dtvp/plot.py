@@ -10,9 +10,10 @@ from matplotlib.collections import EllipseCollection
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from ._front import checks
-from ._front.checks import ArrayLike
-from ._ground.maps import Fields, Maps
+from . import _checks as checks
+from ._checks import ArrayLike
+from ._maps.maps import Maps, check_maps, to_maps
+from ._prox.fields import Fields
 
 __all__ = ["plot_maps"]
 
@@ -26,7 +27,7 @@ def plot_maps(maps: Maps, image: ArrayLike, item: int = 0) -> Figure:
     have their own maps, those of the first (the luminance) are drawn.
     """
     batch = checks.as_batch(checks.as_tensor("image", image)).detach().cpu()
-    fields = checks.check_maps(maps, batch, values=True)
+    fields = check_maps(maps, batch, values=True)
     if not -len(batch) <= item < len(batch):
         raise ValueError(f"item={item}, but the batch has {len(batch)} items: pass a smaller index")
     figure = Figure(figsize=(13, 0.8 + 7 * min(1.5, batch.shape[-2] / batch.shape[-1])), layout="constrained")
@@ -63,7 +64,7 @@ def _draw_ellipses(axes: Axes, e1: np.ndarray, degrees: np.ndarray) -> None:
 
 def _draw_maps(axes: Sequence[Axes], fields: Fields, image: Tensor) -> None:
     """Fill five axes from (1, 1, H, W) fields."""
-    maps = fields.as_maps()
+    maps = to_maps(fields)
     log_scale = -2 * fields.log_weight / fields.p / math.log(10)
     p, e1, degrees, scale = (
         field[0, 0].numpy(force=True) for field in (maps.p, maps.e1, maps.theta.rad2deg(), log_scale)

@@ -8,13 +8,13 @@ from torch import Tensor
 from torchvision import tv_tensors
 from torchvision.transforms import v2
 
-from ._front.automatic import Choice
-from ._front.checks import ArrayLike, Level
-from ._front.restore import restore
+from ._checks import ArrayLike, Level
+from ._pipeline.pipeline import Pipeline
+from ._pipeline.restore import restore
 
 __all__ = ["Restore"]
 
-_OF_RESTORE = "mask", "maps", "tile", "find_defects", "linear_light"
+_OF_A_CALL = "mask", "maps", "operator"
 SMALLEST_SIDE = 5  # boxes and key points have at most four columns
 
 
@@ -35,7 +35,7 @@ class Restore(v2.Transform):
     def __init__(self, kernel: ArrayLike | None = None, sigma: Level | None = None, **options: Any) -> None:
         super().__init__()
         # Bad options fail here, not later in a data loader's worker.
-        Choice({name: value for name, value in options.items() if name not in _OF_RESTORE})
+        Pipeline(**{name: value for name, value in options.items() if name not in _OF_A_CALL})
         self.kernel, self.sigma, self.options = kernel, sigma, options
 
     def _needs_transform_list(self, flat_inputs: list[Any]) -> list[bool]:

@@ -13,12 +13,13 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.utils._pytree import tree_map
 
-from torch_dtvp._solver.calibration import Calibration
-from torch_dtvp._solver.measure import measure
-from torch_dtvp._solver.noise.account import Noise
-from torch_dtvp._solver.observation import Observation
-from torch_dtvp._solver.problem import pose
-from torch_dtvp._solver.settings import Settings
+from torch_dtvp._admm.blur_problem import blur_problem
+from torch_dtvp._admm.statistics import GlobalStatistics
+from torch_dtvp._noise.estimate import Noise
+from torch_dtvp._noise.measure import measure
+from torch_dtvp._observation import Observation
+from torch_dtvp._plan import make_plan
+from torch_dtvp._settings import Settings
 
 from ..support import blurs
 from . import cameras
@@ -83,10 +84,10 @@ def _captured(image: Tensor, is_blurred: bool, quiet: bool, rng: np.random.Gener
 
 
 def _mask(rng: np.random.Generator) -> Tensor:
-    seen = torch.from_numpy(rng.random((1, 1, SIDE, SIDE)) > rng.uniform(0.02, 0.75) * (rng.random() < 0.8))
+    mask = torch.from_numpy(rng.random((1, 1, SIDE, SIDE)) > rng.uniform(0.02, 0.75) * (rng.random() < 0.8))
     for top, left, height, width in rng.integers(1, [SIDE, SIDE, 12, 40], (rng.integers(1, 20), 4)):
-        seen[..., top : top + height, left : left + width] = False
-    return seen.mT if rng.random() < 0.5 else seen
+        mask[..., top : top + height, left : left + width] = False
+    return mask.mT if rng.random() < 0.5 else mask
 
 
 class Frames:
@@ -102,15 +103,16 @@ class Frames:
         if kind.kernel > 1:
             image, told = _through_a_lens(scene, kind, quiet, rng)
             told = told[None, None]
-        image, seen = image[inner], _mask(rng) if kind.masked else None
-        if seen is None:
+        image, mask = image[inner], _mask(rng) if kind.masked else None
+        if mask is None:
             image = _captured(image[0], told is not None, quiet, rng)[None]
         else:
-            image = seen * cameras.with_noise(image[0], log_uniform(rng, 0.0002, 0.06), rng)
-        observation = Observation(image, told, None, seen, None, kind.masked and told is None, kind.estimated)
-        noise, calibration = measure(observation, self._settings), Calibration()
-        pose(observation, noise, self._settings, calibration, brisk=True)
-        return Frame(scene[inner], observation, noise, calibration.get("pilot_weights"))
+            image = mask * cameras.with_noise(image[0], log_uniform(rng, 0.0002, 0.06), rng)
+        observation = Observation(image, told, None, mask, None, kind.masked and told is None, kind.estimated)
+        plan = make_plan(observation, self._settings, self._settings.layers, inference=True)
+        noise, statistics = measure(observation, self._settings, plan), GlobalStatistics()
+        blur_problem(observation, noise, self._settings, plan, statistics)
+        return Frame(scene[inner], observation, noise, statistics.get("pilot_weights"))
 
     @torch.no_grad()
     def batch(self, kind: Kind, seed: int, period: int) -> Frame:

@@ -14,13 +14,13 @@ from safetensors.torch import load_file, save_file
 from torch import Tensor, nn
 
 from torch_dtvp import DTVpRestorer
-from torch_dtvp._ground import operators as ops
-from torch_dtvp._ground.fusion import fusing
-from torch_dtvp._solver.calibration import Calibration
-from torch_dtvp._solver.grid import Grid
-from torch_dtvp._solver.method import Solver
-from torch_dtvp._solver.pilot import sure_smoothing
-from torch_dtvp._solver.presets import PRESETS
+from torch_dtvp import _tensor_ops as ops
+from torch_dtvp._admm.pilot import sure_smoothing
+from torch_dtvp._admm.statistics import GlobalStatistics
+from torch_dtvp._compile.fusion import fusing
+from torch_dtvp._presets import PRESETS
+from torch_dtvp._solver import Solver
+from torch_dtvp.operators._fourier_system import Grid
 
 from ..support import photographs, protocol
 from .frames import Frame, Frames, Kind
@@ -56,10 +56,10 @@ class Trainee(nn.Module):
 
     def forward(self, batch: Batch | Frame, seed: int) -> Tensor:
         if isinstance(batch, Frame):
-            solver = Solver(self.restorer.settings, self.restorer.log_betas.exp(), self.restorer.network, stop=None)
-            calibration = Calibration(noise=batch.noise, pilot_weights=batch.pilot_weights)
+            solver = Solver(self.restorer.settings, self.restorer.log_betas.exp(), self.restorer.network)
+            statistics = GlobalStatistics(pilot_weights=batch.pilot_weights)
             with fusing(self.restorer.settings.compile):
-                return solver.run(batch.observation, calibration).image()
+                return solver.run(batch.observation, statistics, batch.noise).image()
         with warnings.catch_warnings(action="ignore"):  # training goes a little beyond the stated range
             weight = _loose_smoothings(batch, seed)
             return self.restorer(
@@ -73,7 +73,7 @@ def _loose_smoothings(batch: Batch, seed: int) -> Tensor:
     power = ops.squared_magnitude(ops.transfer_function(batch.kernel, shape))
     taper = torch.signal.windows.cosine(shape[0]).outer(torch.signal.windows.cosine(shape[1])) * 2  # of unit power
     detail = taper * (batch.truth - batch.truth.mean((2, 3), keepdim=True)) / batch.sigma
-    periodogram = power * ops.squared_magnitude(grid.analyse(detail)) + 1
+    periodogram = power * ops.squared_magnitude(grid.transform(detail)) + 1
     own = sure_smoothing(periodogram, power, ops.laplacian_symbol(shape, power), grid).log()
     typical_gradient = torch.tensor([0.1, 0.015, 0.01] if channels == 3 else [0.06]).view(1, -1, 1, 1)
     generator = torch.Generator().manual_seed(seed)

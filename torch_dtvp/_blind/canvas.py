@@ -6,31 +6,31 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._ground import operators as ops
+from .. import _tensor_ops as ops
 
 
 class Plane(NamedTuple):
     """Of zero mean and a fixed contrast, so that one set of thresholds serves every unit."""
 
     values: Tensor
-    seen: Tensor  # ones and zeros
+    mask: Tensor  # ones and zeros
     sigma: float  # of its white noise
 
     def reduced(self, scale: float) -> "Plane":
         size = [round(scale * length) for length in self.values.shape]
-        both = torch.stack([self.values * self.seen, self.seen])[None]
-        values, seen = F.interpolate(both, size, mode="bilinear", antialias=True)[0]
-        return Plane(values / seen.clamp_min(0.1), (seen > 0.7).to(values.dtype), scale * self.sigma)
+        both = torch.stack([self.values * self.mask, self.mask])[None]
+        values, mask = F.interpolate(both, size, mode="bilinear", antialias=True)[0]
+        return Plane(values / mask.clamp_min(0.1), (mask > 0.7).to(values.dtype), scale * self.sigma)
 
     def crop(self, top: int, left: int, side: int) -> "Plane":
         where = slice(top, top + side), slice(left, left + side)
-        return Plane(self.values[where], self.seen[where], self.sigma)
+        return Plane(self.values[where], self.mask[where], self.sigma)
 
 
 class Canvas(NamedTuple):
     shape: tuple[int, int]
-    data: Tensor  # crudely filled where it is not seen
-    seen: Tensor
+    data: Tensor  # crudely filled where it is missing
+    mask: Tensor
     inner: Tensor  # fades out towards the borders, near which the scene is too poorly known to fit a kernel to
     laplacian: Tensor
     sigma: float
@@ -45,14 +45,14 @@ class Canvas(NamedTuple):
 
         height, width = plane.values.shape
         shape = ops.fast_length(height + size + 4), ops.fast_length(width + size + 4)
-        seen = ops.grow(plane.seen, shape)
-        data = ops.shepard_fill(ops.grow(plane.values, shape), seen)
-        inner = seen * ops.grow(fade(height)[:, None] * fade(width), shape)
-        return Canvas(shape, data, seen, inner, ops.laplacian_symbol(shape, data), plane.sigma)
+        mask = ops.grow(plane.mask, shape)
+        data = ops.shepard_fill(ops.grow(plane.values, shape), mask)
+        inner = mask * ops.grow(fade(height)[:, None] * fade(width), shape)
+        return Canvas(shape, data, mask, inner, ops.laplacian_symbol(shape, data), plane.sigma)
 
     def image(self, spectrum: Tensor) -> Tensor:
         return ops.from_spectrum(spectrum, self.shape)
 
     def refilled(self, blurred: Tensor) -> Tensor:
-        """The data, with what the spectrum ``blurred`` predicts where they are not seen."""
-        return torch.lerp(self.image(blurred), self.data, self.seen)
+        """The data, with what the spectrum ``blurred`` predicts where they are not observed."""
+        return torch.lerp(self.image(blurred), self.data, self.mask)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._ground import operators as ops
+from .. import _tensor_ops as ops
 from . import support
 from .canvas import Canvas, Plane
 from .sketch import cartoon
@@ -26,7 +26,7 @@ MOMENTUM = 0.8
 TIDY_EVERY, FAINT, ISLAND = 8, 0.015, 0.02
 
 
-class _Belief(NamedTuple):
+class _Posterior(NamedTuple):
     """About the scene."""
 
     spectrum: Tensor  # of its mean
@@ -38,9 +38,9 @@ def _noise_variance(canvas: Canvas) -> float:
     return max(canvas.sigma, LEAST_NOISE) ** 2
 
 
-def _first_belief(canvas: Canvas, transfer: Tensor) -> _Belief:
+def _first_posterior(canvas: Canvas, transfer: Tensor) -> _Posterior:
     spectrum, _ = cartoon(canvas, canvas.data, transfer, min(max(2e-3, 15 * _noise_variance(canvas)), 1.0))
-    return _Belief(spectrum, torch.full_like(canvas.data, _noise_variance(canvas)), canvas.seen)
+    return _Posterior(spectrum, torch.full_like(canvas.data, _noise_variance(canvas)), canvas.mask)
 
 
 def _table(canvas: Canvas) -> Tensor:
@@ -58,16 +58,16 @@ def _looked_up(means: Tensor, weights: Tensor) -> Tensor:
     return torch.lerp(means.take(positions.long()), means.take(positions.long() + 1), positions.frac())
 
 
-def _updated(canvas: Canvas, belief: _Belief, transfer: Tensor) -> tuple[_Belief, Tensor]:
+def _updated(canvas: Canvas, posterior: _Posterior, transfer: Tensor) -> tuple[_Posterior, Tensor]:
     """New weights and a new scene; and the scene's variance at each frequency."""
-    noise, power, spectrum = _noise_variance(canvas), ops.squared_magnitude(transfer), belief.spectrum
+    noise, power, spectrum = _noise_variance(canvas), ops.squared_magnitude(transfer), posterior.spectrum
     along_x, along_y = ops.differences(canvas.image(spectrum))
-    weights = noise / ((along_x.square() + along_y.square()) / 2 + belief.variance + LEAST_GRADIENT**2)
+    weights = noise / ((along_x.square() + along_y.square()) / 2 + posterior.variance + LEAST_GRADIENT**2)
     covariances = noise / (power + _table(canvas))
     variance = _looked_up((ops.spectral_mean(covariances * canvas.laplacian, canvas.shape) / 2).log(), weights).exp()
     sample = (slice(None, None, 3),) * 2
     distances = _positions(weights[sample]) - torch.arange(WEIGHTS, device=weights.device)[:, None, None]
-    shares = ((1 - distances.abs()).clamp_min(0) * canvas.seen[sample]).mean((1, 2), keepdim=True)
+    shares = ((1 - distances.abs()).clamp_min(0) * canvas.mask[sample]).mean((1, 2), keepdim=True)
 
     def normal(direction: Tensor) -> Tensor:
         along_x, along_y = ops.differences(canvas.image(direction))
@@ -87,21 +87,21 @@ def _updated(canvas: Canvas, belief: _Belief, transfer: Tensor) -> tuple[_Belief
         scaled = preconditioner * residual
         size, previous = dot(residual, scaled), size
         direction = scaled + size / previous * direction
-    return _Belief(spectrum, variance, weights), (shares * covariances).sum(0)
+    return _Posterior(spectrum, variance, weights), (shares * covariances).sum(0)
 
 
 def refine(plane: Plane, kernel: Tensor, iterations: int, largest: int) -> Tensor:
     kernel = support.normalised(support.resized(kernel, min(len(kernel) + 4, largest)))
     canvas = Canvas.of(plane, len(kernel))
-    belief, fitted = _first_belief(canvas, ops.transfer_function(kernel, canvas.shape)), kernel
+    posterior, fitted = _first_posterior(canvas, ops.transfer_function(kernel, canvas.shape)), kernel
     emphasis = canvas.laplacian**WHITENING
     for iteration in range(iterations):
         transfer = ops.transfer_function(kernel, canvas.shape)
-        belief, covariance = _updated(canvas, belief, transfer)
-        blurred = belief.spectrum * transfer
+        posterior, covariance = _updated(canvas, posterior, transfer)
+        blurred = posterior.spectrum * transfer
         target = blurred + ops.to_spectrum(canvas.inner * (canvas.data - canvas.image(blurred)))
-        power = emphasis * (ops.squared_magnitude(belief.spectrum) + UNCERTAINTY * covariance)
-        cross = emphasis * belief.spectrum.conj() * target
+        power = emphasis * (ops.squared_magnitude(posterior.spectrum) + UNCERTAINTY * covariance)
+        cross = emphasis * posterior.spectrum.conj() * target
         before, fitted = fitted, support.least_squares(power, cross, canvas.shape, kernel, 25, l1=0)
         momentum = MOMENTUM * min(1, iteration / 4) * (iteration < iterations - 2)
         kernel = support.normalised(torch.lerp(before, fitted, 1 + momentum).clamp_min(0))
@@ -110,14 +110,14 @@ def refine(plane: Plane, kernel: Tensor, iterations: int, largest: int) -> Tenso
     return support.centred(kernel)
 
 
-def surprise(canvas: Canvas, kernel: Tensor, iterations: int = 6) -> Tensor:
+def negative_log_evidence(canvas: Canvas, kernel: Tensor, iterations: int = 6) -> Tensor:
     """Minus the log probability of the data, in nats at each pixel, up to a constant."""
     transfer = ops.transfer_function(kernel, canvas.shape)
-    belief = _first_belief(canvas, transfer)
+    posterior = _first_posterior(canvas, transfer)
     for _ in range(iterations):
-        belief, _ = _updated(canvas, belief, transfer)
-    along_x, along_y = ops.differences(canvas.image(belief.spectrum))
-    residual = canvas.image(belief.spectrum * transfer) - canvas.data
-    energy = residual.square() + belief.weights * (along_x.square() + along_y.square())
+        posterior, _ = _updated(canvas, posterior, transfer)
+    along_x, along_y = ops.differences(canvas.image(posterior.spectrum))
+    residual = canvas.image(posterior.spectrum * transfer) - canvas.data
+    energy = residual.square() + posterior.weights * (along_x.square() + along_y.square())
     volumes = ops.spectral_mean((ops.squared_magnitude(transfer) / (_table(canvas) + 1e-6)).log1p(), canvas.shape)
-    return canvas.inner * (energy / _noise_variance(canvas) + _looked_up(volumes, belief.weights)) / 2
+    return canvas.inner * (energy / _noise_variance(canvas) + _looked_up(volumes, posterior.weights)) / 2

@@ -4,10 +4,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._ground import operators as ops
-from .._ground.regions import running_max
-from .._solver.noise.account import mean_and_contrast, white_level
-from .._solver.observation import Observation
+from .. import _tensor_ops as ops
+from .._noise.estimate import mean_and_contrast, white_level
+from .._observation import Observation
+from .._tensor_ops import running_max
 from .canvas import Plane
 
 CONTRAST = 0.2
@@ -32,12 +32,12 @@ def is_night_scene(image: Tensor) -> bool:
 def grey_plane(observation: Observation) -> Plane | None:
     """Of a single item. None if it is flat."""
     image = observation.image.detach()
-    seen = torch.ones_like(image[0, 0], dtype=torch.bool) if observation.seen is None else observation.seen[0].all(0)
-    if not seen.any():
+    mask = torch.ones_like(image[0, 0], dtype=torch.bool) if observation.mask is None else observation.mask[0].all(0)
+    if not mask.any():
         return None
-    image = torch.where(seen, image, image[..., seen].mean())
-    unclipped = seen & ~_clipped(image[0])
-    weights = (unclipped if unclipped.sum() > 0.3 * seen.sum() else seen).to(image.dtype)[None, None]
+    image = torch.where(mask, image, image[..., mask].mean())
+    unclipped = mask & ~_clipped(image[0])
+    weights = (unclipped if unclipped.sum() > 0.3 * mask.sum() else mask).to(image.dtype)[None, None]
     grey = image.mean(1, keepdim=True)
     mean, contrast = mean_and_contrast(grey, weights)
     if contrast <= 2e-7 * mean.abs() + 2e-12:
@@ -49,7 +49,7 @@ def grey_plane(observation: Observation) -> Plane | None:
 def best_corner(plane: Plane, side: int) -> tuple[int, int]:
     """Of the square with the most edges in every direction: a kernel shows only across an edge."""
     small = plane.reduced(0.25)
-    usable = 1 - running_max(1 - small.seen, 1)
+    usable = 1 - running_max(1 - small.mask, 1)
     along_x, along_y = (F.pad((part * usable)[:-1, :-1], (0, 1, 0, 1)) for part in ops.differences(small.values))
     size = (along_x.square() + along_y.square() + 1e-4).sqrt()
     moments = torch.stack([along_x.square(), along_y.square(), along_x * along_y]) / size
@@ -65,9 +65,9 @@ def best_part(plane: Plane, side: int) -> Plane:
     if max(plane.values.shape) <= side:
         return plane
     part = plane.crop(*best_corner(plane, side), side)
-    mean, contrast = (float(each) for each in mean_and_contrast(part.values[None, None], part.seen[None, None]))
+    mean, contrast = (float(each) for each in mean_and_contrast(part.values[None, None], part.mask[None, None]))
     scale = CONTRAST / max(contrast, CONTRAST / 4)
-    return Plane((part.values - mean) * scale * part.seen, part.seen, part.sigma * scale)
+    return Plane((part.values - mean) * scale * part.mask, part.mask, part.sigma * scale)
 
 
 def places(plane: Plane, side: int) -> list[Plane]:
@@ -75,7 +75,7 @@ def places(plane: Plane, side: int) -> list[Plane]:
     height, width = (length // 2 for length in plane.values.shape)
     corners = (0, 0), (0, width), (height, 0), (height, width), (height // 2, width // 2)
     windows = [(slice(top, top + height), slice(left, left + width)) for top, left in corners]
-    return [best_part(Plane(plane.values[where], plane.seen[where], plane.sigma), side) for where in windows]
+    return [best_part(Plane(plane.values[where], plane.mask[where], plane.sigma), side) for where in windows]
 
 
 def edge_share(plane: Plane) -> float:
@@ -83,4 +83,4 @@ def edge_share(plane: Plane) -> float:
     small = plane.reduced(0.25)
     slopes = torch.hypot(*(part[:-1, :-1] for part in ops.differences(small.values)))
     clear = slopes > max(LEAST_SLOPE, 4 * small.sigma)
-    return float((clear & (running_max(1 - small.seen, 1) == 0)[:-1, :-1]).float().mean())
+    return float((clear & (running_max(1 - small.mask, 1) == 0)[:-1, :-1]).float().mean())

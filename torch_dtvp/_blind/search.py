@@ -6,11 +6,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._solver.observation import Observation
+from .._kernels.shapes import SHAPES
+from .._observation import Observation
 from . import parts, support
 from .canvas import Canvas, Plane
-from .evidence import refine, surprise
-from .shapes import SHAPES, fit_shape
+from .evidence import negative_log_evidence, refine
+from .shapes import fit_shape
 from .sketch import sketch
 from .spectrum import Spectrum
 
@@ -52,7 +53,7 @@ def _free_kernel(part: Plane, largest: int) -> Tensor:
     sketches = [support.finely_centred(sketch(part, depth, largest)) for depth in sorted(depths)]
     trials = [refine(part, kernel, TRIAL_ITERATIONS, largest) for kernel in sketches]
     canvas = Canvas.of(part, max(len(kernel) for kernel in trials))
-    best = min(trials, key=lambda kernel: float(surprise(canvas, kernel).sum()))
+    best = min(trials, key=lambda kernel: float(negative_log_evidence(canvas, kernel).sum()))
     kernel = refine(part, support.finely_centred(best), ITERATIONS, largest)
     # In a clean picture the kernel also takes on the softness that the scene would have had anyway.
     return support.trimmed(support.thinned(kernel, OWN_SOFTNESS * min(max(1.5 - part.sigma / CLEAN, 0), 1)))
@@ -67,13 +68,15 @@ def _gain(plane: Plane, kernel: Tensor) -> float:
 def _edges_are_sharp(part: Plane, kernel: Tensor) -> bool:
     """Whether the picture is more probable with no blur. Fine stripes can fake a small kernel's spectrum."""
     canvas = Canvas.of(part, len(kernel))
-    return bool(surprise(canvas, kernel.new_ones(1, 1)).sum() < surprise(canvas, kernel).sum())
+    return bool(
+        negative_log_evidence(canvas, kernel.new_ones(1, 1)).sum() < negative_log_evidence(canvas, kernel).sum()
+    )
 
 
 def _judged(plane: Plane, part: Plane, kernel: Tensor, parameters: dict[str, float]) -> Estimate:
     """Try the kernel on five places of the whole picture."""
     places = [place for place in parts.places(plane, PART // 2) if min(place.values.shape) > 3 * len(kernel)]
-    gains = [_gain(place, kernel) for place in places if place.seen.mean() > 0.5] or [_gain(part, kernel)]
+    gains = [_gain(place, kernel) for place in places if place.mask.mean() > 0.5] or [_gain(part, kernel)]
     worst, best = min(gains), max(gains)
     if worst < HARMFUL or (best > CLEAR and worst < best / 60):
         return Estimate.none(UNEVEN if best > 0 else UNEXPLAINED, kernel)

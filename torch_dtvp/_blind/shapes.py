@@ -1,31 +1,13 @@
 """Fit a Gaussian, a disk or a straight streak to a picture's spectrum, by Whittle's likelihood."""
 
 import math
-from collections.abc import Callable
 from itertools import product
-from typing import NamedTuple
 
-from torch import Tensor
-
-from .._ground import standard_kernels
+from .._kernels.shapes import SHAPES
 from .canvas import Plane
 from .spectrum import Spectrum
 
 OWN_SOFTNESS = 0.3  # pixels: even a sharp photograph is a little soft
-
-
-class Shape(NamedTuple):
-    make: Callable[..., Tensor]
-    names: tuple[str, ...]
-    least: float  # a first parameter under this is no blur
-    across: float  # the kernel's size, over the first parameter
-
-
-SHAPES = {
-    "gaussian": Shape(standard_kernels.gaussian, ("std",), 0.7, 6.0),
-    "disk": Shape(standard_kernels.disk, ("radius",), 1.4, 2.0),
-    "motion": Shape(standard_kernels.motion, ("length", "angle"), 2.8, 1.0),
-}
 
 
 def fit_shape(plane: Plane, name: str, largest: int) -> dict[str, float]:

@@ -7,7 +7,7 @@ the kernel is what takes the one to the other.
 import torch
 from torch import Tensor
 
-from .._ground import operators as ops
+from .. import _tensor_ops as ops
 from . import support
 from .canvas import Canvas, Plane
 
@@ -43,7 +43,7 @@ def cartoon(canvas: Canvas, data: Tensor, transfer: Tensor, weight: float) -> tu
 def _fit_to_edges(canvas: Canvas, scene: Tensor, data: Tensor, kernel: Tensor) -> Tensor:
     along_x, along_y = ops.differences(canvas.image(scene))
     energy = ops.box_sum((along_x.square() + along_y.square())[None, None], 1)[0, 0]
-    strong = (energy > STRONG * energy.mean()) * canvas.seen
+    strong = (energy > STRONG * energy.mean()) * canvas.mask
     edges = along_x * strong, along_y * strong
     power = ops.squared_magnitude(ops.to_spectrum(torch.stack(edges))).sum(0)
     cross = ops.to_spectrum(ops.differences_adjoint(*edges)).conj() * ops.to_spectrum(data)

@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from .._ground import operators as ops
-from .._ground.regions import running_max
-from .._solver.noise.misfit import smeared_power, tapered_periodogram
+from .. import _tensor_ops as ops
+from .._noise.misfit import smeared_power, tapered_periodogram
+from .._tensor_ops import running_max
 from .canvas import Plane
 
 LOWEST, LOWEST_FLEXIBLE = 0.025, 0.012  # frequencies that are used, in cycles a pixel
@@ -25,9 +25,9 @@ class Spectrum:
     """
 
     def __init__(self, plane: Plane, flexible: bool) -> None:
-        seen = None if plane.seen.all() else plane.seen[None, None]
+        mask = None if plane.mask.all() else plane.mask[None, None]
         periodogram, self.overlap, _ = tapered_periodogram(
-            plane.values[None, None], max(plane.values.shape), seen, False
+            plane.values[None, None], max(plane.values.shape), mask, False
         )
         self.periodogram, (height, width) = periodogram[0, 0] + 1e-12, plane.values.shape
         rows = torch.fft.fftfreq(height, device=periodogram.device)[:, None]

@@ -6,8 +6,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._ground import operators as ops
-from .._ground.regions import label
+from .. import _tensor_ops as ops
+from .._tensor_ops import label
 
 
 def least_squares(power: Tensor, cross: Tensor, shape: tuple[int, int], start: Tensor, steps: int, l1: float) -> Tensor:

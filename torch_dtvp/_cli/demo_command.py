@@ -11,9 +11,9 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from .. import metrics
-from .._front.restore import restore
-from .._front.restorer import DTVpRestorer
-from .._ground.maps import Fields
+from .._maps.maps import to_fields
+from .._pipeline.restore import restore
+from .._restorer import DTVpRestorer
 from ..plot import _draw_image, _draw_maps
 from .figures import check_figure_path, save_figure
 from .kernel_argument import load_kernel
@@ -98,7 +98,7 @@ def run(args: argparse.Namespace) -> int:
         psnr = metrics.psnr(image, truth)
         print(f"{name:16}{psnr:7.2f}{metrics.isnr(image, truth, observed):7.2f}{metrics.ssim(image, truth):7.3f}")
         _draw_image(panel, image, f"{name}, {psnr:.1f} dB", (0, 1))
-    _draw_maps(axes[4:], Fields.of(maps).each(lambda field: field[:, :1]), image)
+    _draw_maps(axes[4:], to_fields(maps).each(lambda field: field[:, :1]), image)
     save_figure(figure, output, args.overwrite)
     print(f"wrote {output}")
     return 0

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
-from .._ground.storage import atomic_output
+from .._storage import atomic_output
 from ..plot import _draw_image
 
 LARGEST_DRAWN = 1600  # pixels a side

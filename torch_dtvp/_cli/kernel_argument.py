@@ -1,30 +1,24 @@
 """The value of --kernel."""
 
-from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from .. import kernels
-from .._front.checks import kernel_sums
-from .._front.psf import VOLUMES, cropped, mend
+from .._checks import VOLUMES, kernel_sums
+from .._kernels.psf import cropped, mend
+from .._kernels.shapes import SHAPES
 from ..io._kernel import kernel_in
 from ..io._page import Page
 from .main import KERNEL_HELP
 
-_SHAPES: dict[str, tuple[Callable[..., Tensor], str]] = {
-    "gaussian": (kernels.gaussian, "STD"),
-    "motion": (kernels.motion, "LENGTH,ANGLE"),
-    "disk": (kernels.disk, "RADIUS"),
-}
 LARGEST_PARAMETER = 300
 FAINT_WINGS = 0.005  # of its light, that a kernel may lose to fit into a small image
 
 
 def _from_formula(name: str, parameters: str) -> np.ndarray:
-    make, usage = _SHAPES[name]
+    make, usage = getattr(kernels, name), ",".join(SHAPES[name].names).upper()
     try:
         numbers = [float(number) for number in parameters.split(",")]
     except ValueError:
@@ -52,7 +46,7 @@ def load_kernel(text: str, prepare: bool = True) -> tuple[np.ndarray, list[str]]
     """A kernel that sums to one, as it lies on the upright image, and what was done to a file's."""
     name, colon, parameters = text.partition(":")
     try:
-        is_formula = colon and name.lower() in _SHAPES
+        is_formula = colon and name.lower() in SHAPES
         kernel, remedies = (
             (_from_formula(name.lower(), parameters), []) if is_formula else _from_file(Path(text), prepare)
         )

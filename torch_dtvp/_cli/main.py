@@ -23,7 +23,7 @@ def _add_problem_arguments(parser: argparse.ArgumentParser, methods: tuple[str, 
     )
     parser.add_argument("--sigma", type=float, help="noise level in the file's own units (default: estimated)")
     parser.add_argument(
-        "--method", choices=methods, default=methods[0], help="the source of the maps (default: %(default)s)"
+        "--method", choices=methods, default=methods[0], help="the estimator of the maps (default: %(default)s)"
     )
     parser.add_argument("--strength", type=float, default=1.0, help="above 1 is smoother, below 1 sharper (default: 1)")
     parser.add_argument("--boundary", choices=("unknown", "periodic"), default="unknown")

@@ -2,8 +2,8 @@
 
 import argparse
 
-from .._front.blind import AUTOMATIC, estimate_kernel
-from .._front.restorer import DTVpRestorer
+from .._pipeline.blind import AUTOMATIC, estimate_kernel
+from .._restorer import DTVpRestorer
 from ..plot import plot_maps
 from .figures import check_figure_path, check_free, save_figure
 from .request import Request, printed_warnings, read_named

@@ -9,9 +9,12 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import timedelta
+from pathlib import Path
 from typing import Any
 
 import torch.distributed as dist
+
+from .batch import Task
 
 
 class Ranks:
@@ -27,6 +30,12 @@ class Ranks:
         self._round += 1
         self._store.set(f"{self._round}/{self.rank}", json.dumps(value))
         return [json.loads(self._store.get(f"{self._round}/{rank}")) for rank in range(self.size)]
+
+    def tasks_of_first(self, tasks: list[Task]) -> list[Task]:
+        """The first rank's tasks, on every rank."""
+        if self._store is None:
+            return tasks
+        return [Task(*map(Path, task)) for task in self.gather([list(map(str, task)) for task in tasks])[0]]
 
 
 @contextmanager

@@ -14,9 +14,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._front.automatic import Choice
-from .._front.blind import AUTOMATIC
-from .._front.checks import ArrayLike, unmasked
+from .._checks import ArrayLike, unmasked
+from .._pipeline.blind import AUTOMATIC
+from .._pipeline.pipeline import Pipeline
 from ..io import _formats
 from ..io._page import Page
 from .kernel_argument import kernel_for, load_kernel
@@ -88,8 +88,7 @@ class Request:
             self.mask = mask[0] if (mask == mask[:1]).all() else mask
         names = "method", "boundary", "noise", "gain", "offset", "read_noise", "strength", "compile"
         self.options: dict[str, Any] = {name: getattr(args, name) for name in names}
-        self._choices: dict[str, Choice] = {}
-        Choice(self.options)
+        Pipeline(**self.options)  # a mistake in them stops the command before any file is read
 
     def announce(self) -> None:
         if self.remedies:
@@ -105,12 +104,6 @@ class Request:
 
     def options_for(self, page: Page) -> dict[str, Any]:
         return self.options | {"channels": "auto" if page.model == "rgb" else "joint"}
-
-    def choice_for(self, page: Page) -> Choice:
-        """Made once for all pages of a kind, since it loads the network."""
-        if page.model not in self._choices:
-            self._choices[page.model] = Choice(self.options_for(page))
-        return self._choices[page.model]
 
     def image(self, page: Page) -> tuple[Tensor, ArrayLike | None]:
         """The page on the device and its mask, with a warning if --sigma cannot be in its units."""

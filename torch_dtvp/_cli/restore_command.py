@@ -7,19 +7,18 @@ import sys
 import time
 import warnings
 from contextlib import suppress
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from tqdm import tqdm
 
+from .._arguments import Call
 from .._blind.search import Estimate
-from .._front.items import Handling
-from .._front.progress import Meter, metered
-from .._front.restore import restore_with
-from .._ground.fusion import is_worth_building
-from .._ground.maps import Maps
+from .._compile.fusion import is_worth_building
+from .._maps.maps import Maps
+from .._pipeline.pipeline import Pipeline
+from .._pipeline.progress import Meter, metered
 from ..io import _formats
 from ..io._clipping import clipping
 from ..io._page import Page
@@ -49,16 +48,16 @@ def _restore_page(
     if page.is_empty:
         return _Outcome(page)
     image, mask = request.image(page)
-    handling = Handling(find_defects=args.find_defects, linear_light=args.linear_light, meter=meter)
-    result = restore_with(request.choice_for(page), image, kernel, request.sigma, maps, mask, handling)
-    outcome = _Outcome(page, result.sigmas[0], next(iter(result.estimates), None))
-    if not result.methods:
+    pipeline = Pipeline(find_defects=args.find_defects, linear_light=args.linear_light, **request.options_for(page))
+    result, (item,) = pipeline(Call(image, kernel, request.sigma, maps, mask), meter)
+    outcome = _Outcome(page, item.sigma, item.estimate, item.method)
+    if item.method is None:
         return outcome
-    restored = result.image.numpy(force=True)
+    restored = result.numpy(force=True)
     if message := clipping(page, restored):
         warnings.warn(message, stacklevel=1)
     filled = None if request.mask is None else ~request.mask
-    return outcome._replace(page=page.with_image(restored, filled), method=result.methods[0])
+    return outcome._replace(page=page.with_image(restored, filled))
 
 
 def _describe(estimate: Estimate) -> Report:
@@ -173,8 +172,7 @@ def run(args: argparse.Namespace) -> int:
             request.announce()
         maps = None if args.maps is None else Maps.load(args.maps)
         # Every rank follows the first one's plan, made before any of them has written a file.
-        planned = group.gather([list(map(str, task)) for task in plan(args.inputs, args.output)])[0]
-        tasks = [Task(*map(Path, task)) for task in planned]
+        tasks = group.tasks_of_first(plan(args.inputs, args.output))
         if extras.wanted(args):
             extras.check(args, tasks, request.kernel)
         if args.compile is None and len(tasks) > 1 and is_worth_building(_bytes_in(tasks) / group.size):

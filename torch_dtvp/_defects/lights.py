@@ -9,8 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._ground import operators as ops
-from .._ground.regions import label, running_max, shifted
+from .. import _tensor_ops as ops
+from .._tensor_ops import label, running_max, shifted
 
 STEEP = 0.95  # of the steepest fall that an edge within the range could have
 LEAST_FALL = 0.2  # of the image's range
@@ -43,10 +43,10 @@ def _radius(kernel: Tensor) -> float:
     return max(float((each * (index - (each * index).sum()).square()).sum().sqrt()) for each, index in profiles)
 
 
-def _fit(image: Tensor, kernel: Tensor, clipped: Tensor, seen: Tensor) -> tuple[Tensor, Tensor] | None:
-    """The non-negative lights under ``clipped`` that best explain the seen pixels over a smooth scene, and their glow.
+def _fit(image: Tensor, kernel: Tensor, clipped: Tensor, mask: Tensor) -> tuple[Tensor, Tensor] | None:
+    """The non-negative lights under ``clipped`` that best explain the data over a smooth scene, and their glow.
 
-    With the scene eliminated as in the pilot, this minimises ``g' (I - hat) g`` over the lights and the unseen
+    With the scene eliminated as in the pilot, this minimises ``g' (I - hat) g`` over the lights and the missing
     pixels, by projected gradients with momentum. A clipped pixel says "at least this much".
     """
     height, width = image.shape[1:]
@@ -55,8 +55,8 @@ def _fit(image: Tensor, kernel: Tensor, clipped: Tensor, seen: Tensor) -> tuple[
     rejection = penalty / (ops.squared_magnitude(transfer) + penalty)
     peak = divmod(int(kernel.sum(0).argmax()), kernel.shape[2])
     offsets = [size // 2 - index for size, index in zip(kernel.shape[1:], peak, strict=True)]
-    weight, support = (ops.grow(mask.to(image.dtype), shape) for mask in (seen, clipped.any(0)))
-    support, level = support.roll(offsets, (0, 1)), image[:, seen].mean(1)[:, None, None]
+    weight, support = (ops.grow(mask.to(image.dtype), shape) for mask in (mask, clipped.any(0)))
+    support, level = support.roll(offsets, (0, 1)), image[:, mask].mean(1)[:, None, None]
     data, at_least = ops.grow(image - level, shape), ops.grow(clipped.to(image.dtype), shape)
     start = torch.stack([torch.zeros_like(data), ops.shepard_fill(data, weight)])
 
@@ -107,13 +107,13 @@ def _steep(plane: Tensor, clipped: Tensor, kernel: Tensor, span: float) -> Tenso
     return steep
 
 
-def find_lights(image: Tensor, kernel: Tensor, seen: Tensor, marked: Tensor, span: float) -> Lights | None:
+def find_lights(image: Tensor, kernel: Tensor, mask: Tensor, marked: Tensor, span: float) -> Lights | None:
     """For a (C, H, W) image and a kernel of one or C channels. None if no light is clipped steeply.
 
     ``marked`` pixels were taken for paint or faults, as the crisp trail of a light can be. They have no glare.
     """
     top = image.amax((1, 2), keepdim=True)
-    at_top = seen & (image == top) & (top > image.max() - 0.1 * span)
+    at_top = mask & (image == top) & (top > image.max() - 0.1 * span)
     if max(int(plane.count_nonzero()) for plane in at_top) < 3:
         return None
     count = at_top.to(torch.uint8)
@@ -126,8 +126,8 @@ def find_lights(image: Tensor, kernel: Tensor, seen: Tensor, marked: Tensor, spa
         return None
 
     glare = running_max(steep & ~marked, min(max(round(2 * _radius(blur)), 2), 8))
-    scene, glow, covered = torch.zeros_like(image), torch.zeros_like(image), torch.zeros_like(seen)
-    sound = seen & ~marked & ~clipped.any(0)
+    scene, glow, covered = torch.zeros_like(image), torch.zeros_like(image), torch.zeros_like(mask)
+    sound = mask & ~marked & ~clipped.any(0)
     labels, boxes = label(running_max(clipped.any(0), size // 2 + 4))
     for index in labels[steep].unique().tolist()[:MOST_LIGHTS]:
         rows, columns = (slice(max(0, side.start - size // 2), side.stop + size // 2) for side in boxes[index - 1])

@@ -4,8 +4,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._ground import operators as ops
-from .._ground.regions import eroded, label, running_max
+from .. import _tensor_ops as ops
+from .._tensor_ops import eroded, label, running_max
 
 STOPPED, STOPPED_SHARE = 0.004, 0.4  # a frequency counts as removed under this |K|^2, or in this weakest share
 LEAST_SIZE = 0.03  # of the image's range

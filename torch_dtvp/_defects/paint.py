@@ -6,7 +6,7 @@ from itertools import product
 import torch
 from torch import Tensor
 
-from .._ground.regions import eroded, label, running_max, same_colour, shifted
+from .._tensor_ops import eroded, label, running_max, same_colour, shifted
 
 MOST_VALUES = 6  # that are examined
 LEAST_OUTLINE = 8  # sharp steps that an area must have
@@ -57,13 +57,13 @@ def _outline(image: Tensor, area: Tensor, axes: list[int], jump: float) -> tuple
     return torch.cat(pixels), torch.cat(kinds)
 
 
-def _likely_areas(image: Tensor, seen: Tensor, axes: list[int], jump: float) -> Iterator[tuple[Tensor, Tensor]]:
+def _likely_areas(image: Tensor, mask: Tensor, axes: list[int], jump: float) -> Iterator[tuple[Tensor, Tensor]]:
     """The values, each (C,), that most often repeat next to a sharp step, and where each occurs."""
     below = same_colour(image, image.roll(1, 1))
-    twins = seen & (below | below.roll(-1, 0) | same_colour(image, image.roll(1, 2)))
+    twins = mask & (below | below.roll(-1, 0) | same_colour(image, image.roll(1, 2)))
     if int(twins.sum()) < LEAST_OUTLINE:
         return
-    at_step = torch.zeros_like(seen)
+    at_step = torch.zeros_like(mask)
     for axis, plane in product(axes, image):
         large = (plane - shifted(plane, 2, axis)).abs_() > jump
         at_step |= large | large.roll(2, axis)
@@ -72,15 +72,15 @@ def _likely_areas(image: Tensor, seen: Tensor, axes: list[int], jump: float) -> 
     values, counts = image[:, rows, columns].T.unique(dim=0, return_counts=True)
     for index in counts.argsort(descending=True, stable=True)[:MOST_VALUES]:
         if counts[index] >= LEAST_OUTLINE // 2:
-            area = seen & same_colour(image, values[index, :, None, None])
+            area = mask & same_colour(image, values[index, :, None, None])
             if counts[index] > BY_CHANCE * area.sum() or eroded(area, SOLID).any():
                 yield values[index], area
 
 
-def find_paint(image: Tensor, seen: Tensor, axes: list[int], jump: float) -> Tensor:
+def find_paint(image: Tensor, mask: Tensor, axes: list[int], jump: float) -> Tensor:
     """True in the painted areas of a (C, H, W) image. Only steps along ``axes`` and above ``jump`` are evidence."""
-    painted = torch.zeros_like(seen)
-    for value, area in _likely_areas(image, seen, axes, jump):
+    painted = torch.zeros_like(mask)
+    for value, area in _likely_areas(image, mask, axes, jump):
         labels, boxes = label(area)
         start, kinds = _outline(image, area, axes, jump)
         tally = torch.zeros(len(boxes) + 1, 4, dtype=torch.long, device=image.device)

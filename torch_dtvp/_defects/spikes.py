@@ -4,8 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._ground.operators import box_mean
-from .._ground.regions import windows_at
+from .._tensor_ops import box_mean, windows_at
 
 RANKS = 0, 1, 3  # so many of a pixel's eight neighbours may be as faulty as it is
 SIGNIFICANT = 5.0  # times the noise

@@ -14,7 +14,9 @@ from torch import Tensor
 from .peaks import DAZZLING, find_peaks, has_points, local_median, smoothed
 
 HALO = 0.1  # the light that a point may have beyond the kernel's rim
-DOUBT = 8.0  # over a point's significance: the variance within which its shape is unknown, relative to the kernel's
+SHAPE_VARIANCE = (
+    8.0  # over a point's significance: the variance within which its shape is unknown, relative to the kernel's
+)
 MISFIT = 0.25  # of its own light, that a point may leave unexplained
 MOST_SAMPLES = 20_000_000  # in the windows of all points together; the brightest come first
 GROUND = 4.0  # widths of the kernel, over which the ground is smooth
@@ -29,12 +31,12 @@ class Stars(NamedTuple):
     light: Tensor  # what they account for in the data
 
 
-def _around(peaks: Tensor, size: tuple[int, ...], seen: Tensor) -> tuple[Tensor, Tensor]:
-    """A window around each peak as flat indices, and whether each of its pixels is there and seen."""
+def _around(peaks: Tensor, size: tuple[int, ...], mask: Tensor) -> tuple[Tensor, Tensor]:
+    """A window around each peak as flat indices, and whether each of its pixels is there and observed."""
     rows = peaks[:, 0, None, None] + torch.arange(size[0], device=peaks.device)[:, None] - size[0] // 2
     columns = peaks[:, 1, None, None] + torch.arange(size[1], device=peaks.device) - size[1] // 2
-    row, column = rows.clamp(0, seen.shape[0] - 1), columns.clamp(0, seen.shape[1] - 1)
-    return (row * seen.shape[1] + column).flatten(1), ((row == rows) & (column == columns) & seen[row, column]).flatten(
+    row, column = rows.clamp(0, mask.shape[0] - 1), columns.clamp(0, mask.shape[1] - 1)
+    return (row * mask.shape[1] + column).flatten(1), ((row == rows) & (column == columns) & mask[row, column]).flatten(
         1
     )
 
@@ -48,11 +50,11 @@ class _Points(NamedTuple):
     start: Tensor  # (patch,)
 
     @staticmethod
-    def at(peaks: Tensor, kernel: Tensor, reach: int, seen: Tensor) -> "_Points":
+    def at(peaks: Tensor, kernel: Tensor, reach: int, mask: Tensor) -> "_Points":
         padded, steps = F.pad(kernel, [reach] * 4), range(-reach, reach + 1)
         blur = torch.stack([padded.roll((down, right), (0, 1)).flatten() for down in steps for right in steps])
         start = kernel.new_tensor([(1 + down**2 + right**2) ** -2.5 for down in steps for right in steps])
-        windows, usable = _around(peaks, padded.shape, seen)
+        windows, usable = _around(peaks, padded.shape, mask)
         return _Points(windows, usable.to(kernel.dtype), blur, start / start.sum())
 
     def glow(self, light: Tensor, like: Tensor) -> Tensor:
@@ -73,8 +75,8 @@ def _fit(points: _Points, plane: Tensor, sigma: Tensor, width: float) -> tuple[T
         for _ in range(ITERATIONS):
             model = points.glow(light, plane) + floor
             # A faint point would move slowly, in proportion to its share of the model.
-            haste = 1.5 / points.mean_of(1 - floor / model).amax(1, keepdim=True).clamp_min(0.05)
-            light = light * points.mean_of(data / model).clamp_max(3) ** haste
+            acceleration = 1.5 / points.mean_of(1 - floor / model).amax(1, keepdim=True).clamp_min(0.05)
+            light = light * points.mean_of(data / model).clamp_max(3) ** acceleration
         glow = points.glow(light, plane)
         trust = _trust(WINGS * glow, sigma).square() + 1e-4 * _trust(glow, sigma) + 1e-5
         (total,), (weight,) = (smoothed(each, [GROUND * width]) for each in (trust * (plane - glow - ground), trust))
@@ -111,7 +113,7 @@ def _drawn(light: Tensor, peaks: Tensor, variance: Tensor, like: Tensor) -> Tens
     return torch.zeros_like(like).put_(places, spread @ light.view(-1, side, side) @ spread.mT, accumulate=True)
 
 
-def _in_plane(plane: Tensor, kernel: Tensor, sigma: Tensor, seen: Tensor) -> Stars | None:
+def _in_plane(plane: Tensor, kernel: Tensor, sigma: Tensor, mask: Tensor) -> Stars | None:
     width = float(1 / kernel.norm() / (4 * math.pi) ** 0.5)
     if not has_points(plane, width, float(sigma.mean())):
         return None
@@ -122,7 +124,7 @@ def _in_plane(plane: Tensor, kernel: Tensor, sigma: Tensor, seen: Tensor) -> Sta
     for _ in range(2):
         if not len(peaks):
             return None
-        points = _Points.at(peaks, kernel, reach, seen)
+        points = _Points.at(peaks, kernel, reach, mask)
         light, glow, residual = _fit(points, plane, sigma, width)
         resolved = _variance(light) > 0.25 + RESOLVED * width**2 / significance
         explained = _explained(points, light, glow, residual, sigma) & (~resolved | (significance > DAZZLING[1]))
@@ -136,7 +138,7 @@ def _in_plane(plane: Tensor, kernel: Tensor, sigma: Tensor, seen: Tensor) -> Sta
         return values + HALO * smoothed(values, [1.5 * width])[0]
 
     # Under a point the residual is far above the ground's noise. That excess goes with the point, so no light is lost.
-    points = _Points.at(peaks, kernel, reach, seen)
+    points = _Points.at(peaks, kernel, reach, mask)
     glow = points.glow(light, plane)
     extent = with_halo(glow).clamp_min(1e-3 * sigma)
     taken = glow + residual * (1 - _trust(extent, sigma))
@@ -144,14 +146,14 @@ def _in_plane(plane: Tensor, kernel: Tensor, sigma: Tensor, seen: Tensor) -> Sta
     taken += smoothed(glow + residual - taken, [width])[0] * (1 - _trust(WINGS * extent, sigma))
     taken *= extent > 2e-3 * sigma  # elsewhere, clipped and painted pixels must stay exactly equal
     light = light * points.mean_of(with_halo(taken / extent)).clamp_min(0)
-    doubt = DOUBT * min(width, reach) ** 2 / significance + (_variance(light) - 0.25).clamp_min(0) / 2
-    return Stars(_drawn(light, peaks, doubt, plane), taken)
+    uncertainty = SHAPE_VARIANCE * min(width, reach) ** 2 / significance + (_variance(light) - 0.25).clamp_min(0) / 2
+    return Stars(_drawn(light, peaks, uncertainty, plane), taken)
 
 
-def find_stars(image: Tensor, kernel: Tensor, sigma: Tensor, seen: Tensor) -> Stars | None:
-    """For a (C, H, W) image whose unseen pixels are filled, and a kernel of one or C channels."""
+def find_stars(image: Tensor, kernel: Tensor, sigma: Tensor, mask: Tensor) -> Stars | None:
+    """For a (C, H, W) image whose missing pixels are filled, and a kernel of one or C channels."""
     planes = zip(image, kernel.expand(len(image), -1, -1), sigma.expand_as(image), strict=True)
-    found = [_in_plane(*plane, seen) for plane in planes]
+    found = [_in_plane(*plane, mask) for plane in planes]
     if not any(found):
         return None
     none = Stars(*[torch.zeros_like(image[0])] * 2)

@@ -3,7 +3,7 @@
 import shutil
 from pathlib import Path
 
-from .._ground.storage import atomic_output
+from .._storage import atomic_output
 from ._fits import FITS
 from ._format import Format
 from ._jpeg import JPEG

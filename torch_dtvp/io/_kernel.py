@@ -5,8 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from .._front.psf import VOLUMES, looks_like_volume
-from .._ground.storage import atomic_output
+from .._checks import VOLUMES
+from .._kernels.psf import looks_like_volume
+from .._storage import atomic_output
 from . import _formats
 from ._page import plain_page
 from ._table import read_table

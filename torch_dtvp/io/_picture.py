@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._front.checks import ArrayLike, as_tensor
+from .._checks import ArrayLike, as_tensor
 from . import _formats
 from ._clipping import clipping
 from ._page import Page, plain_page
@@ -82,7 +82,7 @@ def write(
     planes = [page for array in arrays for page in array[(None,) * (4 - array.ndim)]]
     if like is None:
         pages = [plain_page(np.ascontiguousarray(np.moveaxis(plane, 0, 2))) for plane in planes]
-        pages, doubts = [page.as_float() if as_float else page for page in pages], []
+        pages, messages = [page.as_float() if as_float else page for page in pages], []
     else:
         shapes, wanted = [plane.shape for plane in planes], [page.shape for page in like._pages]
         if shapes != wanted:
@@ -90,7 +90,7 @@ def write(
         pairs = [
             (page.as_float() if as_float else page, plane) for page, plane in zip(like._pages, planes, strict=True)
         ]
-        pages, doubts = [page.with_image(plane) for page, plane in pairs], [clipping(*pair) for pair in pairs]
-    for message in filter(None, [_formats.loss_in(Path(path), pages), *doubts]):
+        pages, messages = [page.with_image(plane) for page, plane in pairs], [clipping(*pair) for pair in pairs]
+    for message in filter(None, [_formats.loss_in(Path(path), pages), *messages]):
         warnings.warn(message, stacklevel=2)
     _formats.write(Path(path), pages, overwrite)

@@ -1,0 +1,162 @@
+"""A TIFF file comes back whole. Inverting its picture stands in for restoring it."""
+
+import struct
+from pathlib import Path
+
+import numpy as np
+import pytest
+import tifffile
+from PIL import Image
+
+from torch_dtvp import io
+
+from ..test_files import RGB8, RGB16
+
+pytestmark = [pytest.mark.usefixtures("in_empty_folder"), pytest.mark.filterwarnings("error::UserWarning")]
+GREY, STACK = RGB8[..., 0].copy(), RGB16.transpose(2, 0, 1).repeat(2, 0)[:5].copy()
+FIRE = (np.arange(256) * [[3], [1.5], [0.5]]).clip(0, 255).astype(np.uint8)
+COMPRESSIONS = pytest.mark.parametrize("compression", [None, "zlib"])
+
+
+def inverted(top=255, target="out.tif", **options):
+    picture = io.read("in.tif")
+    io.write(target, [top - image for image in picture.images], like=picture, **options)
+    return tifffile.TiffFile(target) if target.endswith("tif") else Image.open(target)
+
+
+def equal(first, second):
+    np.testing.assert_array_equal(first, second)
+
+
+@pytest.mark.parametrize("as_float", [False, True])
+@pytest.mark.parametrize("options", [{}, {"imagej": True, "byteorder": ">"}])
+def test_a_stack_in_one_directory(options, as_float):
+    tifffile.imwrite("in.tif", STACK, truncate=True, metadata={"axes": "ZYX"}, **options)
+    series = inverted(65535, as_float=as_float).series[0]
+    assert series.axes == "ZYX" and (series.dataoffset is not None or not options)  # ImageJ needs one block
+    equal(series.asarray(), 65535 - STACK)
+
+
+def test_a_metamorph_stack():
+    planes = struct.pack("<6I", 1, 1, 2451545, 0, 2451545, 0) * len(STACK)
+    uic = [(33628, 4, 2, (0, 1), False), (33629, 5, 3 * len(STACK), planes, False)]
+    tifffile.imwrite("in.tif", STACK, truncate=True, extratags=uic, metadata={}, software="MetaMorph")
+    with tifffile.TiffFile("in.tif") as tiff:
+        entry, description = tiff.pages[0].tags[33629].offset, tiff.pages[0].description.encode()
+    data = bytearray(Path("in.tif").read_bytes().replace(description, b" " * len(description)))
+    data[entry + 4 : entry + 8] = struct.pack("<I", len(STACK))  # MetaMorph counts planes, not values
+    Path("in.tif").write_bytes(data)
+    result = inverted(65535)
+    assert result.is_stk
+    equal(result.asarray(), 65535 - STACK)
+    with pytest.warns(UserWarning, match="MetaMorph tags"):
+        equal(inverted(65535, "float.tif", as_float=True).asarray(), 65535 - STACK)
+
+
+@pytest.mark.parametrize("bits", [1, 2, 4, 12])
+def test_packed_samples_keep_their_brightness(bits):
+    top = 2**bits - 1
+    pixels = (STACK[0] >> (16 - bits)).astype(bool if bits == 1 else np.min_scalar_type(top))
+    tifffile.imwrite("in.tif", pixels, bitspersample=bits, photometric="minisblack")
+    page, png = inverted(max(top, 255)).pages[0], np.array(inverted(max(top, 255), "out.png"))
+    np.testing.assert_allclose(page.asarray() / (2**page.bitspersample - 1), 1 - pixels / top, atol=1e-9)
+    np.testing.assert_allclose(png / np.iinfo(png.dtype).max, 1 - pixels / top, atol=1e-5)
+
+
+@COMPRESSIONS
+def test_imagej_keeps_its_axes_luts_labels_and_ranges(compression):
+    stack = (STACK[:4] >> 8).astype(np.uint8).reshape(2, 2, 24, 32)
+    metadata = {
+        "axes": "TCYX",
+        "unit": "um",
+        "LUTs": [FIRE, FIRE[::-1]],
+        "Labels": list("abcd"),
+        "Ranges": (0, 9, 1, 8),
+    }
+    options = {"colormap": FIRE.astype(np.uint16) << 8, "resolution": (4, 4), "compression": compression}
+    tifffile.imwrite("in.tif", stack, imagej=True, metadata=metadata, **options)
+    result = inverted()
+    equal(result.asarray(), 255 - stack)
+    equal(result.pages[0].colormap, options["colormap"])
+    np.testing.assert_equal(result.imagej_metadata, tifffile.TiffFile("in.tif").imagej_metadata)
+    assert result.pages[0].resolution == (4, 4)
+
+
+def test_palettes_keep_their_depth_and_their_alpha():
+    ramp = np.arange(65536, dtype=np.uint16)[None].repeat(3, 0)
+    tifffile.imwrite("in.tif", STACK[0] >> 5, colormap=ramp)
+    equal(inverted(65535).asarray()[..., 1], 65535 - (STACK[0] >> 5))
+    Image.fromarray(RGB8).quantize(16).convert("PA").save("in.tif")
+    equal(inverted(target="alpha.tif").asarray(), np.array(Image.open("in.tif").convert("RGBA")) ^ [255, 255, 255, 0])
+    tifffile.imwrite(
+        "in.tif", GREY > 128, photometric="minisblack", extratags=[(320, "H", 6, (0, 65535, 0, 0, 65535, 0), 0)]
+    )
+    with tifffile.TiffFile("in.tif", mode="r+") as tiff:
+        tiff.pages[0].tags[262].overwrite(3)
+    equal(io.read("in.tif").image, 255 * np.stack([GREY > 128, 0 * GREY, GREY <= 128]))
+
+
+@pytest.mark.parametrize(
+    ("photometric", "extras"), [("rgb", [0]), ("rgb", [0, 2]), ("minisblack", [0, 0, 0, 0]), ("minisblack", [2, 0])]
+)
+def test_extra_bands_are_restored_and_never_become_alpha(photometric, extras):
+    colours = 3 if photometric == "rgb" else 1
+    pixels = np.dstack([RGB8, RGB8[::-1]])[..., : colours + len(extras)] | 1
+    tifffile.imwrite(
+        "in.tif", pixels, photometric=photometric, extrasamples=extras, planarconfig="contig", compression="lzw"
+    )
+    page = inverted().pages[0]
+    assert page.extrasamples == tuple(extras)
+    equal(page.asarray(), np.where([0] * colours + extras, pixels, 255 - pixels))
+    with pytest.raises(ValueError, match="bands"):
+        inverted(target="out.png")
+
+
+def test_premultiplied_alpha_becomes_straight_in_png():
+    tifffile.imwrite("in.tif", np.dstack([RGB8 // 3, np.full_like(GREY, 85)]), extrasamples=["assocalpha"])
+    equal(inverted().asarray()[..., :3], 85 - RGB8 // 3)
+    equal(np.array(inverted(target="out.png"))[..., :3], 255 - RGB8 // 3 * 3)
+
+
+def halved(pixels):
+    return pixels.reshape(*pixels.shape[:-2], 12, 2, 16, 2).mean((-3, -1)).round().astype(pixels.dtype)
+
+
+@COMPRESSIONS
+@pytest.mark.parametrize("marked", [0, 1])
+def test_overviews_are_drawn_anew_and_thumbnails_copied(compression, marked):
+    with tifffile.TiffWriter("in.tif") as tiff:
+        tiff.write(RGB8[:3, :3], subfiletype=1, photometric="rgb")
+        tiff.write(GREY, compression=compression)
+        tiff.write(halved(GREY), subfiletype=marked)
+    assert io.read("in.tif").image.shape == (1, 24, 32)
+    thumbnail, _, overview = inverted().pages
+    equal(thumbnail.asarray(), RGB8[:3, :3])
+    equal(overview.asarray(), halved(255 - GREY))
+
+
+@pytest.mark.parametrize("as_float", [False, True])
+def test_an_ome_pyramid(as_float):
+    with tifffile.TiffWriter("in.tif", ome=True, bigtiff=True) as tiff:
+        options = {"tile": (16, 16), "compression": "zlib"}
+        tiff.write(STACK, subifds=1, metadata={"axes": "CYX", "PhysicalSizeX": 0.1}, **options)
+        tiff.write(halved(STACK), subfiletype=1, **options)
+    result = inverted(65535, as_float=as_float)
+    full, half = result.series[0].levels
+    assert 'PhysicalSizeX="0.1"' in result.ome_metadata and ('Type="float"' in result.ome_metadata) == as_float
+    equal(full.asarray(), 65535 - STACK)
+    np.testing.assert_allclose(half.asarray(), halved(65535 - STACK), atol=0.5)
+
+
+@COMPRESSIONS
+def test_geotiff_tags_and_no_data(compression):
+    pixels = np.where(np.indices(GREY.shape)[1] < 5, 0, GREY | 1).astype(np.uint8)
+    pixels[9, 9] = 255
+    geo = [(33550, "d", 3, (30, 30, 0), 1), (34735, "H", 8, (1, 1, 0, 1, 1024, 0, 1, 1), 1), (42113, "s", 0, "0", 1)]
+    tifffile.imwrite("in.tif", pixels, extratags=geo, compression=compression)
+    equal(io.read("in.tif").image.mask[0], pixels == 0)
+    result = inverted()
+    equal(result.asarray(), np.where(pixels, (255 - pixels).clip(1), 0))
+    assert [result.pages[0].tags[tag[0]].value for tag in geo] == [tag[3] for tag in geo]
+    with pytest.warns(UserWarning, match="will not keep its GeoTIFF tags, no-data"):
+        inverted(target="out.png")

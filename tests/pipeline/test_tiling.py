@@ -1,0 +1,72 @@
+import pytest
+import torch
+
+from torch_dtvp import estimate_maps, restore
+from torch_dtvp._pipeline import tiling
+
+from ..helpers import STREAK, colour_photograph, observe, photograph, psnr
+
+
+@pytest.mark.parametrize(
+    ("method", "boundary", "truth"),
+    [
+        ("ml", "unknown", photograph(131, 149)),
+        ("ml", "periodic", photograph(96)),
+        ("ml", "unknown", colour_photograph(96)),
+        ("learned", "unknown", colour_photograph(96)),
+        ("tv", "unknown", photograph(96)),
+    ],
+)
+def test_tiles_agree_with_one_piece(method, boundary, truth):
+    observed = observe(truth, mode="wrap" if boundary == "periodic" else "reflect")
+    whole, tiled = (restore(observed, STREAK, method=method, boundary=boundary, tile=tile) for tile in (None, 64))
+    assert not torch.equal(whole, tiled)
+    assert psnr(tiled, truth) == pytest.approx(psnr(whole, truth), abs=0.05)
+    error = (tiled - whole).square().reshape(-1, *truth.shape[-2:])[:, 6:-6, 6:-6]
+    assert max(error.mean((0, 1)).max(), error.mean((0, 2)).max()).sqrt() < 0.002  # no row or column stands out
+
+
+def test_a_mosaic_stands_in_for_a_large_image(monkeypatch):
+    truth = photograph(300)
+    observed = observe(truth)
+    whole = restore(observed, STREAK)
+    for name, value in {"LARGEST_UNTILED": 10_000, "PATCH": 48, "PATCHES_A_SIDE": 4}.items():
+        monkeypatch.setattr(tiling, name, value)
+    # So small a sample is far coarser than the real one.
+    assert psnr(restore(observed, STREAK, tile=150), truth) == pytest.approx(psnr(whole, truth), abs=0.15)
+
+
+def test_bfloat16_in_a_large_image_changes_less_than_rounding_to_8_bits(monkeypatch):
+    observed, results = observe(colour_photograph(64)), []
+    monkeypatch.setattr(tiling, "LARGEST_UNTILED", 1000)
+    for is_native in (False, True):
+        monkeypatch.setattr(torch.cpu, "_is_avx512_bf16_supported", lambda answer=is_native: answer)
+        results.append(restore(observed, STREAK, tile=40))
+    assert 0 < (results[0] - results[1]).std() < 0.29 / 255
+
+
+def test_given_maps_are_tiled_too():
+    truth = photograph(80)
+    whole, tiled = (
+        restore(observe(truth), STREAK, maps=estimate_maps(truth, p_range=(1, 2)), tile=tile) for tile in (None, 40)
+    )
+    assert psnr(tiled, truth) == pytest.approx(psnr(whole, truth), abs=0.1)
+
+
+@pytest.mark.parametrize("tile", [None, 24])
+def test_a_solve_that_runs_out_of_iterations_warns(tile, monkeypatch):
+    monkeypatch.setattr("torch_dtvp._pipeline.choice.MAX_ITERATIONS", 2)
+    with pytest.warns(RuntimeWarning, match="did not converge in 2 iterations"):
+        restore(observe(photograph(40)), STREAK, 0.02, method="tv", tile=tile)
+
+
+def test_progress_rises_over_items_and_tiles(capsys, monkeypatch):
+    images, shares = observe(photograph(40)).expand(2, 1, -1, -1), []
+    monkeypatch.setattr("torch_dtvp._pipeline.pipeline.GROUP_VALUES", 1)
+    restore(images, STREAK, tile=20, iterations=2, progress=shares.append)
+    assert shares == sorted(shares) and len(set(shares)) == 10 and shares[-1] == 1
+    restore(images, STREAK, iterations=2, progress=True)
+    assert capsys.readouterr().err == ""  # a short job shows nothing
+    monkeypatch.setattr("torch_dtvp._pipeline.progress.LOG_INTERVAL", 0)
+    restore(images, STREAK, iterations=2, progress=True)
+    assert "left" in capsys.readouterr().err

@@ -1,0 +1,53 @@
+"""The discrepancy principle: how large a residual the restoration is to leave."""
+
+import math
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .. import _tensor_ops as ops
+from ..operators._fourier_system import Grid
+
+EXTRA_DISCREPANCY = 0.5
+CHANCE = 0.12  # in the logarithm of an energy
+
+
+def blur_radius(
+    spectrum: Tensor,
+    mask: Tensor | None,
+    hat: Tensor,
+    grid: Grid,
+    tau: Tensor | float | None,
+    measured: Tensor,
+    noise_multiplier: float,
+) -> Tensor:
+    """``tau sqrt(n)``, or by default a little more than the pilot's own residual, as (B, 1).
+
+    A good fit absorbs part of the noise, the more so the more freedom it has. Measuring from the pilot's
+    residual, not from ``sqrt(n)``, cancels most of an error in sigma.
+    """
+    rejected, values = 1 - hat, spectrum.shape[1] * math.prod(grid.shape)
+    share = 1.0 if mask is None else ops.weighted_mean(mask, None)
+    freedom = ops.spectral_mean(hat, grid.shape)
+    found = ops.spectral_mean(rejected.square() * ops.squared_magnitude(spectrum), grid.shape)
+    # Correlated noise has less energy than the white noise that is as harmful, and an empty channel has none.
+    expected = share * ops.spectral_mean(rejected * (rejected / noise_multiplier**2 + hat), grid.shape)
+    filled = (measured * F.softshrink(((found + 1e-9) / (expected + 1e-9)).log(), CHANCE)).exp()
+    if tau is not None:
+        # No image can absorb the noise that the blur cannot have made, so the strength scales only the rest.
+        energy = share * filled * (freedom + (1 - freedom) / noise_multiplier**2)
+        return tau * (values * energy.mean(1).flatten(1)).sqrt()
+    left = found if mask is None else (mask * grid.inverse(rejected * spectrum).square()).mean((1, 2, 3), keepdim=True)
+    energy = left + EXTRA_DISCREPANCY * share * freedom * filled.clamp_max(1)
+    return (values * energy.mean(1).flatten(1)).clamp_min(1e-6).sqrt()
+
+
+def operator_radius(
+    residual: Tensor, count: Tensor, freedom: Tensor, tau: Tensor | float | None, noise_multiplier: float
+) -> Tensor:
+    """The same from the pilot's residual, the number of measurements and the pilot's degrees of freedom."""
+    freedom = torch.minimum(freedom, count)
+    if tau is not None:
+        return tau * (freedom + (count - freedom) / noise_multiplier**2).clamp_min(1e-6).sqrt()
+    return (residual.square().sum(1, keepdim=True) + EXTRA_DISCREPANCY * freedom).clamp_min(1e-6).sqrt()

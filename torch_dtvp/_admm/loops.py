@@ -1,0 +1,130 @@
+"""The two ways to repeat the ADMM step: a fixed number of layers, or until it has converged."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.utils._pytree import tree_map
+from torch.utils.checkpoint import checkpoint
+
+from .._compile.fusion import as_now
+from .problem import Problem
+from .regulariser import Regulariser
+from .step import Layer, State, step, steps
+
+SEGMENT = 10  # layers between two checkpoints
+GROWTH, MOST_GROWTH = 1.05, 1e8
+DESCENT = 140  # iterations before the betas grow; growing at once would freeze them at a higher objective
+TOLERANCE, MAX_ITERATIONS = 1e-4, 1000  # of the stopping rule, by default
+RESIDUAL_TOLERANCE = 300  # times that of the change
+
+
+def recomputed(function: Callable[..., Any], recompute: bool) -> Callable[..., Any]:
+    """With ``recompute``, backward keeps only the function's arguments, and runs it again."""
+    if not (recompute and torch.is_grad_enabled()):
+        return function
+    mode = as_now()
+
+    def in_mode(*arguments: Any) -> Any:
+        with mode():
+            return function(*arguments)
+
+    return functools.partial(checkpoint, in_mode, use_reentrant=False)
+
+
+def unroll(
+    problem: Problem, regulariser: Regulariser, state: State, layers: Sequence[Layer], recompute: bool
+) -> tuple[State, list[Tensor]]:
+    """One step for each layer, and each one's mu."""
+    shrinkage, mus = regulariser.shrinkage(state.u), []
+    for first in range(0, len(layers), SEGMENT):
+        state, some = recomputed(steps, recompute)(problem, shrinkage, state, layers[first : first + SEGMENT])
+        mus += some
+    return state, mus
+
+
+class Stop(NamedTuple):
+    tolerance: float
+    max_iterations: int
+    record: bool
+
+
+class Progress(NamedTuple):
+    """One iteration's figures, each (B,). The change and the residuals are relative."""
+
+    objective: Tensor
+    change: Tensor
+    primal_residual: Tensor
+    dual_residual: Tensor
+    mu: Tensor
+
+
+def _relative(difference: Tensor, reference: Tensor) -> Tensor:
+    # In units of the noise, so a reference of rounding errors alone counts as nothing.
+    size = reference.flatten(1).norm(dim=1) + 1e-3 * reference[0].numel() ** 0.5
+    return difference.flatten(1).norm(dim=1) / size
+
+
+def _residuals(problem: Problem, before: State, after: State, layer: Layer) -> tuple[Tensor, Tensor]:
+    def both(old: Tensor, new: Tensor, auxiliary: Tensor, multiplier: Tensor, beta: Tensor) -> Tensor:
+        return torch.stack([_relative(new - auxiliary, new), _relative(beta * (new - old), multiplier)])
+
+    by_axis = problem.differences(before.u), problem.differences(after.u), *zip(*after.t, strict=True)
+    old, new, auxiliary, multiplier = (torch.cat(parts, dim=1).flatten(1) for parts in by_axis)
+    of_t = both(old, new, auxiliary, multiplier, layer.beta_t)
+    primal, dual = torch.maximum(of_t, both(before.residual, after.residual, *after.r, layer.beta_r))
+    return primal, dual
+
+
+def _value(problem: Problem, regulariser: Regulariser, state: State, layer: Layer) -> Tensor:
+    """The regulariser, plus the data term unless that is a constraint."""
+    value = regulariser.fields.penalty(torch.stack(problem.differences(state.u), 2)).flatten(1).sum(1)
+    value = value / regulariser.log_unit.exp().flatten()
+    return value + torch.where(layer.mu > 0, layer.mu * problem.data.cost(state.residual), 0)[:, 0]
+
+
+def converge(
+    problem: Problem, regulariser: Regulariser, state: State, layers: Sequence[Layer], stop: Stop, growth: float | None
+) -> tuple[State, int, bool, list[Progress]]:
+    """Take the layers in turn, then repeat the last until each item has stopped.
+
+    An item stops when ``|u_k - u_(k-1)| < tolerance |u_(k-1)|`` and its residuals are small: a large
+    beta makes the change small long before the solution is reached. Under p = 1 fixed betas let gradients
+    jump to zero and back for ever, so they grow. That freezes the iterates, and only the constraints can be checked.
+    """
+    non_convex = regulariser.fields.p.flatten(1).amin(1, keepdim=True) < 1
+    factor = 1 + (GROWTH - 1) * non_convex.to(state.u.dtype) if growth is None else torch.full_like(state.mu, growth)
+    done = torch.zeros(len(state.u), dtype=torch.bool, device=state.u.device)
+    history: list[Progress] = []
+    crop, shrinkage = problem.system.crop, regulariser.shrinkage(state.u)
+    for iteration in range(1, stop.max_iterations + 1):
+        # Short searches from scratch would leave an error that keeps the iterates from settling.
+        layer = layers[iteration - 1] if iteration <= len(layers) else layers[-1]._replace(warm=True)
+        if (beyond := iteration - max(len(layers), DESCENT)) > 0:
+            raised = (factor**beyond).clamp_max(MOST_GROWTH)
+            layer = layer._replace(beta_t=raised * layer.beta_t, beta_r=raised * layer.beta_r)
+        before, state = state, step(problem, shrinkage, state, layer)
+        if done.any():
+            state = _keep(done, before, state)
+        with torch.no_grad():
+            change = _relative(crop(state.u - before.u), crop(before.u))
+            settled = change < stop.tolerance
+            if stop.record or settled.any():
+                primal, dual = _residuals(problem, before, state, layer)
+                dual_counts = (factor[:, 0] == 1) | (beyond <= 0)
+                done = done | settled & (
+                    torch.maximum(primal, dual * dual_counts) < RESIDUAL_TOLERANCE * stop.tolerance
+                )
+            if stop.record:
+                history.append(
+                    Progress(_value(problem, regulariser, state, layer), change, primal, dual, state.mu[:, 0])
+                )
+        if done.all():
+            break
+    return state, iteration, bool(done.all()), history
+
+
+def _keep(done: Tensor, before: State, after: State) -> State:
+    return tree_map(lambda old, new: torch.where(done.view(-1, *[1] * (old.dim() - 1)), old, new), before, after)

@@ -1,0 +1,51 @@
+"""The weight mu of the data term, and the scales against which the betas are measured."""
+
+import torch
+from torch import Tensor
+
+from .. import _tensor_ops as ops
+from .._prox.fields import Fields
+from .problem import Problem
+from .regulariser import Regulariser
+from .statistics import GlobalStatistics
+from .step import Layer, State
+
+
+def _log_curvature(fields: Fields, problem: Problem, u: Tensor) -> Tensor:
+    """The mean logarithm of the regulariser's curvature at a gradient typical of u."""
+    energy = ops.gradient(u).square().sum((1, 2))[:, None]
+    mask = torch.ones_like(energy) if problem.mask is None else problem.mask.amax(1, keepdim=True)
+    log_typical = ops.weighted_mean((energy + 1e-2 * ops.weighted_mean(energy, mask) + 1e-6).log(), mask)
+    curvature = fields.log_weight + fields.p.log() + (fields.p / 2 - 1) * log_typical
+    return ops.weighted_mean(curvature, mask * (fields.log_weight > -60))  # zero weights do not count
+
+
+def normalised(regulariser: Regulariser, problem: Problem, guide: State, record: GlobalStatistics) -> Regulariser:
+    """With its typical curvature as its unit, so that one pair of betas serves all images."""
+    if regulariser.beta_factors is not None:  # it was made relative to the pilot's
+        return regulariser._replace(log_unit=problem.pilot.weight.log())
+    log_unit = record.once("curvature", lambda: _log_curvature(regulariser.fields, problem, guide.u))
+    return regulariser._replace(log_unit=log_unit)
+
+
+def layers_for(
+    problem: Problem,
+    regulariser: Regulariser,
+    betas: Tensor,
+    relaxation: float,
+    cold: int,
+    recorded_mus: list[Tensor] | None,
+) -> list[Layer]:
+    """The betas are relative: beta_t to the curvature, and beta_r to the expected mu."""
+    smoothing, unit = problem.pilot.weight.flatten(1), regulariser.log_unit.exp().flatten(1)
+    if problem.mu is None and not regulariser.sets_strength:
+        mus, inverse_mu = recorded_mus or [torch.zeros_like(smoothing)], smoothing
+    else:
+        inverse_mu = unit if problem.mu is None else unit / problem.mu.flatten(1)
+        mus = [inverse_mu.reciprocal()]
+    scales = torch.cat([torch.ones_like(inverse_mu), (inverse_mu + problem.least_smoothing).reciprocal()], dim=1)
+    scales = scales if regulariser.beta_factors is None else scales * regulariser.beta_factors
+    return [
+        Layer(pair[:, :1], pair[:, 1:], mus[min(index, len(mus) - 1)], index >= cold, relaxation)
+        for index, pair in enumerate(betas[:, None] * scales)
+    ]

@@ -1,0 +1,49 @@
+"""A denoiser as the regulariser of a general operator, by ADMM.
+
+The denoiser's noise level falls geometrically, and the data steps hold ever closer to its result (Zhang et al., 2021).
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import _tensor_ops as ops
+from .._prox.fields import Fields
+from .._prox.function import CONVEX_STEPS
+from ..operators._iterative_system import IterativeSystem
+from .loops import recomputed
+from .problem import Problem
+from .regulariser import Regulariser
+from .step import State, initial_state
+
+LEVELS, STEPS = 14, 14  # of the denoiser; of conjugate gradients before each
+FIRST_LEVEL, LAST_LEVEL = 1.2, 0.12  # relative to the pilot's mean deviation
+HIGHEST_LAST_LEVEL = 1.5  # in units of the data's noise
+COUPLING = 0.3  # the penalty, over the inverse of the level's square
+DUAL_DECAY = 0.5  # 0 is half-quadratic splitting; a whole multiplier would be stale at the next level
+
+Denoiser = Callable[[Tensor, Tensor], tuple[Tensor, Fields]]  # of an image and a level: its result, and maps for mu = 1
+
+
+def plug_and_play(problem: Problem, denoise: Denoiser, recompute: bool) -> tuple[State, Regulariser]:
+    """The last denoised image, and the regulariser for which it is nearly the minimiser."""
+    system, (u, residual, _) = problem.system, problem.pilot
+    assert isinstance(system, IterativeSystem)
+    contrast = ops.weighted_mean((u - u.mean((2, 3), keepdim=True)).abs(), None) + 1
+    first, last = FIRST_LEVEL * contrast, (1 / (LAST_LEVEL * contrast) + 1 / HIGHEST_LAST_LEVEL).reciprocal()
+
+    def advance(u: Tensor, residual: Tensor, denoised: Tensor, dual: Tensor, level: Tensor) -> tuple[Any, ...]:
+        weight = COUPLING / level.square()
+        u, residual = system.minimise((u, residual), weight.mul, weight, weight * (denoised - dual), 0, STEPS)
+        denoised, fields = denoise(u + dual, level)
+        return u, residual, denoised, DUAL_DECAY * (u + dual - denoised), fields
+
+    (denoised, fields), dual = denoise(u, first), torch.zeros_like(u)
+    for index in range(1, LEVELS):
+        level = first * (last / first) ** (index / (LEVELS - 1))
+        u, residual, denoised, dual, fields = recomputed(advance, recompute)(u, residual, denoised, dual, level)
+    fields = fields._replace(log_weight=fields.log_weight + (COUPLING / last.square()).log())
+    state = initial_state(problem, denoised, system.forward(denoised) - system.observed, is_pilot=False)
+    return state, Regulariser(fields, CONVEX_STEPS, sets_strength=True)

@@ -1,0 +1,52 @@
+"""What ADMM solves, and the way back to the user's units."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from .. import _tensor_ops as ops
+from .._noise.data_terms import Gaussian
+from .._noise.estimate import Noise
+from .._plan import Layout
+from ..operators._fourier_system import FourierSystem
+from ..operators._iterative_system import IterativeSystem
+
+
+class Pilot(NamedTuple):
+    """The first estimate: the minimiser of ``weight |D u|^2 + |A u - g|^2``."""
+
+    u: Tensor
+    residual: Tensor
+    weight: Tensor  # (B, 1, 1, 1)
+
+
+class Problem(NamedTuple):
+    """``min_u R(D u) + mu cost(A u - g)``, with noise of unit variance and u in channels of equal contrast."""
+
+    system: FourierSystem | IterativeSystem
+    pilot: Pilot
+
+    # The data term
+    data: Gaussian
+    mu: Tensor | None  # None: from the estimator, or such that the residual has the norm ``radius``
+    radius: Tensor
+    least_smoothing: float  # bounds beta_r: what the data miss moves only as fast as beta_t / beta_r allows
+
+    # The way back
+    noise: Noise
+    layout: Layout
+    unit: Tensor  # one unit of u in the image's own, (B, 1, 1, 1)
+    mu_unit: Tensor  # the data term in the user's units, over that here
+
+    # What the maps' estimators may need
+    span: Tensor  # the image's range
+    mask: Tensor | None = None  # of the observed pixels, on the grid
+    local: Tensor | None = None  # the noise's variance at each pixel, where it is not even
+    inpainting: bool = False
+
+    def differences(self, u: Tensor) -> tuple[Tensor, ...]:
+        return ops.within(ops.differences(u), self.system.interior)
+
+    def image(self, u: Tensor) -> Tensor:
+        """The unknown in the user's units and channels, still on the grid."""
+        return self.noise.unwhiten(self.layout.from_items(self.system.to_channels(u)))

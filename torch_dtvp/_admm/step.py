@@ -1,0 +1,122 @@
+"""One iteration of ADMM for ``min R(t) + mu cost(r)`` subject to ``t = D u`` and ``r = A u - g``."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import _tensor_ops as ops
+from .._compile.fusion import Fusable
+from .._noise.data_terms import Gaussian
+from .._prox.function import needs_global_search
+from .problem import Problem
+from .regulariser import Shrinkage
+
+
+class Split(NamedTuple):
+    """The auxiliary variable that a constraint ties to ``D u`` or to ``A u - g``, and the constraint's multiplier."""
+
+    auxiliary: Tensor
+    multiplier: Tensor
+
+    def prox_argument(self, value: Tensor, beta: Tensor, relaxation: float) -> Tensor:
+        return torch.addcmul(torch.lerp(self.auxiliary, value, relaxation), self.multiplier, beta.reciprocal())
+
+    @staticmethod
+    def after_prox(argument: Tensor, auxiliary: Tensor, beta: Tensor) -> "Split":
+        return Split(auxiliary, beta * (argument - auxiliary))
+
+    def right_hand_side(self, beta: Tensor) -> Tensor:
+        return beta * self.auxiliary - self.multiplier
+
+
+class State(NamedTuple):
+    u: Tensor
+    residual: Tensor  # A u - g, (B, N)
+    t: tuple[Split, ...]  # one for each axis, x first, shaped like u
+    r: Split
+    root: Tensor  # of the last prox, shaped like a map
+    mu: Tensor  # (B, 1)
+
+
+class Layer(NamedTuple):
+    """One iteration's parameters, each (B, 1)."""
+
+    beta_t: Tensor
+    beta_r: Tensor
+    mu: Tensor  # zero: from the discrepancy principle. One compilation then serves both cases
+    warm: bool  # the prox goes on from the last root
+    relaxation: float
+
+
+def initial_state(problem: Problem, u: Tensor, residual: Tensor, is_pilot: bool) -> State:
+    """The pilot's multipliers are known, which saves many iterations. Those of any other image start at zero."""
+    mu = problem.pilot.weight.flatten(1).reciprocal()
+    t = tuple(Split(part, part * is_pilot) for part in problem.differences(u))
+    r = Split(residual, problem.data.masked(mu * residual) * is_pilot)
+    return State(u, residual, t, r, torch.ones_like(u[:, :1]), mu)
+
+
+@Fusable
+def _update_t(
+    u: Tensor,
+    t: tuple[Split, ...],
+    interior: tuple[Tensor, ...] | None,
+    guess: Tensor | None,
+    shrinkage: Shrinkage,
+    beta_t: Tensor,
+    relaxation: float,
+) -> tuple[Tensor, ...]:
+    """Its part of the right-hand side, the prox's root, and each new split's two tensors."""
+    gradient = ops.within(ops.differences(u), interior)
+    q = [split.prox_argument(part, beta_t, relaxation) for split, part in zip(t, gradient, strict=True)]
+    shrunk, root = shrinkage.prox(q, beta_t, guess)
+    t = tuple(Split.after_prox(*pair, beta_t) for pair in zip(q, shrunk, strict=True))
+    from_t = ops.differences_adjoint(*ops.within([split.right_hand_side(beta_t) for split in t], interior))
+    return from_t, root, *(tensor for split in t for tensor in split)
+
+
+@Fusable
+def _update_r(
+    data: Gaussian, g: Tensor, radius: Tensor, residual: Tensor, r: Split, last_mu: Tensor, layer: Layer
+) -> tuple[Tensor, ...]:
+    """Its part of the right-hand side, mu, and the new split."""
+    _, beta_r, mu, _, relaxation = layer
+    w = r.prox_argument(residual, beta_r, relaxation)
+    mu = torch.where(mu > 0, mu, beta_r * data.discrepant_strength(w, radius, last_mu / beta_r))
+    r = Split.after_prox(w, data.prox(w, mu / beta_r), beta_r)
+    return torch.addcmul(r.right_hand_side(beta_r), beta_r, g), mu, *r
+
+
+def step(problem: Problem, shrinkage: Shrinkage, state: State, layer: Layer) -> State:
+    """Update the auxiliary variables, their multipliers and then the image.
+
+    With ``q = D u + rho_t / beta_t`` and ``w = A u - g + rho_r / beta_r``, both over-relaxed::
+
+        t = prox of R / beta_t at q               rho_t = beta_t (q - t)
+        r = prox of mu cost / beta_r at w         rho_r = beta_r (w - r)
+        (beta_t D'D + beta_r A'A) u = D' (beta_t t - rho_t) + A' (beta_r (r + g) - rho_r)
+
+    How the last line is solved is up to ``problem.system``.
+    """
+    system = problem.system
+    beta_t, beta_r = (beta.view(-1, *[1] * (state.u.dim() - 1)) for beta in (layer.beta_t, layer.beta_r))
+    # The global search is too long for one graph, and fuses its own parts.
+    update_t = _update_t.eager if needs_global_search(shrinkage.newton_steps, state.u) else _update_t
+    guess = state.root if layer.warm else None
+    from_t, root, *t = update_t(state.u, state.t, system.interior, guess, shrinkage, beta_t, layer.relaxation)
+    from_r, mu, *r = _update_r(
+        problem.data, system.observed, problem.radius, state.residual, state.r, state.mu, layer._replace(warm=False)
+    )
+    u, residual = system.solve((state.u, state.residual), from_t, from_r, beta_t, beta_r)
+    return State(u, residual, tuple(Split(*t[first : first + 2]) for first in range(0, len(t), 2)), Split(*r), root, mu)
+
+
+def steps(problem: Problem, shrinkage: Shrinkage, state: State, layers: Sequence[Layer]) -> tuple[State, list[Tensor]]:
+    """The state after a step for each layer, and each one's mu."""
+    mus = []
+    for layer in layers:
+        state = step(problem, shrinkage, state, layer)
+        mus.append(state.mu)
+    return state, mus

@@ -1,0 +1,208 @@
+"""Turn what the user passed into (B, C, H, W) tensors, or say what is wrong with it."""
+
+import math
+from collections.abc import Collection, Sequence
+from numbers import Integral, Real
+from typing import Any
+
+import numpy
+import torch
+from torch import Tensor
+
+ArrayLike = Tensor | numpy.ndarray | Sequence[Any]
+Level = float | ArrayLike
+VOLUMES = "3-D PSFs and volumes are not supported yet: restore the planes one by one, with the PSF's plane of focus"
+
+
+def is_readable(tensor: Tensor) -> bool:
+    """Whether values can be looked at without stalling a device or breaking a compiled graph."""
+    if torch.compiler.is_compiling():
+        return False
+    return tensor.is_cpu and not isinstance(tensor, torch._subclasses.FakeTensor)
+
+
+def check_choice(name: str, value: object, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name}={value!r} is unknown: choose one of {', '.join(map(repr, choices))}")
+
+
+def check_count(name: str, value: Any, least: int) -> None:
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
+        raise ValueError(f"{name}={value!r}: pass a whole number, at least {least}")
+
+
+def check_positive(name: str, value: Any) -> None:
+    if not isinstance(value, Real) or not 0 < float(value) < math.inf:
+        raise ValueError(f"{name}={value!r}: pass a positive, finite number")
+
+
+def check_boundary(boundary: object) -> None:
+    check_choice("boundary", boundary, ("unknown", "periodic"))
+
+
+def check_window(window: Any) -> None:
+    if not isinstance(window, Integral) or int(window) < 1 or int(window) % 2 == 0:
+        raise ValueError(f"window={window!r} has no centre pixel: pass an odd number such as 7")
+
+
+def check_p_range(p_range: Sequence[float]) -> None:
+    if len(p_range) != 2 or not 0 < p_range[0] <= p_range[1] < math.inf:
+        raise ValueError(f"p_range={p_range!r}: pass (low, high) with 0 < low <= high, such as (0.1, 2.0)")
+
+
+def require(holds: Tensor, name: str, values: Tensor, remedy: str) -> None:
+    if not holds.all():
+        bad = values.detach().expand_as(holds)[~holds]
+        count = f" ({len(bad)} of its {holds.numel()} values are wrong)" if holds.numel() > 1 else ""
+        raise ValueError(f"{name} holds {bad[0].item():g}{count}: {remedy}")
+
+
+def as_tensor(name: str, value: Any, like: Tensor | None = None, allow_complex: bool = False) -> Tensor:
+    """Cast before it moves, since not every device has float64."""
+    if not isinstance(value, Tensor):
+        try:
+            array = numpy.asarray(value)
+            value = torch.from_numpy(array.astype(array.dtype.newbyteorder("="), order="C"))
+        except (TypeError, ValueError) as error:
+            raise TypeError(f"{name} is a {type(value).__name__}: pass a tensor or an array of numbers") from error
+    elif not torch.compiler.is_compiling() and type(value).__module__.startswith("torchvision"):
+        value = value.as_subclass(Tensor)
+    if value.is_complex() and not allow_complex:
+        raise TypeError(f"{name} has dtype {value.dtype}: pass real values")
+    return value if like is None else value.to(like.dtype).to(like.device)
+
+
+def channels_first(name: str, value: Any, channel_axis: int | None) -> Any:
+    """With that axis third from the end. Two axes have no channels, and a masked array stays one."""
+    if channel_axis is None or value is None or isinstance(value, str):
+        return value
+    array = value if isinstance(value, numpy.ma.MaskedArray) else as_tensor(name, value)
+    if array.ndim < 3:
+        return array
+    if not isinstance(channel_axis, Integral) or not -array.ndim <= channel_axis < array.ndim:
+        raise ValueError(f"channel_axis={channel_axis!r}: pass one of the {array.ndim} axes of {name}, such as -1")
+    return array.movedim(channel_axis, -3) if isinstance(array, Tensor) else numpy.moveaxis(array, channel_axis, -3)
+
+
+def unmasked(image: ArrayLike, mask: ArrayLike | None) -> tuple[Tensor, ArrayLike | None]:
+    """The image as a tensor, and a mask that also leaves out what a NumPy masked array hides."""
+    tensor = as_tensor("image", image)
+    if not isinstance(image, numpy.ma.MaskedArray) or not numpy.ma.is_masked(image):
+        return tensor, mask
+    batch = as_batch(tensor, guess_layout=False)
+    shown = ~torch.from_numpy(numpy.ma.getmaskarray(image).copy()).view(batch.shape)
+    shown = shown[:, :1] if (shown == shown[:, :1]).all() else shown
+    return tensor, shown if mask is None else shown & check_mask(mask, batch, values=True)
+
+
+def result_dtype(tensor: Tensor) -> torch.dtype:
+    return tensor.dtype if tensor.is_floating_point() else torch.float32
+
+
+def working_dtype(tensor: Tensor) -> torch.dtype:
+    return torch.float64 if tensor.dtype == torch.float64 else torch.float32
+
+
+def as_batch(image: Tensor, guess_layout: bool = True) -> Tensor:
+    """(H, W), (C, H, W) or (B, C, H, W) to (B, C, H, W) in the working precision."""
+    shape = tuple(image.shape)
+    if image.dim() not in (2, 3, 4):
+        volumes = f". {VOLUMES}" if image.dim() > 4 else ""
+        raise ValueError(f"image has shape {shape}: pass (H, W), (C, H, W) or (B, C, H, W){volumes}")
+    if image.numel() == 0:
+        raise ValueError(f"image has shape {shape} and is empty: pass at least one pixel")
+    if guess_layout and image.dim() > 2 and shape[-1] in (1, 3, 4) and min(shape[-3], shape[-2]) > 4:
+        raise ValueError(
+            f"image has shape {shape}, which looks channels-last: pass channel_axis=-1 to restore or estimate_kernel, "
+            "and elsewhere put the channels first. If they are first, pass channels='joint'"
+        )
+    return image[(None,) * (4 - image.dim())].to(working_dtype(image))
+
+
+def check_finite(image: Tensor) -> None:
+    if not all(bound.isfinite() for bound in image.detach().aminmax()):
+        require(image.isfinite(), "image", image, "replace NaN and infinite pixels, or leave them out with mask=")
+
+
+def check_kernel(kernel: ArrayLike, image: Tensor, values: bool) -> Tensor:
+    if isinstance(kernel, str):
+        raise TypeError(f"kernel={kernel!r}: only restore estimates a kernel, so pass estimate_kernel(image) here")
+    kernel = as_tensor("kernel", kernel, image)
+    given, (batch, channels, height, width) = tuple(kernel.shape), image.shape
+    if kernel.dim() == 3 and channels == 1:
+        kernel = kernel[:, None]
+    elif kernel.dim() == 3 and len(kernel) > 1:
+        if len(kernel) == batch == channels:
+            raise ValueError(
+                f"kernel has shape {given}, which could be one for each item or for each channel: "
+                "pass (B, 1, h, w) or (1, C, h, w)"
+            )
+        kernel = kernel[:, None] if len(kernel) == batch else kernel
+    if kernel.dim() in (2, 3):
+        kernel = kernel[(None,) * (4 - kernel.dim())]
+    if (
+        kernel.dim() != 4
+        or kernel.numel() == 0
+        or len(kernel) not in (1, batch)
+        or kernel.shape[1] not in (1, channels)
+    ):
+        volumes = f". {VOLUMES}" if len(given) in (3, 5) else ""
+        raise ValueError(
+            f"kernel has shape {given}: pass (h, w), ({batch}, 1, h, w) for each item, "
+            f"or (1, {channels}, h, w) for each channel{volumes}"
+        )
+    if kernel.shape[-2] > height or kernel.shape[-1] > width:
+        raise ValueError(
+            f"kernel has shape {given}, larger than the {height} x {width} image: crop it, as kernels.prepare does"
+        )
+    if values:
+        require(kernel.isfinite(), "kernel", kernel, "pass finite values")
+    return kernel / kernel_sums("kernel", kernel, values)
+
+
+def kernel_sums(name: str, kernel: Tensor, values: bool = True) -> Tensor:
+    total = kernel.sum((-2, -1), keepdim=True)
+    if values and (total.abs() <= 1e-5 * kernel.abs().sum((-2, -1), keepdim=True)).any():
+        raise ValueError(f"{name} sums to zero, so it erases the mean brightness: pass a blur kernel")
+    return total
+
+
+def check_sigma(sigma: Level, image: Tensor, values: bool) -> Tensor:
+    remedy = "pass the noise's standard deviation, zero or more, or None to estimate it"
+    if isinstance(sigma, int | float):
+        if not 0 <= sigma < math.inf:
+            raise ValueError(f"sigma={sigma}: {remedy}")
+        return image.new_ones(len(image), 1, 1, 1) * sigma
+    sigma = as_tensor("sigma", sigma, image)
+    if sigma.numel() not in (1, len(image)):
+        raise ValueError(
+            f"sigma has shape {tuple(sigma.shape)}: pass one value, or one for each of the {len(image)} items"
+        )
+    if values:
+        require(sigma.isfinite() & (sigma >= 0), "sigma", sigma, remedy)
+    return sigma.reshape(-1, 1, 1, 1).expand(len(image), 1, 1, 1)
+
+
+def broadcasts(shape: Sequence[int], target: Sequence[int]) -> bool:
+    return len(shape) == len(target) and all(size in (1, full) for size, full in zip(shape, target, strict=True))
+
+
+def check_mask(mask: ArrayLike, image: Tensor, values: bool) -> Tensor:
+    mask = as_tensor("mask", mask)
+    given = tuple(mask.shape)
+    if mask.dtype != torch.bool:
+        if values:
+            require((mask == 0) | (mask == 1), "mask", mask, "pass booleans, True where a pixel was observed")
+        mask = mask != 0
+    mask = mask.to(image.device)
+    mask = mask[:, None] if mask.dim() == 3 and image.shape[1] == 1 else mask[(None,) * (4 - mask.dim())]
+    if not broadcasts(mask.shape, image.shape) or mask.shape[2:] != image.shape[2:]:
+        raise ValueError(f"mask has shape {given}: pass {tuple(image.shape[2:])} or the shape of the image")
+    if values and not mask.flatten(2).any(2).all():
+        raise ValueError("mask is empty for an image or a channel: it must be True where a pixel was observed")
+    return mask
+
+
+def as_given(result: Tensor, image: Tensor) -> Tensor:
+    """In the shape and the floating-point type of the user's image."""
+    return result.reshape(image.shape).to(result_dtype(image))

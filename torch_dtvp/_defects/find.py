@@ -1,0 +1,162 @@
+"""Find all the defects of an image, and decide what becomes of each."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.utils._pytree import tree_map_only
+
+from .._noise.estimate import local_noise_level
+from .._noise.photons import estimate_black_level
+from .._observation import Observation
+from .._settings import Settings
+from .._tensor_ops import eroded, label, running_max, shepard_fill
+from .lights import find_lights, steepest_falls
+from .overlays import find_overlays
+from .paint import find_bars, find_paint
+from .spikes import find_spikes
+from .stars import Stars, find_stars
+
+SMALLEST_SIDE = 16
+LEAST_JUMP, NOISE_JUMP = 0.04, 5.0  # a step is evidence above this share of the range, and so many times the noise
+SPECK = 6  # pixels: a painted area up to this size is a fault of the sensor
+MOST_SPIKES = 0.1  # more than this share is noise
+LEAST_LEFT = 0.1  # if less than this share would remain, the picture is a drawing
+
+
+class Defects(NamedTuple):
+    """Masks are (H, W), and the lights (C, H, W)."""
+
+    unusable: Tensor  # these pixels say nothing about the scene
+    kept: Tensor  # those of them that come back unchanged; the others are filled in
+    lights: Tensor | None  # added to the result
+    glow: Tensor | None  # subtracted from the data
+    too_sharp: float  # the share of the image that was kept only for being sharp
+
+    def remove_from(self, observation: Observation) -> Observation:
+        usable = observation.only(~self.unusable[None, None]) if self.unusable.any() else observation
+        image = observation.image.clone() if self.glow is None else observation.image - self.glow.unsqueeze(0)
+        return usable._replace(image=image.masked_fill_(self.unusable, 0))
+
+    def put_back(self, restored: Tensor, image: Tensor) -> Tensor:
+        return torch.where(self.kept, image, restored if self.lights is None else restored + self.lights.unsqueeze(0))
+
+
+def _with_stars(defects: Defects | None, stars: Stars) -> Defects:
+    if defects is None:
+        nowhere = torch.zeros_like(stars.scene[0], dtype=torch.bool)
+        return Defects(nowhere, nowhere, *stars, 0.0)
+    if defects.lights is None or defects.glow is None:
+        return defects._replace(lights=stars.scene, glow=stars.light)
+    return defects._replace(lights=stars.scene + defects.lights, glow=stars.light + defects.glow)
+
+
+def _filled(image: Tensor, mask: Tensor) -> Tensor:
+    if mask.all():
+        return image
+    level = (image * mask).sum() / mask.expand_as(image).sum().clamp_min(1)
+    return torch.where(mask, image, level + shepard_fill(image - level, mask.to(image.dtype)))
+
+
+def _broad(marks: Tensor) -> Tensor:
+    """Without specks and thin strokes."""
+    return marks & running_max(eroded(marks, 2), 2)
+
+
+def _sensor_faults(marks: Tensor) -> Tensor:
+    """Specks and dead lines, among the marks that have no larger one close by."""
+    groups, boxes = label(running_max(marks, 3))
+    sizes = groups[marks].bincount(minlength=len(boxes) + 1)
+    lines = (marks.float().mean(0, keepdim=True) > 0.9) | (marks.float().mean(1, keepdim=True) > 0.9)
+    return marks & ((sizes <= SPECK)[groups] | lines & ~running_max(eroded(marks, 1), 2))
+
+
+def find_defects(observation: Observation, settings: Settings | None = None) -> Defects | None:
+    """The defects of a single item, if it has any. Without a blur any detail is possible, so only paint is found."""
+    if min(observation.image.shape[2:]) < SMALLEST_SIDE:
+        return None
+    observation = tree_map_only(Tensor, Tensor.detach, observation)
+    if settings is not None and settings.noise == "poisson":
+        light = observation.image - estimate_black_level(observation, settings)
+        sigma = (settings.gain * light.clamp_min(settings.gain)).sqrt()
+    else:
+        sigma = local_noise_level(observation.image, observation.weights())
+    kernel, mask = (None if part is None else part[0] for part in (observation.kernel, observation.mask))
+    image, impulses = observation.image[0], settings is not None and settings.noise == "impulse"
+    if mask is None:
+        mask = torch.ones_like(image[0], dtype=torch.bool)
+    else:
+        image, mask = _filled(image, mask), mask.all(0)
+    stars = None if kernel is None or impulses else find_stars(image, kernel, sigma[0], mask)
+    if stars is None:
+        return _find(image, kernel, sigma[0], mask, impulses)
+    return _with_stars(_find(image - stars.light, kernel, sigma[0], mask, impulses), stars)
+
+
+class _Marks(NamedTuple):
+    """(H, W) masks of what was found so far."""
+
+    bars: Tensor
+    painted: Tensor  # the bars included; these come back unchanged
+    faults: Tensor  # these are filled in
+
+
+def _paint(image: Tensor, kernel: Tensor | None, sigma: Tensor, mask: Tensor, span: float, impulses: bool) -> _Marks:
+    jump, nowhere = max(LEAST_JUMP * span, NOISE_JUMP * float(sigma.mean())), torch.zeros_like(mask)
+    # A step along which the kernel does not blur is no evidence, and does no harm.
+    falls = [0.0, 0.0] if kernel is None else steepest_falls(kernel.mean(0))
+    axes = [axis for axis, fall in zip((-2, -1), falls, strict=True) if fall < 0.95]
+    if not axes or jump <= 0:
+        return _Marks(nowhere, nowhere, nowhere)
+    bars = find_bars(image, axes, max(LEAST_JUMP * span, jump / 2))
+    painted = find_paint(image, eroded(mask, 2), axes, jump) & ~bars  # a filled hole would fake a sharp step
+    if impulses:  # salt and pepper are of one value too
+        painted = _broad(painted)
+    faults = _sensor_faults(painted) if painted.any() else nowhere
+    return _Marks(bars, bars | (painted & ~faults), nowhere if kernel is None else faults)
+
+
+def _with_spikes(marks: _Marks, image: Tensor, kernel: Tensor, sigma: Tensor, mask: Tensor) -> _Marks:
+    planes = zip(image, kernel.expand(len(image), -1, -1), sigma.expand_as(image), strict=True)
+    spikes = torch.stack([find_spikes(*plane) for plane in planes]).any(0)
+    if not spikes.any() or spikes.float().mean() >= MOST_SPIKES:
+        return marks
+    spikes &= eroded(mask, 1)
+    painted = marks.painted | spikes & running_max(marks.painted, 2)  # the fringe of a caption
+    return marks._replace(painted=painted, faults=marks.faults | spikes & ~painted)
+
+
+def _sharper_than_blur(
+    marks: _Marks, image: Tensor, kernel: Tensor, sigma: Tensor, mask: Tensor, span: float
+) -> Defects:
+    """With the spikes, the clipped lights and the overlays."""
+    bars, painted, faults = _with_spikes(marks, image, kernel, sigma, mask)
+    lights = find_lights(image, kernel, mask & ~bars, painted | faults, float(image.max() - image.min()))
+    kept, unusable = painted, painted | faults
+    if lights is not None:
+        painted = painted & ~lights.covered
+        kept, unusable = painted | lights.glare & ~faults, painted | faults | lights.glare | lights.covered
+
+    flat = _broad(painted)
+    usable = mask & ~(unusable & ~kept | flat)
+    unlit = image if lights is None else (plane - glow for plane, glow in zip(image, lights.glow, strict=True))
+    rest = (_filled(plane[None], usable)[0] for plane in unlit)  # one at a time, for the sake of memory
+    planes = zip(rest, kernel.expand(len(image), -1, -1), sigma.expand_as(image), strict=True)
+    overlays = torch.stack([find_overlays(*plane, span, kept & ~flat) for plane in planes]).any(0)
+    scene, glow = (None, None) if lights is None else (lights.scene, lights.glow)
+    return Defects(unusable | overlays, kept | overlays, scene, glow, float((overlays & ~unusable).float().mean()))
+
+
+def _find(image: Tensor, kernel: Tensor | None, sigma: Tensor, mask: Tensor, impulses: bool) -> Defects | None:
+    """With ``impulses`` the data term deals with whatever is not paint."""
+    sample = image.flatten()[:: max(1, image.numel() // 15_000) | 1].sort().values
+    # A few very bright pixels must not raise the threshold for all.
+    span = float(sample[len(sample) * 999 // 1000] - sample[len(sample) // 1000])
+    marks = _paint(image, kernel, sigma, mask, span, impulses)
+    if kernel is None or impulses:
+        found = Defects(marks.painted | marks.faults, marks.painted, None, None, 0.0)
+    else:
+        found = _sharper_than_blur(marks, image, kernel, sigma, mask, span)
+    if not (found.unusable & mask).any() or (mask & ~found.unusable).sum() < LEAST_LEFT * mask.sum():
+        return None
+    return found._replace(unusable=found.unusable & mask, kept=found.kept & mask)

@@ -1,1 +1,0 @@
-"""The entry points: input is checked and normalised here, once."""

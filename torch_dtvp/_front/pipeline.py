@@ -1,5 +1,0 @@
-"""Released pickles look for ``Restoration`` here."""
-
-from .restoration import Restoration
-
-__all__ = ["Restoration"]

@@ -1,0 +1,1 @@
+"""Each pixel's exponent, orientation, anisotropy and weight, and their estimators."""

@@ -1,0 +1,101 @@
+"""The estimator on its own: for samples, and for the gradients of an image."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .. import _checks as checks
+from .._arguments import check_observation
+from .._checks import ArrayLike, Level
+from .._compile.fusion import fusing
+from .._presets import NOISE_FLOOR
+from .._prox.fields import Fields
+from .._tensor_ops import central_gradient, safe_sqrt, weighted_mean
+from .bggd import BGGD
+from .likelihood import Search, fit_windows, floored, moments
+from .local_fit import RHO_MAX, fit_locally, gradient_moments
+from .maps import Maps, ellipse_e1, ellipse_theta, to_maps
+
+FEW_SAMPLES = 256  # up to here the likelihood can have several maxima
+SAMPLE_RHO_MAX = 0.9999
+MAP_ROUNDS = 4
+
+
+def _negative_log_likelihood(fit: Fields) -> Tensor:
+    """For each sample, up to a constant."""
+    return (
+        torch.log1p(-fit.a.square() - fit.b.square()) / 2
+        + torch.lgamma(1 + 2 / fit.p)
+        + 2 / fit.p * (1 + math.log(2) - fit.log_weight)
+    )
+
+
+def fit_bggd(samples: ArrayLike, p_range: tuple[float, float] = (0.1, 2.0)) -> BGGD:
+    """The maximum-likelihood distribution of (..., N, 2) samples. Differentiable once."""
+    checks.check_p_range(p_range)
+    samples = checks.as_tensor("samples", samples)
+    if samples.dim() < 2 or samples.shape[-1] != 2 or samples.numel() == 0:
+        raise ValueError(f"samples has shape {tuple(samples.shape)}: pass (..., N, 2) with N of 1 or more")
+    if checks.is_readable(samples):
+        checks.require(samples.isfinite(), "samples", samples, "pass finite values")
+    count = samples.shape[-2]
+    # Small p spreads the samples' sizes over more than float32 can square.
+    rows = samples.double().reshape(1, 1, -1, count, 2)
+    unit = rows.detach().abs().amax((3, 4))[..., None].clamp_min(1e-100)
+    planes = floored(moments(*(rows / unit[..., None]).unbind(-1)), 1e-60)
+
+    def fit_from(p_start: float) -> Fields:
+        search = Search(*p_range, SAMPLE_RHO_MAX, p_start, rounds=300, tolerance=1e-9 if count <= FEW_SAMPLES else 1e-7)
+        with fusing(False):
+            return fit_windows(planes, (1, count), 1, search)
+
+    best = fit_from(1.0)
+    for p_start in p_range if count <= FEW_SAMPLES else ():
+        other = fit_from(p_start)
+        better = _negative_log_likelihood(other) < _negative_log_likelihood(best) - 1e-12
+        best = Fields(*(torch.where(better, new, old) for new, old in zip(other, best, strict=True)))
+    p, a, b, log_weight = best.in_unit(1 / unit).each(lambda field: field.reshape(samples.shape[:-2]))
+    dtype = checks.working_dtype(samples)
+    return BGGD(
+        p.to(dtype),
+        ellipse_e1(a, b).to(dtype),
+        ellipse_theta(a.to(dtype), b.to(dtype)),
+        (-2 * log_weight / p).exp().to(dtype),
+    )
+
+
+def estimate_maps(
+    image: ArrayLike,
+    window: int = 7,
+    *,
+    p_range: tuple[float, float] = (0.1, 2.0),
+    sigma: Level | None = None,
+    boundary: str = "unknown",
+    compile: bool | None = None,
+) -> Maps:
+    """Fit a BGGD to the central differences in the window around every pixel. Differentiable once.
+
+    Args:
+        image: (H, W), (C, H, W) or (B, C, H, W). Channels share the maps.
+        window: an odd side length.
+        p_range: the bounds on the exponent.
+        sigma: gradients well under this level count as flat, which bounds the weight in flat areas.
+            None takes a hundredth of the image's standard deviation.
+        boundary: windows are mirrored at an "unknown" border, and wrap around a "periodic" one.
+        compile: fuse the estimator with ``torch.compile``; None does so where the size repays it.
+    """
+    checks.check_window(window)
+    checks.check_p_range(p_range)
+    checks.check_boundary(boundary)
+    image = checks.as_tensor("image", image)
+    readable, periodic = checks.is_readable(image), boundary == "periodic"
+    batch, _, level, *_ = check_observation(image, None, sigma, None, None, guess_layout=True, values=readable)
+    contrast = safe_sqrt(weighted_mean((batch - weighted_mean(batch, None)).square(), None))
+    unit = torch.where(contrast > 1e-15, contrast, 1)
+    floor = NOISE_FLOOR * (1e-4 if level is None else (level / unit).square().clamp_min(1e-10))
+    planes = gradient_moments(central_gradient(batch / unit, periodic), floor, directional=True)
+    search = Search(*p_range, RHO_MAX, p_start=2.0, rounds=MAP_ROUNDS)
+    with fusing(compile, batch.numel()):
+        fields = fit_locally(planes, window, 1, search, periodic)
+    return to_maps(fields.in_unit(1 / unit))

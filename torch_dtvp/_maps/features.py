@@ -1,0 +1,95 @@
+"""What a network is shown of the problem, and how its outputs become maps."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import _tensor_ops as ops
+from .._admm.pilot import hat_matrix
+from .._admm.problem import Problem
+from .._admm.step import State
+from .._plan import Layout
+from .._prox.fields import Fields
+from ..operators._fourier_system import FourierSystem
+from .local_fit import RHO_MAX
+
+SHARPER_VIEW = 0.08  # the second view of the residual is smoothed this much less than the pilot
+# A measured level grows uncertain between these multiples of the white level, or these numbers of levels in the range.
+NOT_WHITE, FAINT = (1.0, 1.3), (30.0, 70.0)
+FEATURES, CONDITIONS, NOISE_CONDITIONS = 6, 29, 8
+
+
+class Context(NamedTuple):
+    """What stays the same in all rounds."""
+
+    system: FourierSystem
+    filters: Tensor  # (B, 2, ...): two that deblur, with unit noise gain
+    level: Tensor  # of the pilot's noise, at each place if the noise is uneven
+    local: Tensor | float  # that unevenness
+    conditions: Tensor
+
+
+def describe(problem: Problem) -> Context:
+    system, smoothing = problem.system, problem.pilot.weight
+    assert isinstance(system, FourierSystem)
+    filters = [system.quadratic_filter(smoothing * factor) for factor in (1, SHARPER_VIEW)]
+    levels = [system.grid.mean(system.power * each.square()).sqrt() for each in filters]
+    hat = hat_matrix(system.power, system.laplacian, smoothing)
+    spread = ops.from_spectrum(torch.complex(hat, torch.zeros_like(hat)), system.grid.shape)
+    spread = ops.pad(spread, 2, periodic=True)[..., :5, :5] / spread[..., :1, :1]
+    scalars = torch.cat([smoothing, *levels, system.grid.mean(hat)], dim=1).log() / 3
+    conditions = torch.cat([scalars.flatten(1), spread.flatten(1)], dim=1)
+    local = 1.0 if problem.local is None else problem.local.sqrt()
+    return Context(system, torch.cat(filters, dim=1) / torch.cat(levels, dim=1), levels[0] * local, local, conditions)
+
+
+def _of_luminance(values: Tensor, layout: Layout) -> Tensor:
+    return values[::3].repeat_interleave(3, dim=0) if layout.opponent_items else values
+
+
+def noise_conditioning(problem: Problem, context: Context) -> Tensor:
+    """How far each item departs from white noise of a known level under an exact kernel. All zeros if it does not."""
+    noise, layout, zero = problem.noise, problem.layout, torch.zeros_like(problem.pilot.weight)
+    excess, measured = (layout.spread(each, len(noise.mean)) + zero for each in (noise.excess, noise.measured))
+    # A level that was found to be white is as good as known, unless it is so faint that a kernel's error could matter.
+    blurred = ops.ramp(context.system.grid.mean(context.system.power), 1, 0.5)
+    evidence = torch.maximum(ops.ramp(excess, *NOT_WHITE), blurred * ops.ramp(problem.span, *FAINT))
+    uncertainty = measured * _of_luminance(evidence, layout)
+    signal = uncertainty * (problem.span.log() - 4) / 2
+    place = torch.arange(len(zero), device=zero.device).view_as(zero) % 3 if layout.opponent_items else zero
+    flags = place > 0, zero + layout.opponent_items, zero + problem.inpainting, zero + noise.kernel_estimated
+    levels = excess.log(), _of_luminance(excess, layout).log(), uncertainty, signal
+    return torch.cat([*levels, *(flag.to(zero.dtype) for flag in flags)], dim=1).flatten(1)
+
+
+def spatial_conditioning(problem: Problem) -> Tensor:
+    """Where pixels are missing, and how the noise varies."""
+    zero = torch.zeros_like(problem.pilot.u[:, :1])
+    missing, uneven = (
+        0 if problem.mask is None else 1 - problem.mask,
+        0 if problem.local is None else problem.local.log() / 2,
+    )
+    return torch.cat([zero + missing, zero + uneven], dim=1)
+
+
+def features(problem: Problem, state: State, context: Context) -> Tensor:
+    """The gradient, its multiplier, and views of what the image leaves unexplained, each in units of its noise."""
+    views = ops.from_spectrum(
+        context.system.adjoint(problem.data.masked(state.residual)) * context.filters, context.system.grid.shape
+    )
+    slopes = (part / context.level for part in (*ops.differences(state.u), *(split.multiplier for split in state.t)))
+    parts = *slopes, views / context.local
+    # Linear at the size of the noise, and a square root for strong edges.
+    return torch.cat([part * part.abs().add_(4).rsqrt_() for part in parts], dim=1)
+
+
+def as_fields(outputs: Tensor, problem: Problem, context: Context, log_strength: Tensor) -> Fields:
+    exponent, a, b, strength = outputs.split(1, dim=1)
+    p = 1 + exponent.sigmoid()
+    shrink = RHO_MAX * (1 + a * a + b * b).rsqrt()
+    # An output of zero gives the pilot's curvature at a gradient of the size of its noise.
+    log_weight = (
+        (2 * strength + log_strength).clamp(-15, 15) + (problem.pilot.weight / 2).log() + (2 - p) * context.level.log()
+    )
+    return Fields(p, a * shrink, b * shrink, log_weight)

@@ -1,0 +1,140 @@
+"""The per-pixel parameters of the regulariser."""
+
+import math
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import numpy
+import torch
+from torch import Tensor
+
+from .._checks import broadcasts, require
+from .._legacy import allow_old_name
+from .._prox.fields import Fields
+from .._storage import atomic_output
+from .._tensor_ops import safe_sqrt
+
+FORMAT_VERSION = 1
+
+
+def ellipse_e1(a: Tensor, b: Tensor) -> Tensor:
+    return 1 + safe_sqrt(a * a + b * b)
+
+
+def ellipse_theta(a: Tensor, b: Tensor) -> Tensor:
+    theta = torch.atan2(b, torch.where((a == 0) & (b == 0), 1, a)) / 2 % math.pi
+    return torch.where(theta < math.pi, theta, 0)  # a tiny negative angle rounds up to pi
+
+
+def broadcast_together(*values: Tensor | float) -> tuple[Tensor, ...]:
+    """Numbers and tensors as float tensors of one shape, dtype and device."""
+    given = [torch.from_numpy(value) if isinstance(value, numpy.ndarray) else value for value in values]
+    tensors = [value for value in given if isinstance(value, Tensor)]
+    double = not tensors or any(tensor.dtype == torch.float64 for tensor in tensors)
+    dtype = torch.float64 if double else torch.float32
+    device = max(tensors, key=Tensor.dim).device if tensors else None
+    return torch.broadcast_tensors(*(torch.as_tensor(value, dtype=dtype, device=device) for value in given))
+
+
+@dataclass(frozen=True, eq=False)
+class Maps:
+    """The parameters of ``sum_i weight_i (g_i' inverse(Sigma_i) g_i)^(p_i / 2)``, g being the gradient.
+
+    Any axis may have length one, and then broadcasts. C is 1 when the channels share the maps.
+
+    Attributes:
+        p: the exponent, (B, C, H, W), positive.
+        anisotropy: (a, b) of ``Sigma = [[1 + a, b], [b, 1 - a]]``, (B, C, 2, H, W), inside the unit disc.
+        weight: (B, C, H, W), not negative, for gradients in the image's own units.
+    """
+
+    p: Tensor
+    anisotropy: Tensor
+    weight: Tensor
+
+    @classmethod
+    def from_ellipse(
+        cls, p: Tensor | float, e1: Tensor | float, theta: Tensor | float, weight: Tensor | float = 1.0
+    ) -> "Maps":
+        """Build maps from numbers or tensors that broadcast to (B, 1, H, W), with e1 in [1, 2)."""
+        p, e1, theta, weight = (
+            field[(None,) * (4 - field.dim())] for field in broadcast_together(p, e1, theta, weight)
+        )
+        direction = torch.stack([torch.cos(2 * theta), torch.sin(2 * theta)], dim=2)
+        return cls(p.clone(), (e1[:, :, None] - 1) * direction, weight.clone())
+
+    @property
+    def e1(self) -> Tensor:
+        """The larger eigenvalue of Sigma: 1 when isotropic, near 2 along a clean edge."""
+        return ellipse_e1(*self.anisotropy.unbind(2))
+
+    @property
+    def theta(self) -> Tensor:
+        """The direction of the dominant gradient, in [0, pi), from +x towards +y (down the rows)."""
+        return ellipse_theta(*self.anisotropy.unbind(2))
+
+    @property
+    def m(self) -> Tensor:
+        """The scale for which ``weight = m^(-p/2)``, in squared image units."""
+        return self.weight ** (-2 / self.p)
+
+    def to(self, *args: Any, **kwargs: Any) -> "Maps":
+        """Like ``Tensor.to``."""
+        return Maps(*(field.to(*args, **kwargs) for field in (self.p, self.anisotropy, self.weight)))
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write a NumPy ``.npz`` archive of ``version``, ``p``, ``anisotropy`` and ``weight``."""
+        arrays: dict[str, Any] = {name: field.numpy(force=True) for name, field in vars(self).items()}
+        with atomic_output(path, overwrite) as file:
+            numpy.savez(file, version=FORMAT_VERSION, **arrays)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Maps":
+        """Read what ``save`` wrote. Nothing is unpickled."""
+        with open(path, "rb") as file:
+            try:
+                archive = numpy.load(file, allow_pickle=False)
+                version = int(archive["version"])
+                if version == FORMAT_VERSION:
+                    return cls(*(torch.from_numpy(archive[name]) for name in ("p", "anisotropy", "weight")))
+            except Exception as error:  # zipfile, zlib and numpy each raise their own
+                raise ValueError(f"{path} does not hold maps ({error}): write it with Maps.save") from error
+        raise ValueError(f"{path} has format version {version}, not {FORMAT_VERSION}: upgrade torch_dtvp")
+
+
+def to_fields(maps: Maps) -> Fields:
+    a, b = maps.anisotropy.unbind(2)
+    return Fields(maps.p, a, b, maps.weight.clamp_min(torch.finfo(maps.weight.dtype).tiny).log())
+
+
+def to_maps(fields: Fields) -> Maps:
+    return Maps(fields.p, torch.stack([fields.a, fields.b], dim=2), fields.log_weight.exp())
+
+
+def check_maps(maps: Maps, image: Tensor, values: bool) -> Fields:
+    if not isinstance(maps, Maps):
+        raise TypeError(f"maps is a {type(maps).__name__}: pass a Maps, such as Maps.from_ellipse(p, e1, theta)")
+    maps = maps.to(image.dtype).to(image.device)
+    if maps.anisotropy.dim() != 5 or maps.anisotropy.shape[2] != 2:
+        raise ValueError(f"maps.anisotropy has shape {tuple(maps.anisotropy.shape)}: pass (B, 1, 2, H, W)")
+    fields = to_fields(maps)
+    for field in fields:
+        if not broadcasts(field.shape, image.shape):
+            raise ValueError(
+                f"maps have shape {tuple(field.shape)}, which does not broadcast to {tuple(image.shape)}: "
+                "pass maps made for an image of this size"
+            )
+    if values:
+        require(maps.p.isfinite() & (maps.p > 0), "maps.p", maps.p, "pass positive exponents")
+        require(maps.e1 < 2, "maps.e1", maps.e1, "keep e1 under 2")
+        require(
+            maps.weight.isfinite() & (maps.weight >= 0),
+            "maps.weight",
+            maps.weight,
+            "pass finite weights, zero or more",
+        )
+    return Fields(*torch.broadcast_tensors(*fields))
+
+
+allow_old_name(Maps)

@@ -1,0 +1,1 @@
+"""Estimating the noise, and the data term of each noise law."""

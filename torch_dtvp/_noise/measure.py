@@ -1,0 +1,41 @@
+"""The first step of the method: decide which pixels count, and how far they can be trusted."""
+
+import torch
+
+from .._observation import Observation
+from .._plan import Plan
+from .._settings import Settings
+from .._tensor_ops import weighted_mean
+from .estimate import Noise, allowing_for_kernel_error, mean_and_contrast, measure_noise
+from .impulses import find_impulses
+from .photons import estimate_black_level, relative_variance
+
+
+def without_impulses(observation: Observation, settings: Settings) -> Observation:
+    if settings.noise != "impulse":
+        return observation
+    image, mask = observation.image, observation.weights()
+    mean, contrast = (part.mean(1, keepdim=True) for part in mean_and_contrast(image, mask))
+    sigma = None if observation.sigma is None else observation.sigma / contrast
+    sound = ~find_impulses((image - mean) / contrast, mask, sigma)
+    return observation.only(sound)._replace(inpainting=observation.kernel is None)
+
+
+def measure(observation: Observation, settings: Settings, plan: Plan) -> Noise:
+    image, kernel, sigma, mask = observation.image, observation.kernel, observation.sigma, observation.weights()
+    black_level = estimate_black_level(observation, settings) if settings.noise == "poisson" else None
+    if black_level is not None:
+        mean = torch.maximum(weighted_mean(image, mask), black_level + 1e-3 * settings.gain)
+        sigma = (settings.gain * (mean - black_level).clamp_min(1e-3 * settings.gain)).sqrt()
+    noise = measure_noise(
+        image, kernel, sigma, mask, periodic=settings.periodic, colour=plan.colour, one_level=plan.one_level
+    )
+    if observation.estimated_kernel and observation.sigma is None:
+        noise = allowing_for_kernel_error(noise, image, mask)
+    if black_level is not None:
+        local = relative_variance(observation, black_level) if plan.photon_variance else None
+        noise = noise._replace(mean=mean, black_level=black_level, local=local)
+    return noise._replace(
+        levels=plan.noise_multiplier * noise.levels,
+        measured=noise.measured if settings.tau is None else torch.zeros_like(noise.measured),
+    )

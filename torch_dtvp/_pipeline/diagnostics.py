@@ -1,0 +1,170 @@
+"""Say when a result cannot be trusted, with the likely cause and the remedy."""
+
+from collections.abc import Iterator
+from enum import Enum, auto
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._checks import VOLUMES, ArrayLike, as_tensor
+from .._kernels.psf import flaws, looks_like_volume
+from .._noise.estimate import Noise, mean_and_contrast, white_level
+from .._observation import Observation
+from .._settings import Settings
+from .indicators import Indicators
+
+SMALLEST_SIDE = 32  # under it, the figures are mostly chance
+TOO_LOW, TOO_HIGH = 0.8, 4.0  # a given sigma, over the measured one
+GRAIN = 0.06  # of the contrast: so much of what looks like noise may belong to the scene
+UNCONVERGED, UNDERFITTED, ROUGH = 0.5, 1.6, 1.7  # limits on the Indicators
+UNDERSHOOT, UNDERSHOT_SHARE = 0.06, 0.01  # of the range, below black; of the pixels
+SCENE_LIKE, PATCHY = 0.18, 2.3  # misfit over contrast, and its patchiness, that only a sharp scene gives
+VISIBLE = 0.02  # of the contrast: a smaller residual harms no picture
+SEAM = 3.0  # a step across the border, over the steps beside it
+TOO_SHARP_SHARE = 0.15
+
+
+class Cause(Enum):
+    SIGMA = auto()
+    SOLVER = auto()
+    STRENGTH = auto()
+    BOUNDARY = auto()
+    SHARPER_THAN_KERNEL = auto()
+    PARTLY_SHARP = auto()
+    RINGING = auto()
+    NO_KERNEL = auto()
+
+
+class Diagnostic(NamedTuple):
+    cause: Cause
+    message: str
+
+
+def about_kernel(kernel: ArrayLike | None) -> list[str]:
+    """Of a kernel as it was given, and has been checked."""
+    if kernel is None:
+        return []
+    values = as_tensor("kernel", kernel).detach().cpu().double().numpy()
+    planes = values.reshape(-1, *values.shape[-2:])
+    if values.ndim == 3 and looks_like_volume(planes):
+        return [f"the kernel passes through a focus, but its planes were taken for channels. {VOLUMES}."]
+    for plane in planes:
+        if found := flaws(plane[None] * np.sign(plane.sum())):
+            return [f"the kernel {' and '.join(found)}. If that is not meant, pass it through kernels.prepare."]
+    return []
+
+
+def _about_sigma(observation: Observation, noise: Noise, settings: Settings, contrast: float) -> Iterator[str]:
+    if observation.sigma is None and settings.noise != "poisson":
+        return
+    sigma, found = float(noise.sigma), float(noise.misfit)
+    if observation.kernel is None:
+        if settings.noise == "gaussian" and observation.mask is None and sigma > 0:
+            found = float(white_level(observation.image, None).min())
+            if sigma**2 < TOO_LOW**2 * (found**2 - (GRAIN * contrast) ** 2):
+                yield f"sigma={sigma:.3g} looks too low: the noise is about {found:.3g}. Leave sigma out to measure it."
+    elif sigma < TOO_LOW * found and found > 2e-3 * contrast:
+        name = f"gain={settings.gain:g}" if settings.noise == "poisson" else f"sigma={sigma:.3g}"
+        remedy = "Check gain and offset" if settings.noise == "poisson" else "Leave sigma out"
+        yield (
+            f"{name} looks too low: the data depart from a blurred scene by about {found:.3g}, so the level was "
+            f"raised. {remedy}, and lower strength for a sharper result."
+        )
+    elif observation.sigma is not None and sigma > max(TOO_HIGH * found, 0.2 * contrast) and found > 0:
+        yield f"sigma={sigma:.3g} looks too high: the noise is about {found:.3g}. Leave sigma out to measure it."
+
+
+def _wraps_badly(image: Tensor) -> bool:
+    def step(axis: int, first: int, second: int) -> Tensor:
+        return (image.select(axis, first) - image.select(axis, second)).abs().mean()
+
+    return any(2 * step(axis, 0, -1) > SEAM * (step(axis, 0, 1) + step(axis, -1, -2)) for axis in (2, 3))
+
+
+def undershot_share(image: Tensor, restored: Tensor) -> float:
+    """The share of the result that is well under black, as only ringing is."""
+    darkest, brightest = image.detach().aminmax()
+    return float((restored < darkest.clamp_max(0) - UNDERSHOOT * (brightest - darkest)).float().mean())
+
+
+def _about_result(
+    observation: Observation,
+    restored: Tensor,
+    noise: Noise,
+    indicators: Indicators,
+    settings: Settings,
+    contrast: float,
+) -> Diagnostic | None:
+    residual, primal_residual, roughness, patchiness = (
+        float(figure.nan_to_num().max())
+        for figure in (indicators.residual, indicators.primal_residual, indicators.roughness, indicators.patchiness)
+    )
+    underfitted = residual > UNDERFITTED * max(settings.strength**0.5, settings.strength**-0.5, settings.tau or 1)
+    underfitted = underfitted and residual * float(noise.unit(per_channel=False)) > VISIBLE * contrast
+    if not restored.isfinite().all() or primal_residual > UNCONVERGED or (underfitted and settings.mu is None):
+        return Diagnostic(
+            Cause.SOLVER,
+            "the solver stopped far from a solution, so the result cannot be trusted. "
+            "Leave beta_t, beta_r and iterations at their defaults.",
+        )
+    if underfitted and observation.sigma is None:
+        return Diagnostic(
+            Cause.STRENGTH, f"mu={settings.mu:g} smooths far more than the noise asks for. Raise it, or leave it out."
+        )
+    if observation.kernel is None:
+        return None
+    if settings.periodic and observation.mask is None and _wraps_badly(observation.image):
+        return Diagnostic(
+            Cause.BOUNDARY, "the image does not wrap around, so its borders will ring. Use boundary 'unknown'."
+        )
+
+    rings = roughness > ROUGH or undershot_share(observation.image, restored) > UNDERSHOT_SHARE
+    if rings and (settings.strength < 1 or settings.states_objective):
+        return Diagnostic(
+            Cause.STRENGTH, "the result shows amplified noise or ringing. Raise strength or tau, or lower mu."
+        )
+    if float(noise.misfit) > SCENE_LIKE * contrast and patchiness > PATCHY:
+        return Diagnostic(
+            Cause.SHARPER_THAN_KERNEL,
+            "the image is sharper than this kernel allows, so the result may be worse. Try a smaller kernel or none.",
+        )
+    if rings and observation.estimated_kernel:
+        return Diagnostic(
+            Cause.RINGING,
+            "the result rings a little, so the estimated kernel is not exact. Raise strength if that shows.",
+        )
+    if rings:
+        return Diagnostic(
+            Cause.RINGING,
+            "the result rings: the kernel is probably too large, flipped or wrong. Check it, or raise strength.",
+        )
+    return None
+
+
+@torch.no_grad()
+def diagnose(
+    observation: Observation,
+    restored: Tensor,
+    noise: Noise,
+    indicators: Indicators,
+    settings: Settings,
+    too_sharp: float,
+) -> list[Diagnostic]:
+    """About one item, of whose pixels the share ``too_sharp`` was left alone."""
+    if min(observation.image.shape[2:]) < SMALLEST_SIDE:
+        return []
+    contrast = float(mean_and_contrast(observation.image, observation.weights())[1].max())
+    found = [Diagnostic(Cause.SIGMA, message) for message in _about_sigma(observation, noise, settings, contrast)]
+    if too_sharp > TOO_SHARP_SHARE:
+        found.append(
+            Diagnostic(
+                Cause.PARTLY_SHARP,
+                f"{too_sharp:.0%} of the image is sharper than this kernel allows, and was left as it is. "
+                "Try a smaller kernel or none.",
+            )
+        )
+    elif diagnostic := _about_result(observation, restored, noise, indicators, settings, contrast):
+        found.append(diagnostic)
+    return found

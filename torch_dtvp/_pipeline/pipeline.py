@@ -1,0 +1,162 @@
+"""What ``restore`` does around the solver: find the kernel and the defects, cut tiles, and check the result."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.utils._pytree import tree_map_only
+
+from .. import _checks as checks
+from .._arguments import Call, check_call
+from .._blind.search import Estimate
+from .._compile.fusion import full_precision, fusing
+from .._defects.find import Defects, find_defects
+from .._maps.weights import warn_outside_training
+from .._noise.estimate import white_level
+from .._observation import Measurements, Observation
+from .._settings import Settings
+from .._solver import Solver, about_fit
+from ..operators import Blur
+from .blind import AUTOMATIC, find_kernel
+from .choice import choose_solver, settings_for
+from .diagnostics import Cause, Diagnostic, about_kernel, diagnose, undershot_share
+from .indicators import measure_indicators
+from .linear_light import Curve
+from .progress import Meter
+from .tiling import run_tiled, tile_size
+
+GROUP_VALUES = 1 << 19  # on a CPU, batch items are solved in groups that stay in cache
+RUINED, DOUBTFUL = 0.02, 0.003  # shares of the pixels under black, at which a confirmed or other kernel is given up
+
+
+class Item(NamedTuple):
+    """What became of one item of a batch."""
+
+    image: Tensor  # (C, H, W)
+    sigma: float
+    method: str | None  # None: it was left as it is
+    diagnostics: list[Diagnostic]
+    estimate: Estimate | None = None  # of its kernel
+
+
+class Pipeline:
+    """The options of ``restore`` that hold for any image. They are checked at once."""
+
+    def __init__(
+        self,
+        method: str = "auto",
+        tile: int | None = None,
+        find_defects: bool = True,
+        linear_light: bool = False,
+        **options: Any,
+    ) -> None:
+        self.settings, self.automatic = settings_for(method, options), method == "auto"
+        self.tile, self.find_defects, self.linear_light = tile, find_defects, linear_light
+        if tile is not None:
+            checks.check_count("tile", tile, 16)
+        if linear_light and self.settings.noise == "poisson":
+            raise ValueError("linear_light=True, but photon counts are linear already: leave it out")
+
+    def __call__(self, call: Call, meter: Meter) -> tuple[Tensor, list[Item]]:
+        """The restored batch and its items. Their diagnostics are raised as warnings."""
+        shape = None
+        if isinstance(call.kernel, str) and call.operator is None:
+            checks.check_choice("kernel", call.kernel, AUTOMATIC)
+            shape, call = AUTOMATIC[call.kernel], call._replace(kernel=None)
+        checked = check_call(call, self.settings, always_values=True)
+        data, settings = checked.data, checked.settings
+        with full_precision(data[0].device), fusing(settings.compile, data[0].numel()):
+            if isinstance(data, Measurements):
+                items = self._reconstruct(data, settings)
+            else:
+                items = self._restore_pictures(data, settings, shape, meter)
+        meter(1)
+        # A flawed kernel is the cause of whatever else went wrong.
+        flaws = about_kernel(call.operator.kernel if type(call.operator) is Blur else call.kernel)
+        for message in flaws or [found.message for item in items for found in item.diagnostics]:
+            warnings.warn(message, stacklevel=3)
+        images = [item.image for item in items]
+        return checked.as_given(images[0][None] if len(images) == 1 else torch.stack(images)), items
+
+    def _reconstruct(self, data: Measurements, settings: Settings) -> list[Item]:
+        for name, value in (("tile", self.tile), ("linear_light", self.linear_light)):
+            if value:
+                raise ValueError(f"{name}={value} needs a picture and a kernel: leave it out with this operator")
+        solver = choose_solver(data, settings, self.automatic)
+        solution = solver.run(data)
+        _warn_unless_converged(solver, solution.converged)
+        if message := about_fit(solution, solver.settings):
+            warnings.warn(message, stacklevel=4)
+        pairs = zip(solution.image(), solution.problem.noise.sigma.flatten().tolist(), strict=True)
+        return [Item(image, sigma, solver.settings.method, []) for image, sigma in pairs]
+
+    def _restore_pictures(self, stored: Observation, settings: Settings, shape: str | None, meter: Meter) -> list[Item]:
+        curve = Curve.of(stored.image) if self.linear_light else None
+        batch, count = stored if curve is None else curve.linearise(stored), len(stored.image)
+        solver = choose_solver(stored, settings, self.automatic)
+        in_groups = stored.image.is_cpu or tile_size(stored, self.tile)
+        size = 1 if shape else max(1, GROUP_VALUES // stored.image[0].numel()) if in_groups else count
+        items = []
+        for first in range(0, count, size):
+            group = batch.items(first, size)
+            part = meter.part(first, count, len(group.image))
+            items += self._deblur(solver, group, part) if shape is None else [self._blind(group, settings, shape, part)]
+            part(1)
+        if curve is None:
+            return items
+        encoded = curve.encode(torch.stack([item.image for item in items]))
+        triples = zip(items, encoded, curve.slope(stored).flatten().tolist(), strict=True)
+        return [item._replace(image=image, sigma=item.sigma / slope) for item, image, slope in triples]
+
+    def _blind(self, picture: Observation, settings: Settings, shape: str, meter: Meter) -> Item:
+        estimate = find_kernel(picture, shape)
+        if estimate.declined is None:
+            kernel = estimate.kernel.to(picture.image)[None, None]
+            blurred = picture._replace(kernel=kernel, inpainting=False, estimated_kernel=True)
+            (item,) = self._deblur(choose_solver(blurred, settings, self.automatic), blurred, meter)
+            too_large = any(found.cause is Cause.SHARPER_THAN_KERNEL for found in item.diagnostics)
+            allowed = RUINED if estimate.confirmed else DOUBTFUL
+            if not too_large and undershot_share(picture.image, item.image) < allowed:
+                return item._replace(estimate=estimate)
+            estimate = Estimate.none("the best kernel that was found makes it ring", kernel)
+        sigma = float(white_level(picture.image.detach(), picture.weights()).mean())
+        declined = Diagnostic(Cause.NO_KERNEL, f"the image was left as it is: {estimate.declined}.")
+        return Item(picture.image[0].clone(), sigma, None, [declined], estimate)
+
+    def _deblur(self, solver: Solver, group: Observation, meter: Meter) -> list[Item]:
+        """An item with defects is solved alone, so that its mask does not change the others."""
+        pictures = [group.items(index, 1) for index in range(len(group.image))]
+        found = [find_defects(each, solver.settings) if self.find_defects else None for each in pictures]
+        if all(defects is None for defects in found):
+            return self._solve(solver, group, None, meter)
+        return [self._solve(solver, *pair, meter)[0] for pair in zip(pictures, found, strict=True)]
+
+    def _solve(self, solver: Solver, group: Observation, defects: Defects | None, meter: Meter) -> list[Item]:
+        usable = group if defects is None else defects.remove_from(group)
+        if (tile := tile_size(group, self.tile)) is None:
+            solution = solver.run(usable)
+            restored, noise, indicators = solution.image(), solution.problem.noise, measure_indicators(solution)
+        else:
+            restored, noise, indicators = run_tiled(solver, usable, tile, meter)
+        _warn_unless_converged(solver, indicators.converged)
+        warn_outside_training(solver.settings, usable)
+
+        too_sharp, items = 0.0 if defects is None else defects.too_sharp, []
+        for index, image in enumerate(restored if defects is None else defects.put_back(restored, group.image)):
+            own_noise, own_indicators = _of_item((noise, indicators), index, len(restored))
+            found = diagnose(
+                usable.items(index, 1), restored[index], own_noise, own_indicators, solver.settings, too_sharp
+            )
+            items.append(Item(image, float(own_noise.sigma.detach()), solver.settings.method, found))
+        return items
+
+
+def _warn_unless_converged(solver: Solver, converged: bool) -> None:
+    if solver.stop is not None and not converged:
+        message = f"ADMM did not converge in {solver.stop.max_iterations} iterations: try method='ml'"
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+
+
+def _of_item(figures: Any, index: int, count: int) -> Any:
+    return tree_map_only(Tensor, lambda each: each.chunk(count)[index], figures)

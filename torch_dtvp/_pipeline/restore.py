@@ -1,0 +1,67 @@
+"""One call that restores an image."""
+
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor
+
+from .. import _checks as checks
+from .._arguments import Call
+from .._checks import ArrayLike, Level
+from .._maps.maps import Maps
+from ..operators import Operator
+from .pipeline import Pipeline
+from .progress import metered
+
+
+def restore(
+    image: ArrayLike,
+    kernel: ArrayLike | str | None = None,
+    sigma: Level | None = None,
+    *,
+    operator: Operator | None = None,
+    method: str = "auto",
+    boundary: str = "unknown",
+    noise: str = "gaussian",
+    mask: ArrayLike | None = None,
+    maps: Maps | None = None,
+    tile: int | None = None,
+    find_defects: bool = True,
+    linear_light: bool = False,
+    channel_axis: int | None = None,
+    progress: bool | Callable[[float], object] = False,
+    **options: Any,
+) -> Tensor:
+    """Deblur, denoise or reconstruct an image, and warn if the result cannot be trusted.
+
+    Args:
+        image: (H, W), (C, H, W) or (B, C, H, W), in any unit. Integers come back as float32.
+            The hidden values of a NumPy masked array count as unobserved.
+        kernel: (h, w), or one for each item or channel; it is scaled to sum to one. None denoises.
+            "auto" estimates it as ``estimate_kernel`` does, and "gaussian:auto", "disk:auto" or "motion:auto" within
+            that shape. An image for which none is found comes back as it is, with a warning.
+        sigma: the noise's standard deviation in the image's units, or one for each item; None estimates it.
+        operator: any linear forward model, in place of a kernel. The image is then its measurements, and unless it
+            is a blur, sigma is needed.
+        method: "learned", "ml", "tv", "paper", "tvp" or "tvp-sv". "auto" is "learned" where that serves the call,
+            and otherwise "ml".
+        boundary: "unknown", as a camera gives, or "periodic".
+        noise: "gaussian", "poisson" or "impulse".
+        mask: True where a pixel was observed.
+        maps: used in place of the method's own.
+        tile: the largest side of a tile; None tiles only large images.
+        find_defects: set aside painted areas, hot and dead pixels and clipped lights, and fit stars on their own.
+        linear_light: undo the sRGB curve first, and apply it again to the result.
+        channel_axis: the axis of channels, such as -1 for (H, W, C). It also holds for a kernel or a mask that has
+            more than two axes, and for the result.
+        progress: True shows a bar with the time left. A function is called with the share that is done.
+        options: any other argument of ``DTVpRestorer``, such as ``strength``, ``channels`` or ``gain``.
+    """
+    pipeline = Pipeline(method, tile, find_defects, linear_light, boundary=boundary, noise=noise, **options)
+    named = {"image": image, "kernel": kernel, "mask": mask}
+    image, kernel, mask = (checks.channels_first(*each, channel_axis) for each in named.items())
+    if not (isinstance(progress, bool) or callable(progress)):
+        raise ValueError(f"progress={progress!r}: pass True, False, or a function that takes the share that is done")
+    with metered(progress) as meter:
+        restored, _ = pipeline(Call(image, kernel, sigma, maps, mask, operator), meter)
+    return restored if channel_axis is None or restored.dim() < 3 else restored.movedim(-3, channel_axis)

@@ -1,0 +1,1 @@
+"""The regulariser as ADMM meets it: its value and its proximal operator."""

@@ -1,0 +1,57 @@
+"""The regulariser on its own: its value and its prox."""
+
+import torch
+from torch import Tensor
+
+from . import _checks as checks
+from ._checks import ArrayLike
+from ._compile.fusion import fusing
+from ._maps.maps import Maps, check_maps
+from ._prox.function import GLOBAL_SEARCH, prox
+from ._tensor_ops import gradient
+
+
+def dtvp(image: ArrayLike, maps: Maps) -> Tensor:
+    """``sum_i weight_i (g_i' inverse(Sigma_i) g_i)^(p_i / 2)`` over periodic forward differences g.
+
+    Returns (B,) for a (B, C, H, W) image, else a scalar. Channels that share maps share the bracket.
+    """
+    image = checks.as_tensor("image", image)
+    batch = checks.as_batch(image, guess_layout=False)
+    readable = checks.is_readable(batch)
+    if readable:
+        checks.check_finite(batch)
+    value = check_maps(maps, batch, readable).penalty(gradient(batch)).flatten(1).sum(1)
+    return value if image.dim() == 4 else value[0]
+
+
+def prox_dtvp(q: Tensor, maps: Maps, beta: Tensor | float, *, compile: bool | None = None) -> Tensor:
+    """The global minimiser of ``weight (t' inverse(Sigma) t)^(p/2) + beta/2 |t - q|^2`` at every pixel.
+
+    Differentiable once, for q, beta and the maps.
+
+    Args:
+        q: (B, C, 2, H, W), d/dx first. Channels that share maps share the bracket.
+        maps: with any p > 0.
+        beta: a positive number, one for each item, or a tensor that broadcasts to (B, 1, H, W).
+        compile: fuse the search with ``torch.compile``; None does so where the size repays it.
+    """
+    q = checks.as_tensor("q", q)
+    if q.dim() != 5 or q.shape[2] != 2 or q.numel() == 0:
+        raise ValueError(f"q has shape {tuple(q.shape)}: pass (B, C, 2, H, W), d/dx first")
+    field, readable = q.to(checks.working_dtype(q)), checks.is_readable(q)
+    fields = check_maps(maps, field[:, :, 0], readable)
+    beta = field.new_full((), beta) if isinstance(beta, int | float) else checks.as_tensor("beta", beta, field)
+    beta = beta.view(-1, 1, 1, 1) if beta.dim() < 2 else beta[(None,) * (4 - beta.dim())]
+    if not checks.broadcasts(beta.shape, field[:, :1, 0].shape):
+        raise ValueError(f"beta has shape {tuple(beta.shape)}: pass a number, or one for each of the {len(q)} items")
+    if readable:
+        checks.require(field.isfinite(), "q", field, "pass finite values")
+        checks.require(beta.isfinite() & (beta > 0), "beta", beta, "pass a positive, finite penalty")
+
+    shape = len(q), fields.p.shape[1], *q.shape[3:]
+    log_k = fields.log_weight + fields.p.log() - beta.log()
+    p, a, b, log_k = (part.expand(shape) for part in (*fields[:3], log_k))
+    with fusing(compile, q.numel() // 20):
+        t_x, t_y, _ = prox(field[:, :, 0], field[:, :, 1], p, a, b, log_k, None, GLOBAL_SEARCH)
+    return torch.stack([t_x, t_y], dim=2).to(checks.result_dtype(q))

@@ -1,0 +1,111 @@
+"""The options of a restoration, checked once. ``DTVpRestorer`` documents them."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from . import _checks as checks
+from ._presets import PRESETS, Preset
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Pickled models hold one of these, so a new field needs a default. None stands for the method's own value."""
+
+    method: str = "ml"
+    boundary: str = "unknown"
+    channels: str = "auto"
+    noise: str = "gaussian"
+    gain: float = 1.0
+    offset: float = 0.0
+    read_noise: float | None = None
+    strength: float = 1.0
+    mu: float | None = None
+    tau: float | None = None
+    window: int | None = None
+    iterations: int | None = None
+    rounds: int | None = None
+    beta_t: float | None = None
+    beta_r: float | None = None
+    penalty_growth: float | None = None
+    detach_maps: bool = False
+    checkpoint: bool = False
+    compile: bool | None = None
+
+    def __post_init__(self) -> None:
+        checks.check_choice("method", self.method, PRESETS)
+        checks.check_boundary(self.boundary)
+        checks.check_choice("channels", self.channels, ("auto", "joint", "separate"))
+        if self.compile not in (None, True, False):
+            raise ValueError(f"compile={self.compile!r}: pass True, False, or None to decide by size")
+        self._check_noise()
+        self._check_strength()
+        self._check_layers()
+        if self.window is not None:
+            checks.check_window(self.window)
+            if self.preset.likelihood is None or self.preset.likelihood.window is None:
+                raise ValueError(f"window={self.window}: method={self.method!r} fits no windows, so leave it out")
+
+    def _check_noise(self) -> None:
+        checks.check_choice("noise", self.noise, ("gaussian", "poisson", "impulse"))
+        checks.check_positive("gain", self.gain)
+        if not math.isfinite(self.offset):
+            raise ValueError(f"offset={self.offset}: pass the finite value of a pixel with no light")
+        if self.noise != "poisson" and (self.gain, self.offset) != (1, 0):
+            raise ValueError(f"gain={self.gain} and offset={self.offset} describe photon counts: add noise='poisson'")
+        if self.read_noise is not None and (self.noise != "poisson" or not 0 <= self.read_noise < math.inf):
+            raise ValueError(f"read_noise={self.read_noise}: pass a standard deviation, along with noise='poisson'")
+
+    def _check_strength(self) -> None:
+        for name, value in (("mu", self.mu), ("tau", self.tau)):
+            if value is not None:
+                checks.check_positive(name, value)
+        checks.check_positive("strength", self.strength)
+        if self.mu is not None and self.tau is not None:
+            raise ValueError(f"mu={self.mu} and tau={self.tau} both set the strength: pass one of them")
+        if self.mu is not None and self.strength != 1:
+            raise ValueError(f"mu={self.mu} and strength={self.strength} both set the strength: pass one of them")
+        if self.preset.has_network and self.tau is not None:
+            raise ValueError(f"tau={self.tau}: method='learned' sets its own strength, so pass strength= instead")
+
+    def _check_layers(self) -> None:
+        for name, value in (("beta_t", self.beta_t), ("beta_r", self.beta_r)):
+            if value is not None:
+                checks.check_positive(name, value)
+        if self.preset.has_network and (
+            self.layers != self.preset.iterations
+            or self.rounds not in (None, self.preset.rounds)
+            or (self.beta_t, self.beta_r) != (None, None)
+        ):
+            raise ValueError("method='learned' comes with its iterations, rounds and betas: leave them out")
+        checks.check_count("iterations", self.layers, 0)
+        if self.rounds is not None:
+            checks.check_count("rounds", self.rounds, 1)
+            if self.rounds > max(self.layers, 1):
+                raise ValueError(f"rounds={self.rounds} exceeds iterations={self.layers}: each round needs a layer")
+        if self.penalty_growth is not None and not 1 <= self.penalty_growth <= 2:
+            raise ValueError(f"penalty_growth={self.penalty_growth}: pass a factor from 1, for fixed penalties, to 2")
+
+    @property
+    def preset(self) -> Preset:
+        return PRESETS[self.method]
+
+    @property
+    def layers(self) -> int:
+        return self.preset.iterations if self.iterations is None else self.iterations
+
+    @property
+    def periodic(self) -> bool:
+        return self.boundary == "periodic"
+
+    @property
+    def states_objective(self) -> bool:
+        """Whether the caller has fixed the strength in terms of the image's own channels and the given sigma."""
+        return self.mu is not None or self.tau is not None
+
+    def initial_log_betas(self) -> Tensor:
+        """(layers, 2), before any training."""
+        pair = self.beta_t or self.preset.beta_t, self.beta_r or self.preset.beta_r
+        return torch.tensor([math.log(beta) for beta in pair]).repeat(self.layers, 1)

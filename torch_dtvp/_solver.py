@@ -1,0 +1,194 @@
+"""The whole method: measure the noise, make a pilot, and then estimate maps and iterate in turn."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from . import _tensor_ops as ops
+from ._admm.blur_problem import blur_problem
+from ._admm.loops import Progress, Stop, converge, unroll
+from ._admm.operator_problem import operator_problem
+from ._admm.penalties import layers_for, normalised
+from ._admm.plug_and_play import plug_and_play
+from ._admm.problem import Problem
+from ._admm.regulariser import Regulariser, total_variation
+from ._admm.statistics import GlobalStatistics
+from ._admm.step import State, initial_state
+from ._compile.fusion import full_precision
+from ._maps.estimators import Fitted, Given, MapEstimator, Stronger
+from ._maps.posterior import PosteriorFitted
+from ._noise.estimate import Noise
+from ._noise.measure import measure, without_impulses
+from ._noise.photons import at_least
+from ._observation import Measurements, Observation
+from ._plan import Plan, make_plan
+from ._prox.fields import Fields
+from ._prox.function import GLOBAL_SEARCH
+from ._settings import Settings
+from .operators._fourier_system import FourierSystem
+from .operators._iterative_system import IterativeSystem
+
+UNEXPLAINED = 2.0  # a residual, in units of the noise
+PLUG_AND_PLAY_BETAS = 0.7, 2.0  # for ``solve`` to go on with the denoiser's last maps
+
+
+class Solution(NamedTuple):
+    """Where the method stands after a round. The image and the maps cover the solver's grid."""
+
+    problem: Problem
+    state: State
+    regulariser: Regulariser | None = None  # of the last round
+    iterations: int = 0
+    converged: bool = False
+    history: tuple[Progress, ...] = ()
+
+    def image(self, cropped: bool = True) -> Tensor:
+        """In the user's units and channels."""
+        image, black_level = self.problem.image(self.state.u), self.problem.noise.black_level
+        image = self.problem.system.crop(image).contiguous() if cropped else image
+        return image if black_level is None else at_least(image, black_level)
+
+    def maps(self) -> tuple[Fields, Tensor]:
+        """The last round's maps and their mu for each of the solver's items, in the user's units."""
+        problem, regulariser, u = self.problem, self.regulariser, self.state.u
+        assert regulariser is not None
+        fields = regulariser.fields.in_unit(1 / problem.unit)
+        fields = fields.each(lambda field: problem.system.crop(field.expand_as(u[:, : fields.p.shape[1]])))
+        return fields, self.state.mu[..., None, None] * regulariser.log_unit.exp() / problem.mu_unit
+
+
+class Solver(NamedTuple):
+    settings: Settings
+    betas: Tensor  # (layers, 2), shared evenly among the rounds
+    network: MapEstimator | None
+    stop: Stop | None = None  # None: the layers and no more
+    inference: bool = False  # no gradient is wanted, and the device may be waited for
+    extra_layers: int = 0  # the last layer is repeated so often
+
+    def plan(self, data: Observation | Measurements) -> Plan:
+        return make_plan(data, self.settings, len(self.betas), self.inference)
+
+    def measure(self, observation: Observation) -> tuple[Observation, Noise]:
+        """The picture without its impulses, and its noise."""
+        observation = without_impulses(observation, self.settings)
+        return observation, measure(observation, self.settings, self.plan(observation))
+
+    def run(
+        self, data: Observation | Measurements, statistics: GlobalStatistics | None = None, noise: Noise | None = None
+    ) -> Solution:
+        """Restore a batch in one piece. A tile brings the statistics and the noise of its whole picture."""
+        statistics = statistics or GlobalStatistics()
+        if isinstance(data, Observation):
+            data, noise = self.measure(data) if noise is None else (data, noise)
+            plan = self.plan(data)
+            problem = blur_problem(data, noise, self.settings, plan, statistics)
+        else:
+            plan = self.plan(data)
+            problem = operator_problem(data, self.settings, plan, statistics)
+            if plan.estimator == "network":
+                return self._plug_and_play(problem, plan)
+
+        solution, guide = self._begin(problem, plan, statistics.section("pilot"))
+        estimator = self._estimator(problem, plan, data.maps)
+        for index, betas in enumerate(self.betas.tensor_split(plan.rounds)):
+            record, is_last = statistics.section(f"round {index}"), index == plan.rounds - 1
+            regulariser = normalised(estimator(problem, guide, solution.regulariser, record), problem, guide, record)
+            solution = self._iterate(solution, regulariser, betas, plan, record, is_last)
+            guide = solution.state
+        return solution
+
+    def _estimator(self, problem: Problem, plan: Plan, maps: Fields | None) -> MapEstimator:
+        if maps is not None:
+            on_grid = maps.each(
+                lambda field: problem.system.extend(plan.layout.spread(field, len(problem.noise.sigma)))
+            )
+            return Given(Regulariser(on_grid.in_unit(problem.unit), GLOBAL_SEARCH))
+        if self.network is not None:
+            return Stronger(self.network, self.settings.strength)
+        if plan.likelihood is None:
+            channels = problem.pilot.u.shape[1] if self.settings.channels == "separate" else 1
+            return Given(total_variation(problem.unit.log().expand(-1, channels, 1, 1)))
+        if plan.estimator == "posterior":
+            return PosteriorFitted(plan.likelihood, sets_strength=self.settings.tau is None)
+        return Fitted(plan.likelihood)
+
+    def _begin(self, problem: Problem, plan: Plan, record: GlobalStatistics) -> tuple[Solution, State]:
+        """Where the iterations start, and the image to which the first maps are fitted."""
+        if not plan.tv_pilot:
+            state = initial_state(problem, problem.pilot.u, problem.pilot.residual, is_pilot=True)
+            return Solution(problem, state), state
+        # The paper starts at the observation, and its pilot is a few iterations of TV.
+        system = problem.system
+        assert isinstance(system, FourierSystem)
+        state = initial_state(problem, *system.image_and_residual(system.spectrum / system.gains), is_pilot=False)
+        tv = normalised(total_variation(0 * problem.span), problem, state, record)
+        free, betas = Solution(problem._replace(mu=None), state), self.betas[:1].expand(plan.tv_pilot, 2)
+        return Solution(problem, state), self._iterate(free, tv, betas, plan, record, is_last=False).state
+
+    def _iterate(
+        self,
+        solution: Solution,
+        regulariser: Regulariser,
+        betas: Tensor,
+        plan: Plan,
+        record: GlobalStatistics,
+        is_last: bool,
+    ) -> Solution:
+        """One round of ADMM with fixed maps."""
+        problem, state, settings = solution.problem, solution.state, self.settings
+        regulariser = regulariser._replace(newton_steps=min(regulariser.newton_steps, plan.effort.newton_steps))
+        layers = layers_for(
+            problem, regulariser, betas, settings.preset.relaxation, plan.effort.cold_layers, record.get("mus")
+        )
+        history: list[Progress] = []
+        if is_last and self.stop is not None:
+            state, count, converged, history = converge(
+                problem, regulariser, state, layers, self.stop, settings.penalty_growth
+            )
+            mus = [state.mu]
+        else:
+            layers += [layer._replace(warm=True) for layer in layers[-1:]] * (self.extra_layers if is_last else 0)
+            state, mus = unroll(problem, regulariser, state, layers, settings.checkpoint)
+            count, converged = len(layers), False
+        record.once("mus", lambda: mus)
+        return Solution(problem, state, regulariser, solution.iterations + count, converged, tuple(history))
+
+    def _plug_and_play(self, problem: Problem, plan: Plan) -> Solution:
+        """The network knows only blur and noise, so under another operator the whole method serves as a denoiser."""
+        as_denoiser = replace(self.settings, noise="gaussian", gain=1, offset=0, read_noise=None, checkpoint=False)
+        denoiser = self._replace(settings=as_denoiser, stop=None)
+
+        def denoise(u: Tensor, level: Tensor) -> tuple[Tensor, Fields]:
+            solution = denoiser.run(Observation(problem.system.to_channels(u), None, level, None, None))
+            image, (fields, mu) = solution.image(), solution.maps()
+            fields = fields._replace(log_weight=fields.log_weight - mu.log()).each(solution.problem.layout.gather)
+            return ops.to_opponent(image) if plan.colour else image, fields
+
+        state, regulariser = plug_and_play(problem, denoise, self.settings.checkpoint)
+        if self.stop is None:
+            return Solution(problem, state, regulariser)
+        record, betas = GlobalStatistics(), self.betas.new_tensor([PLUG_AND_PLAY_BETAS])
+        regulariser = normalised(regulariser, problem, state, record)
+        return self._iterate(Solution(problem, state), regulariser, betas, plan, record, is_last=True)
+
+
+@torch.no_grad()
+def about_fit(solution: Solution, settings: Settings) -> str | None:
+    """A warning, if the result of a general operator does not explain its measurements. This waits for the device."""
+    system, u = solution.problem.system, solution.state.u
+    assert isinstance(system, IterativeSystem)
+    # The operator is asked again, since the iterations' own residual holds only if it is linear.
+    with full_precision(u.device):
+        energy = (system.forward(u) - system.observed).square().sum(1) / system.mask.sum(1).clamp_min(1)
+    misfit = float(energy.sqrt().nan_to_num(math.inf).max())
+    if misfit < UNEXPLAINED * max(1, settings.tau or 1, settings.strength**0.5, settings.strength**-0.5):
+        return None
+    if settings.mu is not None and (energy <= system.observed.square().sum(1) / system.mask.sum(1).clamp_min(1)).all():
+        return None
+    return (
+        f"the result misses the measurements by {misfit:.3g} times the noise, so it cannot be trusted. "
+        "Check that the operator and its adjoint are right, and that the noise is not stronger than stated."
+    )

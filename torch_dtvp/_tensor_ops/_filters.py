@@ -1,0 +1,83 @@
+"""Padding, local sums and small pointwise functions."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+
+def pad(image: Tensor, margin: int, periodic: bool) -> Tensor:
+    """Wrap or mirror the last two axes. Unlike in ``F.pad``, the margin may exceed the image."""
+    for axis in (-2, -1):
+        size = image.shape[axis]
+        index = torch.arange(-margin, size + margin, device=image.device) % (size if periodic else 2 * size)
+        index = torch.minimum(index, 2 * size - 1 - index)
+        before, after = (image.index_select(axis, part) for part in (index[:margin], index[size + margin :]))
+        image = torch.cat([before, image, after], axis)
+    return image
+
+
+def grow(image: Tensor, shape: tuple[int, int]) -> Tensor:
+    """Extend with zeros to ``shape``, below and to the right."""
+    return F.pad(image, (0, shape[1] - image.shape[-1], 0, shape[0] - image.shape[-2]))
+
+
+def grow_from_borders(image: Tensor, shape: tuple[int, int]) -> Tensor:
+    """Extend likewise, each new pixel copying the border that is nearer when the grid wraps."""
+    for axis, length in zip((-2, -1), shape, strict=True):
+        size, index = image.shape[axis], torch.arange(length, device=image.device)
+        nearer = torch.where(2 * index[size:] < size + length, size - 1, 0)
+        image = torch.cat([image.narrow(axis, 0, min(size, length)), image.index_select(axis, nearer)], axis)
+    return image
+
+
+def safe_sqrt(value: Tensor) -> Tensor:
+    """A square root whose gradient at zero is zero, not infinite."""
+    return value.clamp_min(torch.finfo(value.dtype).tiny).sqrt()
+
+
+def weighted_mean(values: Tensor, weights: Tensor | None) -> Tensor:
+    """The mean of each batch item, as (B, 1, 1, 1)."""
+    if weights is None:
+        return values.mean((1, 2, 3), keepdim=True)
+    total = weights.mean((1, 2, 3), keepdim=True).clamp_min(1e-20)
+    return (values * weights).mean((1, 2, 3), keepdim=True) / total
+
+
+def ramp(values: Tensor, start: float, end: float) -> Tensor:
+    """Zero at ``start``, one at ``end``, and level beyond both."""
+    return ((values - start) / (end - start)).clamp(0, 1)
+
+
+def box_sum(values: Tensor, reach: int) -> Tensor:
+    """The sum over a square around each pixel, as far as it lies within the image."""
+    padded, side = F.pad(values, [reach] * 4), 2 * reach + 1
+    return padded.unfold(2, side, 1).sum(-1).unfold(3, side, 1).sum(-1)
+
+
+def box_mean(values: Tensor, reach: int) -> Tensor:
+    """The mean over that square."""
+    return box_sum(values, reach) / box_sum(torch.ones_like(values[:1, :1]), reach)
+
+
+def patches(image: Tensor, side: int, most: int) -> Tensor:
+    """Up to ``most`` evenly spread patches along each axis, as a view of (B, C, rows, columns, h, w).
+
+    An axis with no room for two is kept whole.
+    """
+    for axis in (2, 3):
+        length = image.shape[axis]
+        count = min(most, length // side)
+        size, step = (length, 1) if count < 2 else (side, (length - side) // (count - 1))
+        image = image.unfold(axis, size, step)
+    return image
+
+
+def pseudo_random_signs(shape: Sequence[int], seed: int, like: Tensor) -> Tensor:
+    """White noise of +1 and -1. Being a hash of the index, it is the same on every device and draws on no generator."""
+    state = torch.arange(math.prod(shape), device=like.device) + (seed + 1) * 0x9E3779B9
+    for _ in range(3):
+        state = ((state ^ (state >> 16)) & 0xFFFFFFFF) * 0x45D9F3B & 0xFFFFFFFF
+    return (2 * (state >> 31) - 1).to(like.dtype).view(*shape)

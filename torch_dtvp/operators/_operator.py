@@ -1,0 +1,131 @@
+"""The base class of forward models, and the one that wraps a function."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from torch import Tensor, nn
+
+from .. import _checks as checks
+from ._matrix import Map, Matrix, as_rows, from_rows, transposed
+
+
+class Bound(NamedTuple):
+    """An operator, for measurements of one shape."""
+
+    matrix: Matrix
+    measurement_shape: tuple[int, ...]  # with a batch axis
+    batch_shape: tuple[int, ...]  # the image's axes before the last two, as the user expects them
+
+
+class Operator(nn.Module):
+    """A linear map from a batch of real images, (B, C, H, W), to measurements (B, ...), real or complex.
+
+    A subclass defines ``forward``, and either ``adjoint`` or ``shape``. Its parameters get gradients.
+
+    Attributes:
+        shape: one image's (C, H, W). With it, autograd supplies the adjoint, and measurements need no batch axis.
+    """
+
+    shape: tuple[int, ...] | None = None
+
+    def forward(self, x: Tensor) -> Tensor:
+        raise NotImplementedError(f"{type(self).__name__} has no forward: define it, or use operators.Linear")
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        """The transpose: ``<forward(x), y> = <x, adjoint(y)>``, in real parts if y is complex."""
+        if self.shape is None:
+            raise ValueError(f"{type(self).__name__} has neither an adjoint nor a shape: define one of them")
+        return transposed(self, y.real.new_zeros(len(y), *self.shape))(y)
+
+    def _has_adjoint(self) -> bool:
+        return type(self).adjoint is not Operator.adjoint
+
+    def _bound_to(self, y: Tensor) -> Bound:
+        """Check the shapes of y, of ``forward`` and of ``adjoint`` against each other."""
+        y, x, batched = self._batch_and_image(y)
+
+        def forward(x: Tensor) -> Tensor:
+            return as_rows(self(x).to(y.dtype))
+
+        def adjoint(rows: Tensor) -> Tensor:
+            found = self.adjoint(from_rows(rows, y))
+            if found.shape != x.shape:
+                raise ValueError(
+                    f"operator's adjoint gives shape {tuple(found.shape)}: make it give that of x, {tuple(x.shape)}"
+                )
+            return found.real.to(x.dtype)
+
+        matrix = Matrix(forward, adjoint if self._has_adjoint() else transposed(forward, x), tuple(x.shape))
+        return Bound(matrix, tuple(y.shape), tuple(x.shape[:2] if batched else x.shape[1:2]))
+
+    def _batch_and_image(self, y: Tensor) -> tuple[Tensor, Tensor, bool]:
+        """y with a batch axis, zeros shaped like its image, and whether it had that axis."""
+        shape = self.shape
+        if shape is None:
+            shape = tuple(_attempt(self.adjoint, y, "adjoint").shape[1:])
+            if len(shape) != 3:
+                raise ValueError(f"operator's adjoint gives items of shape {shape}: make it give (B, C, H, W)")
+        try:
+            found = _attempt(self, y.real.new_zeros(len(y) if self.shape is None else 1, *shape), "forward")
+        except ValueError:  # it may have parameters for each item
+            found = _attempt(self, y.real.new_zeros(len(y), *shape), "forward")
+        batched = y.shape != found.shape[1:]
+        if (batched and y.shape[1:] != found.shape[1:]) or y.dim() < batched:
+            raise ValueError(
+                f"image has shape {tuple(y.shape)}, but the operator turns a batch of {shape} images into "
+                f"{tuple(found.shape)}: pass its measurements, or correct its shape"
+            )
+        if found.is_complex() != y.is_complex():
+            raise ValueError(f"image has dtype {y.dtype}, but the operator gives {found.dtype}: pass its measurements")
+        y = y if batched else y[None]
+        if len(found) not in (1, len(y)):
+            raise ValueError(f"operator gives shape {tuple(found.shape)}: make its first axis the batch, of {len(y)}")
+        return y, y.real.new_zeros(len(y), *shape), batched
+
+
+def _attempt(function: Map, argument: Tensor, name: str) -> Tensor:
+    try:
+        result = function(argument)
+    except NotImplementedError:
+        raise
+    except (RuntimeError, IndexError) as error:
+        raise ValueError(
+            f"operator's {name} fails on {argument.dtype} of shape {tuple(argument.shape)} ({error}): "
+            "check its shape, dtype and device. It is given a batch"
+        ) from error
+    if not isinstance(result, Tensor) or result.dim() == 0:
+        raise TypeError(f"operator's {name} gives a {type(result).__name__} with no batch axis: make it give a tensor")
+    return result
+
+
+class Linear(Operator):
+    """Any linear function as an operator.
+
+    Args:
+        forward: takes (B, C, H, W) to (B, ...). If it is a module, its parameters are this one's.
+        shape: one image's (C, H, W).
+        adjoint: its transpose; None leaves that to autograd.
+    """
+
+    def __init__(self, forward: Map, shape: Sequence[int], adjoint: Map | None = None) -> None:
+        super().__init__()
+        for name, function in (("forward", forward), ("adjoint", forward if adjoint is None else adjoint)):
+            if not callable(function):
+                raise TypeError(f"{name} is a {type(function).__name__}: pass a function of a batch")
+        if not isinstance(shape, Sequence) or len(shape) != 3:
+            raise ValueError(f"shape={shape!r}: pass one image's (C, H, W)")
+        for size in shape:
+            checks.check_count("each size in shape", size, 1)
+        self.function, self.transpose, self.shape = forward, adjoint, tuple(shape)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.function(x)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return super().adjoint(y) if self.transpose is None else self.transpose(y)
+
+    def _has_adjoint(self) -> bool:
+        return self.transpose is not None
+
+    def extra_repr(self) -> str:
+        return f"shape={self.shape}"

@@ -19,9 +19,9 @@ from .regulariser import Regulariser
 from .step import State, initial_state
 
 LEVELS, STEPS = 14, 14  # of the denoiser; of conjugate gradients before each
-FIRST_LEVEL, LAST_LEVEL = 1.2, 0.12  # relative to the pilot's mean deviation
-HIGHEST_LAST_LEVEL = 1.5  # in units of the data's noise
-COUPLING = 0.3  # the penalty, over the inverse of the level's square
+FIRST_LEVEL, LAST_LEVEL = 1.2, 0.1  # relative to the pilot's mean deviation
+HIGHEST_LAST_LEVEL = 1.3  # in units of the data's noise
+COUPLING = 0.42  # the penalty, over the inverse of the level's square
 DUAL_DECAY = 0.5  # 0 is half-quadratic splitting; a whole multiplier would be stale at the next level
 
 Denoiser = Callable[[Tensor, Tensor], tuple[Tensor, Fields]]  # of an image and a level: its result, and maps for mu = 1

@@ -191,13 +191,13 @@ def test_strength_and_the_switch_for_defects(capsys):
 
 
 def test_a_file_that_runs_out_of_memory_fails_alone(capsys, monkeypatch):
-    real, sizes = restore_command.restore_with, iter([1, 2**60, 1])
+    real, sizes = restore_command._restore_page, iter([1, 2**60, 1])
 
     def greedy(*arguments):
         torch.empty(next(sizes), dtype=torch.uint8)
         return real(*arguments)
 
-    monkeypatch.setattr(restore_command, "restore_with", greedy)
+    monkeypatch.setattr(restore_command, "_restore_page", greedy)
     assert dtvp("restore", "in", "-o", "out", "--json") == 1
     reports = [json.loads(line) for line in capsys.readouterr().out.splitlines()]
     assert [report["status"] for report in reports] == ["restored", "failed", "restored"]

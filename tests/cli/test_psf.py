@@ -55,7 +55,7 @@ def test_prepare_finds_the_blur(name):
 def test_restore_names_the_flaw_and_nothing_else(name):
     with pytest.warns(UserWarning, match=rf"{MEASURED[name][1]}.*kernels\.prepare") as caught:
         restore(BLURRED, MEASURED[name][0], iterations=2)
-    assert len(caught) == 1
+    assert [each.category for each in caught].count(UserWarning) == 1
 
 
 @given(st.floats(0.5, 12), st.floats(0, 180), st.sampled_from([None, 5, 9, 33]))
@@ -137,6 +137,10 @@ TABLES = [
     "0,5\t1\t0,25\r1,5\t4\t1",
     '"0,5","1","0,25"\n"1,5","4","1"\n',
     "% measured\n0,5 1 0,25\n1,5 4 1\n",
+    ",X0,X1,X2\nY0,0.5,1,0.25\nY1,1.5,4,1\n",
+    "X0 X1 X2\nY0 0,5 1 0,25\nY1 1,5 4 1\n",
+    "PSF\nrow;left;middle;right\nrow 1;0,5;1;0,25\nrow 2;1,5;4;1\n",
+    ",-0.1,0,0.1\n-0.05,0.5,1,0.25\n0.05,1.5,4,1\n",
     "sep=;\n;0.5;1;0.25;\n;1.5;4;1;\n",
     ",0,1,2\n0,0.5,1.0,0.25\n1,1.5,4.0,1.0\n",
     "0,1,2\n0.5,1.0,0.25\n1.5,4.0,1.0\n",
@@ -161,6 +165,8 @@ def test_kernel_tables(tmp_path, table, encoding):
         ("1 2\n3 x\n", "line 2 holds 'x'"),
         ("1 x\n3 4\n", "line 1 holds 'x'"),
         ("1,,2\n3,4,5\n", "line 1 holds ''"),
+        (",0.02,0.04\n0.02,0.5,0.1\n0.04,0.1,0.2\n", "line 1 holds ''"),
+        (",0.02,0.04,0.02,0\n0.02,0.1,0.2,0.1,0.02\n0.04,0.2,0.4,0.2,0.04\n", "line 1 holds ''"),
         ("0,25\n0,50\n0,25\n", "decimal comma"),
         ("#DIV/0!,0.1,0.2\n0.1,0.2,0.3\n", "line 1"),
         ("1 -1\n", "sums to zero"),

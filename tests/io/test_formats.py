@@ -15,7 +15,7 @@ from torch_dtvp import io
 from torch_dtvp._cli import restore_command
 from torch_dtvp._cli.main import main
 
-from ..test_files import ICC, RGB, RGB8, RGB16
+from ..cli.test_files import ICC, RGB, RGB8, RGB16
 
 pytestmark = [pytest.mark.usefixtures("in_empty_folder"), pytest.mark.filterwarnings("error::UserWarning")]
 pillow_heif.register_heif_opener()
@@ -63,9 +63,9 @@ def test_iptc_and_comments_travel_between_tiff_and_jpeg():
     ("resolution", "unit", "target"), [(254_000, "inch", "out.jpg"), (1e8, "centimeter", "out.png")]
 )
 def test_a_loss_is_said_before_the_work(capsys, monkeypatch, resolution, unit, target):
-    real, said = restore_command.restore_with, []
+    real, said = restore_command._restore_page, []
     monkeypatch.setattr(
-        restore_command, "restore_with", lambda *each: said.append(capsys.readouterr().err) or real(*each)
+        restore_command, "_restore_page", lambda *each: said.append(capsys.readouterr().err) or real(*each)
     )
     tifffile.imwrite("in.tif", RGB8, resolution=(resolution,) * 2, resolutionunit=unit)
     assert main(["restore", "in.tif", "-o", target]) == 0

@@ -9,8 +9,8 @@ from PIL import Image
 from torch_dtvp import io, restore
 from torch_dtvp._cli.main import main
 
+from ..cli.test_files import ICC, RGB8, RGB16
 from ..helpers import STREAK
-from ..test_files import ICC, RGB8, RGB16
 
 pytestmark = pytest.mark.usefixtures("in_empty_folder")
 

@@ -1,5 +1,6 @@
 """A TIFF file comes back whole. Inverting its picture stands in for restoring it."""
 
+import json
 import struct
 from pathlib import Path
 
@@ -9,8 +10,9 @@ import tifffile
 from PIL import Image
 
 from torch_dtvp import io
+from torch_dtvp._cli.main import main
 
-from ..test_files import RGB8, RGB16
+from ..cli.test_files import RGB8, RGB16
 
 pytestmark = [pytest.mark.usefixtures("in_empty_folder"), pytest.mark.filterwarnings("error::UserWarning")]
 GREY, STACK = RGB8[..., 0].copy(), RGB16.transpose(2, 0, 1).repeat(2, 0)[:5].copy()
@@ -123,16 +125,88 @@ def halved(pixels):
 
 
 @COMPRESSIONS
-@pytest.mark.parametrize("marked", [0, 1])
-def test_overviews_are_drawn_anew_and_thumbnails_copied(compression, marked):
+def test_overviews_are_drawn_anew_and_thumbnails_copied(compression):
     with tifffile.TiffWriter("in.tif") as tiff:
         tiff.write(RGB8[:3, :3], subfiletype=1, photometric="rgb")
         tiff.write(GREY, compression=compression)
-        tiff.write(halved(GREY), subfiletype=marked)
+        tiff.write(halved(GREY), subfiletype=1)
+        tiff.write(halved(GREY) // 2, subfiletype=1)  # its values are not the page's
     assert io.read("in.tif").image.shape == (1, 24, 32)
-    thumbnail, _, overview = inverted().pages
+    thumbnail, _, overview, dimmer = inverted().pages
     equal(thumbnail.asarray(), RGB8[:3, :3])
     equal(overview.asarray(), halved(255 - GREY))
+    equal(dimmer.asarray(), halved(GREY) // 2)
+
+
+@pytest.mark.parametrize("ome", [False, True])
+def test_a_smaller_page_that_is_not_marked_as_a_view_keeps_its_own_values(ome, capsys):
+    pages = STACK[0] // 25, halved(STACK[0])
+    with tifffile.TiffWriter("in.tif", ome=ome) as tiff:
+        for page in pages:
+            tiff.write(page)
+    equal(inverted(65535).pages[1].asarray(), 65535 - pages[1])
+    assert main(["restore", "in.tif", "-o", "restored.tif"]) == 0
+    assert "each is restored on its own" in capsys.readouterr().err
+    assert tifffile.imread("restored.tif", key=1).mean() == pytest.approx(pages[1].mean(), rel=0.01)
+
+
+@pytest.mark.parametrize("dtype", [np.uint8, np.uint16])
+@COMPRESSIONS
+def test_an_ome_lookup_table_stays_one(dtype, compression):
+    stack, top = (STACK[:2] >> 8).astype(dtype), np.iinfo(dtype).max
+    lut = np.random.default_rng(0).integers(65536, size=(3, top + 1), dtype=np.uint16)
+    options = {"description": ome_xml(stack), "metadata": None, "colormap": lut, "compression": compression}
+    tifffile.imwrite("in.tif", stack, photometric="palette", **options)
+    result = inverted(top)
+    assert result.ome_metadata == tifffile.TiffFile("in.tif").ome_metadata
+    equal(result.asarray(), top - stack)
+    equal(result.pages[1].aspage().colormap, lut)
+
+
+def ome_xml(stack):
+    xml = tifffile.OmeXml()
+    xml.addimage(stack.dtype, stack.shape, (len(stack), 1, 1, *stack.shape[1:], 1), axes="CYX")
+    return xml.tostring()
+
+
+def test_micromanager_keeps_its_header_and_its_index_as_floats():
+    """The planes are stored in an order that only the index tells."""
+    summary = {"MicroManagerVersion": "2.0", "Frames": 1, "Slices": 2, "Channels": 2, "Positions": 1}
+    text, places = json.dumps(summary | {"PixelType": "GRAY16"}).encode().ljust(200), [(1, 1), (0, 0), (1, 0), (0, 1)]
+    data, index, note = bytes(40) + text, [], b'{"PixelType": "GRAY16"}\0'
+    for place, plane in zip(places, STACK, strict=False):
+        index += [*place, 0, 0, len(data)]
+        pixels, values = len(data) + 162, len(data) + 162 + plane.nbytes
+        shorts = {256: 32, 257: 24, 258: 16, 259: 1, 262: 1, 277: 1, 278: 24, 296: 3}
+        entries = [(code, 3, 1, value) for code, value in shorts.items()] + [
+            (273, 4, 1, pixels),
+            (279, 4, 1, plane.nbytes),
+        ]
+        entries += [(282, 5, 1, values), (283, 5, 1, values), (51123, 2, len(note), values + 8)]
+        data += struct.pack("<H" + "HHII" * 13, 13, *(number for entry in sorted(entries) for number in entry))
+        data += struct.pack("<I", 0 if place == places[-1] else values + 8 + len(note))
+        data += plane.tobytes() + struct.pack("<II", 5, 2) + note
+    end, comment = len(data), b'{"Summary": "dusk"}'
+    start = struct.pack(
+        "<4s9I", b"II*\0", index[4], 54773648, end, 483765892, 0, 99384722, end + 88, 2355492, len(text)
+    )
+    blocks = struct.pack("<24I", 3453623, 4, *index, 84720485, len(comment)) + comment
+    Path("in.tif").write_bytes(start + data[40:] + blocks)
+    before, after = tifffile.TiffFile("in.tif"), inverted(65535, as_float=True)
+    assert before.series[0].kind == after.series[0].kind == "mmstack" and after.series[0].dtype == np.float32
+    equal(after.asarray(), 65535 - before.asarray())
+    equal(np.array(Image.open("out.tif")), 65535 - STACK[0])
+    assert after.pages[3].aspage().tags["XResolution"].value == (5, 2)
+    metadata = after.micromanager_metadata
+    assert metadata["Comments"] == {"Summary": "dusk"} and metadata["Summary"]["PixelType"] == "GRAY32"
+
+
+@pytest.mark.parametrize("byteorder", "<>")
+def test_fractions_keep_their_count(byteorder):
+    fractions = [(286, 5, 1, (3, 2), True), (65000, 10, 2, (-1, 2, 7, 3), True)]
+    tifffile.imwrite("in.tif", GREY, compression="zlib", extratags=fractions, byteorder=byteorder)
+    tags = inverted().pages[0].tags
+    assert [(tags[code].count, tags[code].value) for code, *_ in fractions] == [tag[2:4] for tag in fractions]
 
 
 @pytest.mark.parametrize("as_float", [False, True])
@@ -160,3 +234,9 @@ def test_geotiff_tags_and_no_data(compression):
     assert [result.pages[0].tags[tag[0]].value for tag in geo] == [tag[3] for tag in geo]
     with pytest.warns(UserWarning, match="will not keep its GeoTIFF tags, no-data"):
         inverted(target="out.png")
+
+
+@pytest.mark.parametrize("compression", ["group3", "group4"])
+def test_a_fax_is_read(compression):
+    Image.fromarray(GREY > 128).save("in.tif", compression=compression)
+    equal(io.read("in.tif").image[0], 255 * (GREY > 128))

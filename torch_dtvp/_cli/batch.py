@@ -2,10 +2,13 @@
 
 import os
 import unicodedata
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 from ..io._formats import BY_SUFFIX, suffix_of
+
+MOST_NAMES = 20
 
 
 class Task(NamedTuple):
@@ -13,15 +16,31 @@ class Task(NamedTuple):
     target: Path
 
 
+def _is_image(entry: Path) -> bool:
+    return bool(suffix_of(entry)) and not entry.is_dir()
+
+
+def _entries(folder: Path) -> list[Path]:
+    return sorted(entry for entry in folder.iterdir() if not entry.name.startswith("."))
+
+
 def _expand(path: Path) -> list[Path]:
     if not path.is_dir():
         return [path]
-    found = sorted(
-        entry for entry in path.iterdir() if suffix_of(entry) and not entry.name.startswith(".") and not entry.is_dir()
-    )
+    found = list(filter(_is_image, _entries(path)))
     if not found:
         raise ValueError(f"{path} holds no {', '.join(BY_SUFFIX)} file: name a folder of images")
     return found
+
+
+def left_out(inputs: list[Path], output: str) -> Iterator[str]:
+    """A note for each folder that holds more than images."""
+    for folder in filter(Path.is_dir, inputs):
+        others = [entry for entry in _entries(folder) if not _is_image(entry) and entry != Path(output)]
+        names = [entry.name + "/" * entry.is_dir() for entry in others[:MOST_NAMES]]
+        more = f" and {len(others) - len(names)} more" if len(others) > len(names) else ""
+        if names:
+            yield f"{folder}: left out {', '.join(names)}{more}, which are folders or have no known image extension"
 
 
 def _identity(path: Path) -> str:

@@ -1,6 +1,7 @@
 """The command line. Nothing heavy is imported until the arguments have been parsed."""
 
 import argparse
+import io
 import logging
 import os
 import sys
@@ -97,6 +98,9 @@ def build_parser() -> argparse.ArgumentParser:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Exit with 0 on success, 1 if a file failed, 2 for a mistake in the arguments and 130 if interrupted."""
+    for stream in (sys.stdout, sys.stderr):  # a pipe's code page may lack the letters of a file's name
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
     args = build_parser().parse_args(arguments)
     # Torch then asks for huge pages, which is a quarter faster on large images.
     os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")

@@ -49,9 +49,12 @@ def choose_device(name: str) -> torch.device:
     if name == "cuda" and torch.cuda.is_available():
         name = f"cuda:{int(os.environ.get('LOCAL_RANK', 0)) % torch.cuda.device_count()}"
     try:
-        return torch.empty(0, device=name).device
+        device = torch.empty(0, device=name).device
     except (RuntimeError, AssertionError) as error:
         raise ValueError(f"--device {name} is not available: use --device cpu") from error
+    if device.type == "cuda":  # or every rank would also open a context on the first GPU
+        torch.cuda.set_device(device)
+    return device
 
 
 def read_named(argument: str, path: Path, limit: float = 1e9) -> Page:

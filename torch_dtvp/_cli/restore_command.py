@@ -23,7 +23,7 @@ from ..io import _formats
 from ..io._clipping import clipping
 from ..io._page import Page
 from . import extras
-from .batch import Task, plan
+from .batch import Task, left_out, plan
 from .ranks import ranks
 from .request import Request, collected_warnings, printed_warnings
 
@@ -79,6 +79,9 @@ def _restore_file(task: Task, request: Request, maps: Maps | None, args: argpars
         raise ValueError("none of its pixels holds data")
     if extras.wanted(args) and len(pages) > 1:
         raise ValueError(f"it has {len(pages)} pages, and --save-kernel and --compare serve one: leave them out")
+    notes = list(dict.fromkeys(note for page in pages for note in page.notes))
+    for note in notes:
+        _line(f"dtvp: {task.source}: {note}", sys.stderr)
     if loss is not None:
         _line(f"dtvp: warning: {task.source}: {loss}", sys.stderr)
     results = [
@@ -104,6 +107,8 @@ def _restore_file(task: Task, request: Request, maps: Maps | None, args: argpars
         report["method"] = ", ".join(sorted(set(filter(None, methods))))
     if loss is not None:
         report["lost"] = loss
+    if notes:
+        report["notes"] = notes
     if request.remedies:
         report["prepared"] = request.remedies
     if any(estimates):
@@ -132,8 +137,7 @@ def _attempt(task: Task, request: Request, maps: Maps | None, args: argparse.Nam
 
 def _line(text: str, stream: Any) -> None:
     # One write for each line keeps those of several ranks apart.
-    encoding = stream.encoding or "utf-8"
-    tqdm.write(f"{text}\n".encode(encoding, "backslashreplace").decode(encoding), stream, end="")
+    tqdm.write(f"{text}\n", stream, end="")
     stream.flush()
 
 
@@ -173,6 +177,8 @@ def run(args: argparse.Namespace) -> int:
         maps = None if args.maps is None else Maps.load(args.maps)
         # Every rank follows the first one's plan, made before any of them has written a file.
         tasks = group.tasks_of_first(plan(args.inputs, args.output))
+        for note in left_out(args.inputs, args.output) if group.rank == 0 else ():
+            _line(f"dtvp: {note}", sys.stderr)
         if extras.wanted(args):
             extras.check(args, tasks, request.kernel)
         if args.compile is None and len(tasks) > 1 and is_worth_building(_bytes_in(tasks) / group.size):

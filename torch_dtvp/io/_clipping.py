@@ -11,11 +11,13 @@ def clipping(page: Page, image: np.ndarray) -> str | None:
     """Of the image that was restored from the page. Highlights that an 8-bit picture had already lost do not count."""
     if page.pixels.dtype.kind == "f":
         return None
-    values, before, deep = page.to_pixels(image), page.pixels[..., page.bands], page.pixels.itemsize > 1
-    span = page.top - np.iinfo(page.pixels.dtype).min
-    if np.nanmax(values) <= page.top + span * (MEASURED if deep else PICTURED) or not (deep or before.max() < page.top):
+    (factor, zero), deep, brightest = page.scale or (1, 0), page.pixels.itemsize > 1, np.nanmax(image)
+    bottom, top = sorted(factor * float(bound) + zero for bound in (np.iinfo(page.pixels.dtype).min, page.top))
+    if brightest <= top + (top - bottom) * (MEASURED if deep else PICTURED):
+        return None
+    if not deep and page.pixels[..., page.bands].max() >= page.top:
         return None
     return (
-        f"{int((values > page.top + 0.5).sum())} restored values, up to {np.nanmax(image):.6g}, exceed the file's "
+        f"{int((image > top + abs(factor) / 2).sum())} restored values, up to {brightest:.6g}, exceed the file's "
         "depth and were clipped. To keep them, write a .tif or .fits with --float, or as_float=True"
     )

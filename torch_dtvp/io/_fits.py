@@ -3,21 +3,19 @@
 import gzip
 import io
 import math
-import re
 import warnings
 import zlib
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
+from ._fits_headers import BLOCK, choice_made, read_units, science
 from ._format import ALL_MODELS, Format, library
 from ._npy import check_alike
-from ._page import Native, Page, Refused, check_declared_size
+from ._page import Native, Page, Refused
 
-_ANCILLARY = re.compile(
-    r"(.*[_. -])?(ERR|VAR|IVAR|INVVAR|STAT|UNC|SIG|NOISE|RMS|WHT|WEIGHT|MASK|DQ|FLAG|QUAL|BPM|CTX|CON|EXP|PSF|SEG|AREA)"
-)
 _SHIFTED = {"u1": (-128, "i1"), "i2": (2**15, "u2"), "i4": (2**31, "u4"), "i8": (2**63, "u8")}  # BZERO changes the sign
 _GZIP = b"\x1f\x8b"
 _SCALING = "BSCALE", "BZERO", "BLANK"
@@ -34,13 +32,6 @@ def _recognises(start: bytes) -> bool:
 
 def _opened(data: bytes) -> Any:
     return library("astropy.io.fits", "fits").open(io.BytesIO(data), do_not_scale_image_data=True, lazy_load_hdus=False)
-
-
-def _science(hdus: Any) -> list[int]:
-    """Errors, weights and masks are not pictures."""
-    images = [index for index, hdu in enumerate(hdus) if hdu.is_image and len(hdu.shape) >= 2 and all(hdu.shape)]
-    named = [index for index in images if hdus[index].name == "SCI"]
-    return named or [index for index in images if not _ANCILLARY.match(hdus[index].name)] or images
 
 
 def _flip_sign(values: np.ndarray, dtype: Any) -> np.ndarray:
@@ -63,19 +54,35 @@ def _pages(hdu: Any, native: Native) -> list[Page]:
     return [Page(plane, "grey", **details) for plane in data.reshape(-1, *data.shape[-2:], 1)]
 
 
+class _Source(NamedTuple):
+    data: bytes
+    science: list[int]
+    checksum: bool | str  # as astropy's writeto takes it
+
+
 def read(path: Path, limit: float) -> list[Page]:
-    data = path.read_bytes()
-    data = gzip.decompress(data) if data.startswith(_GZIP) else data
+    with open(path, "rb") as stored, warnings.catch_warnings(action="ignore"):
+        file = gzip.GzipFile(fileobj=stored) if stored.peek(2).startswith(_GZIP) else stored
+        units, end = read_units(file, limit)
+        file.seek(0)
+        data = file.read()
+    if len(data) < end:
+        raise OSError(f"it lacks its last {end - len(data):,} bytes")
+    if len(data) < end + -end % BLOCK:
+        warnings.warn("the file lacks its last padding, but all its pixels are there", stacklevel=2)
+        data = data.ljust(end + -end % BLOCK, b"\0")
+    if not science(units):
+        raise Refused("it holds no image: pass a FITS file with an array of two axes or more")
+    keys = {key for unit in units for key in unit.header}
+    source = _Source(data, science(units), "CHECKSUM" in keys or ("DATASUM" in keys and "datasum"))
+    native = Native("FITS", source, ("FITS header",) + ("other extensions",) * (len(units) > len(source.science)))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         warnings.filterwarnings("error", ".*(truncated|Error validating header)")
         with _opened(data) as hdus:
-            science = [hdus[index] for index in _science(hdus)]
-            if not science:
-                raise Refused("it holds no image: pass a FITS file with an array of two axes or more")
-            check_declared_size(sum(math.prod(hdu.shape) for hdu in science), limit)
-            native = Native("FITS", data, ("FITS header",) + ("other extensions",) * (len(hdus) > len(science)))
-            return [page for hdu in science for page in _pages(hdu, native)]
+            pages = [page for index in source.science for page in _pages(hdus[index], native)]
+    notes = choice_made(units)
+    return [replace(page, notes=notes) for page in pages]
 
 
 def _compressed(fits: Any, data: np.ndarray, header: Any = None) -> Any:
@@ -91,9 +98,11 @@ def _refilled(fits: Any, hdu: Any, pages: list[Page]) -> Any:
         data, scaling = data if pages[0].nodata is None else np.where(data == pages[0].nodata, np.nan, data), {}
     elif data.dtype.kind != hdu.data.dtype.kind:
         data = _flip_sign(data, hdu.data.dtype.newbyteorder("="))
+    for key in ("CHECKSUM", "DATASUM") if isinstance(hdu, fits.CompImageHDU) else ():  # of the pixels that were there
+        header.remove(key, ignore_missing=True)
     for key, bound in (("DATAMIN", np.min), ("DATAMAX", np.max)):
-        if key in header:
-            header[key] = float(bound([bound(page.image()) for page in pages]))
+        if key in header and (bounds := [bound(page.image()) for page in pages if not page.is_empty]):
+            header[key] = float(bound(bounds))
     new = _compressed(fits, data, header) if isinstance(hdu, fits.CompImageHDU) else type(hdu)(data, header)
     new.header.update(scaling)
     for key in ("SIMPLE", "XTENSION", "BITPIX", "NAXIS", "NAXIS1", "NAXIS2", "NAXIS3", *scaling):
@@ -120,11 +129,11 @@ def write(file: BinaryIO, pages: list[Page], suffix: str) -> None:
                 [fits.PrimaryHDU(), _compressed(fits, data)] if "fz" in suffix else fits.PrimaryHDU(data)
             )
         else:
-            hdus = _opened(source)
-            for index in _science(hdus):
+            hdus = _opened(source.data)
+            for index in source.science:
                 count = math.prod(hdus[index].shape[:-2])
                 hdus[index], pages = _refilled(fits, hdus[index], pages[:count]), pages[count:]
-        hdus.writeto(output, output_verify="ignore", checksum=any("CHECKSUM" in hdu.header for hdu in hdus))
+        hdus.writeto(output, output_verify="ignore", checksum=source is not None and source.checksum)
     file.write(gzip.compress(output.getvalue(), 6, mtime=0) if suffix.endswith(".gz") else output.getvalue())
 
 

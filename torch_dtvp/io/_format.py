@@ -52,7 +52,7 @@ class Format:
         for page in pages:
             lost += page.doomed
             if page.native_to(self.name) is not None:
-                self._refuse_loss(page if self.bits else replace(page, alpha=None))
+                self._refuse_loss(page)
                 continue
             self._refuse_loss(page if page.scale is None else page.as_float())
             lost += [] if page.native is None else page.native.holds

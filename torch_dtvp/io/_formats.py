@@ -4,6 +4,7 @@ import shutil
 from pathlib import Path
 
 from .._storage import atomic_output
+from ._bmp import BMP
 from ._fits import FITS
 from ._format import Format
 from ._jpeg import JPEG
@@ -13,7 +14,7 @@ from ._page import Page, Refused
 from ._png import PNG
 from ._tiff import TIFF
 
-FORMATS = PNG, JPEG, TIFF, FITS, WEBP, AVIF, HEIC, NPY
+FORMATS = PNG, JPEG, TIFF, FITS, WEBP, AVIF, HEIC, BMP, NPY
 BY_SUFFIX = {suffix: each for each in FORMATS for suffix in each.suffixes}
 
 

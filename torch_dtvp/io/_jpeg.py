@@ -1,8 +1,9 @@
 """JPEG. Pillow codes 8-bit pictures, and libjpeg-turbo, through imagecodecs, deeper and lossless ones."""
 
 import io
+import re
 import struct
-from collections.abc import Iterator
+import warnings
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
@@ -21,6 +22,8 @@ QUALITY = 95
 _MODELS, _MODES = {1: "grey", 3: "rgb", 4: "cmyk"}, {"grey": "L", "rgb": "RGB", "cmyk": "CMYK"}
 _JFIF, _APP1, _APP2, _PHOTOSHOP, _ADOBE, _COMMENT, _SCAN = 0xE0, 0xE1, 0xE2, 0xED, 0xEE, 0xFE, 0xDA
 _FRAMES, _LOSSLESS = set(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}, 0xC3
+_PROGRESSIVE, _START, _END = (0xC2, 0xC6, 0xCA, 0xCE), 0xD8, 0xD9
+_MARKER = re.compile(rb"\xff[\xc0-\xcf\xd8-\xfe]")  # but for the restarts within a scan
 _XMP, _ICC, _IPTC = b"http://ns.adobe.com/xap/1.0/\0", b"ICC_PROFILE\0", b"8BIM\4\4\0\0"
 _LONGEST = 65_533  # bytes in a segment
 
@@ -30,16 +33,41 @@ class _Source(NamedTuple):
     lossless: bool
 
 
-def _segments(data: bytes) -> Iterator[Segment]:
-    """Up to the first scan."""
-    start = 2
-    while (marker := data[start + 1]) != _SCAN:
-        if data[start] != 0xFF or marker == 0xFF:  # padding
-            start += 1
-            continue
-        end = start + 2 + int.from_bytes(data[start + 2 : start + 4])
-        yield marker, data[start + 4 : end]
-        start = end
+def _segments(data: bytes) -> tuple[list[Segment], int]:
+    """Those of the first picture, and where it stops: at its end marker, or at whatever comes in place of that."""
+    segments, start = [], 2
+    while (found := _MARKER.search(data, start)) and (marker := found[0][1]) not in (_START, _END):
+        start = found.end() + int.from_bytes(data[found.end() : found.end() + 2])
+        segments.append((marker, data[found.end() + 2 : start]))
+    return segments, found.start() if found else len(data)
+
+
+def _decoded(data: bytes, by_pillow: bool) -> np.ndarray:
+    if not by_pillow:
+        return imagecodecs.jpeg8_decode(data)
+    with JpegImageFile(io.BytesIO(data)) as image:  # Image.open has a size limit of its own
+        return np.array(image)
+
+
+def _has_all_scans(segments: list[Segment], kind: int, channels: int) -> bool:
+    """A progressive file sends its coefficients in parts, each to ever more bits."""
+    done = set()
+    for scan in (body for marker, body in segments if marker == _SCAN):
+        first, last, bits = scan[-3:] if kind in _PROGRESSIVE else (0, 63, 0)
+        if not bits & 15:
+            done |= {(channel, index) for channel in scan[1:-3:2] for index in range(first, last + 1)}
+    return len(done) == 64 * channels
+
+
+def _decoded_without_end(data: bytes, by_pillow: bool) -> np.ndarray:
+    """A decoder makes up what is missing. If two different endings give one picture, it has needed neither."""
+    data = data[: len(data.rstrip(b"\0")) + 2].rstrip(b"\xff")  # a file that was cut off may be filled with zeros
+    restarts = b"".join(b"\x55\xa5" * 32 + bytes([0xFF, 0xD0 + number]) for number in range(8))
+    plain, other = (_decoded(data + ending + bytes([0xFF, _END]), by_pillow) for ending in (b"", restarts))
+    if not np.array_equal(plain, other):
+        raise OSError("it ends before its last pixels")
+    warnings.warn("the file lacks its end marker, but all its pixels are there", stacklevel=2)
+    return plain
 
 
 def _is_carried_over(marker: int, body: bytes) -> bool:
@@ -67,19 +95,19 @@ def _metadata(segments: list[Segment]) -> Metadata:
 
 def read(path: Path, limit: float) -> list[Page]:
     data = path.read_bytes()
-    segments = list(_segments(data))
+    segments, stop = _segments(data)
     kind, frame = next(segment for segment in segments if segment[0] in _FRAMES)
     bits, height, width, channels = struct.unpack_from(">BHHB", frame)
     check_declared_size(width * height, limit)
-    if bits == 8 and kind != _LOSSLESS:
-        with JpegImageFile(io.BytesIO(data)) as image:  # Image.open has a size limit of its own
-            pixels = np.array(image)
-    elif b"\xff\xd9" not in data[-64:]:  # libjpeg would make up the rest
-        raise OSError("it has no end")
+    by_pillow = bits == 8 and kind != _LOSSLESS
+    if data[stop : stop + 2] == bytes([0xFF, _END]):
+        pixels, trailer = _decoded(data, by_pillow), data[stop + 2 :]
+    elif _has_all_scans(segments, kind, channels):
+        pixels, trailer = _decoded_without_end(data[:stop], by_pillow), data[stop:]
     else:
-        pixels = imagecodecs.jpeg8_decode(data)
+        raise OSError("it ends before its last scan")
     kept, metadata = [segment for segment in segments if _is_carried_over(*segment)], _metadata(segments)
-    appended = any(body.startswith(b"MPF\0") for _, body in segments) or b"\xff\xd9" not in data.rstrip(b"\0")[-64:]
+    appended = bool(trailer.strip(b"\0\xff\r\n "))
     others = any(marker not in (_JFIF, _APP1, _APP2, _PHOTOSHOP, _COMMENT) for marker, _ in kept)
     page = Page(
         np.atleast_3d(pixels),
@@ -88,7 +116,7 @@ def read(path: Path, limit: float) -> list[Page]:
         orientation=metadata.orientation,
         metadata=metadata,
         native=Native("JPEG", _Source(kept, kind == _LOSSLESS), ("application data",) * others),
-        doomed=("appended previews, depth or gain maps, or video",) * appended,
+        doomed=("appended pictures, depth or gain maps, video or other data",) * appended,
     )
     return [page]
 
@@ -154,7 +182,7 @@ def write(file: BinaryIO, pages: list[Page], _: str) -> None:
 
 JPEG = Format(
     "JPEG",
-    (".jpg", ".jpeg"),
+    (".jpg", ".jpeg", ".jfif", ".jpe"),
     lambda start: start.startswith(b"\xff\xd8\xff"),
     read,
     write,

@@ -13,10 +13,25 @@ from ._page import Native, Page, Refused, check_declared_size, page_of
 
 QUALITY = 95
 _KEPT = "icc", "exif", "xmp"
+_BEYOND_THE_WRITERS = {  # of AVIF: the box, item or auxiliary picture that declares each
+    b"clap": "crop",
+    b"tmap": "gain map",
+    b"gainmap": "gain map",
+    b"auxiliary:depth": "depth map",
+    b"a1lx": "progressive layers",
+}
 
 
 def _brands(start: bytes) -> bytes:
     return start[8 : int.from_bytes(start[:4])] if start[4:8] == b"ftyp" else b""
+
+
+def _meta_box(data: bytes) -> bytes:
+    """All that an AVIF file says about its pictures, without their coded pixels."""
+    start = 0
+    while (size := int.from_bytes(data[start : start + 4])) and data[start + 4 : start + 8] != b"meta":
+        start += max(8, int.from_bytes(data[start + 8 : start + 16]) if size == 1 else size)
+    return data[start : start + size if size else None]
 
 
 def _still(image: Any, limit: float) -> dict[str, Any]:
@@ -52,16 +67,18 @@ def _read_avif(path: Path, limit: float) -> list[Page]:
     data = path.read_bytes()
     with AvifImageFile(path) as image:
         details = _still(image, limit)
-    pixels, colours = imagecodecs.avif_decode(data), data.find(b"colrnclx") + 8
-    twelve = data[data.find(b"av1C") + 6] & 0x20
-    signalled = [int.from_bytes(data[at : at + 2]) for at in (colours, colours + 2)] if colours > 8 else [2, 2]
+    pixels, meta = imagecodecs.avif_decode(data), _meta_box(data)
+    colours, twelve = meta.find(b"colrnclx") + 8, meta[meta.find(b"av1C") + 6] & 0x20
+    signalled = [int.from_bytes(meta[at : at + 2]) for at in (colours, colours + 2)] if colours > 8 else [2, 2]
     unusual = not details["metadata"].icc and not (signalled[0] in (1, 2) and signalled[1] in (1, 2, 6, 13))
     return [
         page_of(
             pixels,
             bits=None if pixels.dtype == np.uint8 else 12 if twelve else 10,
             native=Native("AVIF", signalled if unusual else [], ("colour space",) * unusual),
-            doomed=("gain map",) * (b"tmap" in _brands(data)),
+            doomed=tuple(
+                dict.fromkeys(name for mark, name in _BEYOND_THE_WRITERS.items() if mark in meta + _brands(data))
+            ),
             **details,
         )
     ]
@@ -98,12 +115,14 @@ def _read_heic(path: Path, limit: float) -> list[Page]:
         heif.set_orientation(info)  # the decoder has turned it already
         colours = info.get("nclx_profile") or {}
         unusual = colours.get("color_primaries", 1) not in (1, 2) and not info.get("icc_profile")
+        own = {"primary": info["primary"], "thumbnails": info.get("thumbnails", [])}  # these are drawn anew
+        holds = ("colour space",) * unusual + ("choice of the primary image",) * (images.primary_index > 0)
         return page_of(
             np.array(image),
             premultiplied=image.premultiplied_alpha,
             bits=info["bit_depth"] if info["bit_depth"] > 8 else None,
             metadata=Metadata.of(info),
-            native=Native("HEIC", {"nclx_profile": colours} if unusual else {}, ("colour space",) * unusual),
+            native=Native("HEIC", own | ({"nclx_profile": colours} if unusual else {}), holds),
             doomed=("depth or gain maps",) * bool(info.get("depth_images") or info.get("aux")),
         )
 

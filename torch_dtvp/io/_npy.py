@@ -19,7 +19,7 @@ def read(path: Path, limit: float) -> list[Page]:
     last, shortest = array.shape[-1], array.shape[-1] < min(array.shape[-3:-1])
     has_channels = array.ndim > 2 and (last <= 4 or (shortest and (array.ndim == 4 or last <= MOST_BANDS)))
     stack = array.reshape(-1, *array.shape[-3:]) if has_channels else array.reshape(-1, *array.shape[-2:], 1)
-    check_declared_size(stack[..., 0].size, limit)
+    check_declared_size(stack[..., 0].size if stack.shape[3] == 3 else stack.size, limit)
     dtype = np.dtype(np.uint8) if array.dtype.kind == "b" else array.dtype.newbyteorder("=")
     return [plain_page(np.array(page, dtype), native=Native(".npy", array.shape)) for page in stack]
 

@@ -1,5 +1,6 @@
 """A decoded image file, with everything that its restored copy must keep."""
 
+import functools
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -40,6 +41,7 @@ class Page:
     metadata: Metadata = field(default_factory=Metadata)
     native: Native | None = None
     doomed: tuple[str, ...] = ()  # what the file holds that no output can keep
+    notes: tuple[str, ...] = ()  # what was chosen where the file leaves a choice
 
     @property
     def bands(self) -> list[int]:
@@ -58,7 +60,7 @@ class Page:
             return 1.0
         return min(np.iinfo(self.pixels.dtype).max, 2 ** (self.bits or 64) - 1, 2**63 - 1024)
 
-    @property
+    @functools.cached_property
     def is_empty(self) -> bool:
         """Whether a channel has no pixel that was observed."""
         return bool((self._missing() | self._covered()).all((0, 1)).any())
@@ -173,6 +175,7 @@ def as_stored(pixels: np.ndarray, orientation: int) -> np.ndarray:
 
 
 def check_declared_size(pixels: int, limit: float) -> None:
+    """Pixels of all pages count, and so do those of each band that is no part of a colour."""
     if pixels > limit:
         raise Refused(
             f"it declares {pixels:,} pixels, over the limit of {limit:,.0f}: raise --max-pixels or max_pixels="

@@ -32,6 +32,10 @@ _OF_THE_PIXELS = (
 )
 _TEXTS = b"tEXt", b"zTXt", b"iTXt"
 _KEYWORDS = {"xmp": b"XML:com.adobe.xmp", "comment": b"Comment"}
+_LIKE_SRGB = {  # a file that says nothing is taken to have these values
+    b"gAMA": ("gamma", (45455,)),
+    b"cHRM": ("chromaticities", (31270, 32900, 64000, 33000, 30000, 60000, 15000, 6000)),
+}
 _INCH, _LARGEST_TEXT = 0.0254, 1 << 28
 
 
@@ -65,6 +69,11 @@ def _text(kind: bytes, body: bytes) -> bytes | None:
     return _inflated(text) if rest[:1] == b"\1" else text
 
 
+def _is_near(body: bytes | None, numbers: tuple[int, ...]) -> bool:
+    stored = (int.from_bytes((body or b"")[4 * index : 4 * index + 4]) for index in range(len(numbers)))
+    return body is None or all(abs(first - second) <= 500 for first, second in zip(stored, numbers, strict=True))
+
+
 def _metadata(chunks: list[Chunk]) -> tuple[Metadata, tuple[str, ...]]:
     """What other formats can hold too, and names for the rest."""
     found, texts = dict(chunks), {body.partition(b"\0")[0]: (kind, body) for kind, body in chunks if kind in _TEXTS}
@@ -74,6 +83,8 @@ def _metadata(chunks: list[Chunk]) -> tuple[Metadata, tuple[str, ...]]:
     if found.get(b"pHYs", b"")[8:] == b"\1":
         info["dpi"] = [_INCH * density for density in struct.unpack_from(">II", found[b"pHYs"])]
     holds = ["text"] * bool(texts) + ["colour space"] * (b"cICP" in found and b"iCCP" not in found)
+    if not found.keys() & {b"cICP", b"iCCP", b"sRGB"}:  # which would overrule these two
+        holds += [name for kind, (name, srgb) in _LIKE_SRGB.items() if not _is_near(found.get(kind), srgb)]
     return Metadata.of(info | {"exif": found.get(b"eXIf")}), tuple(holds)
 
 

@@ -2,6 +2,7 @@
 
 import codecs
 import csv
+import itertools
 import re
 
 import numpy as np
@@ -54,6 +55,30 @@ def _counts(cells: list[str]) -> bool:
     return any(cells == [str(start + index) for index in range(len(cells))] for start in (0, 1))
 
 
+def _are_coordinates(cells: list[str]) -> bool:
+    """They only rise or only fall, unlike the rim of a kernel, and are whole, or reach zero, or are evenly spaced."""
+    if not cells or not all(_NUMBER.fullmatch(cell) for cell in cells):
+        return False
+    values = np.array([float(cell.replace(",", ".")) for cell in cells])
+    steps = np.diff(values)
+    is_even = len(values) > 3 and np.allclose(steps, steps[0], rtol=0.01, atol=0)
+    return bool(((steps > 0).all() or (steps < 0).all()) and (is_even or values.min() <= 0 or not (values % 1).any()))
+
+
+def _with_named_rows(rows: list[tuple[int, str]]) -> dict[int, list[str]] | None:
+    """The values, if under any titles each row is a word and then numbers."""
+    delimiter = _delimiter([rows[-1][1].rstrip("; ")])
+    table = {n: _cells(line.rstrip("; "), delimiter) for n, line in rows}
+    body = dict(itertools.dropwhile(lambda row: len(row[1]) < 2 or _is_words(" ".join(row[1][1:])), table.items()))
+    if len(body) < 2:
+        return None
+    (_, header), *others = body.items()
+    if len(others) == len(header) - 1 > 1 and _are_coordinates(header[1:]) and not _NUMBER.fullmatch(header[0]):
+        body = dict(others)
+    is_named = all(cells and _is_words(cells[0]) and not cells[0].startswith("#") for cells in body.values())
+    return {n: cells[1:] for n, cells in body.items()} if is_named else None
+
+
 def _without_labels(table: dict[int, list[str]], titled: bool) -> dict[int, list[str]]:
     """Drop the numbers of rows and columns that pandas and R write, unless they could be a kernel's own values."""
     (_, header), *others = table.items()
@@ -65,9 +90,9 @@ def _without_labels(table: dict[int, list[str]], titled: bool) -> dict[int, list
 
     corner = len(others) > 1 and len(header) == len(others[0][1]) - 1  # as R leaves it out
     rows = [cells for _, cells in others]
-    numbered = all(_NUMBER.fullmatch(cell) for cell in header[1:]) and all(cells[0] for cells in rows)
-    if len(others) > 1 and not header[0] and numbered:  # labels on both sides, whatever they count
-        return {n: cells[1:] for n, cells in others}
+    if len(others) > 1 and not header[0]:  # the corner between labels on both sides, or else a missing value
+        is_corner = _are_coordinates(header[1:]) and _are_coordinates([cells[0] for cells in rows])
+        return {n: cells[1:] for n, cells in others} if is_corner else table
     if len(others) > 1 and are_labels(header, rows[0], rows, corner):
         table, titled = dict(others), corner
     columns = [list(column) for column in zip(*table.values(), strict=False)]
@@ -76,9 +101,7 @@ def _without_labels(table: dict[int, list[str]], titled: bool) -> dict[int, list
     return table
 
 
-def read_table(data: bytes) -> np.ndarray:
-    lines = enumerate((line.strip(" []") for line in _decode(data).splitlines()), start=1)
-    rows = [(n, line) for n, line in lines if line.strip(' \t,;"\xa0') and not _COMMENT.match(line)]
+def _with_plain_rows(rows: list[tuple[int, str]]) -> dict[int, list[str]]:
     count = len(rows)
     # A title has more words than numbers, or stands alone; a row of numbers with a slip in it is no title.
     while rows and _is_words(rows[0][1]) and not _NUMBER.fullmatch(re.split(r"[\s;,]", rows[0][1].strip())[0]):
@@ -92,16 +115,24 @@ def read_table(data: bytes) -> np.ndarray:
     while all(cells and not cells[0] for cells in table.values()):  # empty columns on the left
         table = {n: cells[1:] for n, cells in table.items()}
 
-    table = _without_labels(table, titled=len(rows) < count)
+    if delimiter == "," and all(re.fullmatch(r"-?0,\d\d+", line) for _, line in rows):
+        raise ValueError(f"line {rows[0][0]} could be one number with a decimal comma, or two: write decimal points")
+    return _without_labels(table, titled=len(rows) < count)
+
+
+def read_table(data: bytes) -> np.ndarray:
+    lines = enumerate((line.strip(" []") for line in _decode(data).splitlines()), start=1)
+    rows = [(n, line) for n, line in lines if line.strip(' \t,;"\xa0') and not _COMMENT.match(line)]
+    table = (rows and _with_named_rows(rows)) or _with_plain_rows(rows)
     first, width = next((n, len(cells)) for n, cells in table.items())
     for n, cells in table.items():
         for cell in cells:
             if not _NUMBER.fullmatch(cell):
-                raise ValueError(f"line {n} holds {cell!r}, which is not a number: correct or remove it")
+                raise ValueError(
+                    f"line {n} holds {cell!r}, which is not a number: correct it, or write 0 for an empty cell"
+                )
         if len(cells) != width:
             raise ValueError(
                 f"line {n} has {len(cells)} values but line {first} has {width}: make the rows equally long"
             )
-    if delimiter == "," and width == 2 and all(re.fullmatch(r"-?0,\d\d+", line) for _, line in rows):
-        raise ValueError(f"line {first} could be one number with a decimal comma, or two: write decimal points")
     return np.array([[float(cell.replace(",", ".")) for cell in cells] for cells in table.values()])

@@ -5,8 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
 from .._page import Page
-
-Tag = tuple[int, Any, int, Any, bool]  # as tifffile writes it
+from .micromanager import Header, Tag
 
 
 @dataclass
@@ -20,6 +19,7 @@ class Directory:
     offset: int | None = None  # of its pixels, if the file holds them just as the planes do
     restored: bool = True
     view_of: int | None = None  # the number of that page
+    address: int = 0  # of the directory itself
     children: list["Directory"] = field(default_factory=list)
 
 
@@ -30,6 +30,7 @@ class Layout(NamedTuple):
     imagej: bool
     original: bytes | None  # the file, if new pixels can take the place of the old ones
     tied: tuple[str, ...]  # what survives only in that way
+    micromanager: Header | None = None
 
 
 def walk(directories: list[Directory]) -> Iterator[Directory]:

@@ -19,7 +19,9 @@ SMOOTH_LUT = 0.05  # the mean step between its colours
 
 
 def shows_intensities(page: Any, in_stack: bool) -> bool:
-    """ImageJ keeps a LUT as a palette. Only a single picture with unordered colours is truly indexed."""
+    """OME and ImageJ keep a LUT as a palette. Only ImageJ's single picture with unordered colours is truly indexed."""
+    if page.parent.is_ome:
+        return page.bitspersample in (8, 16)
     if not page.parent.is_imagej or page.bitspersample != 8:
         return False
     return in_stack or np.abs(np.diff(page.colormap / max(1, page.colormap.max()))).mean() < SMOOTH_LUT

@@ -3,9 +3,8 @@
 import io
 import logging
 import math
-from collections import Counter
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -16,10 +15,10 @@ from tifffile import COMPRESSION, FILETYPE, PHOTOMETRIC
 
 from .._metadata import ORIENTATION
 from .._page import Native, Page, Refused, check_declared_size
-from . import tags
+from . import micromanager, tags
 from .layout import Directory, Layout, walk
 from .pixels import interpreted
-from .views import could_show, looks_like
+from .views import link_views
 
 _LOSSLESS = "NONE", "LZW", "ADOBE_DEFLATE", "PACKBITS", "ZSTD", "LZMA"
 
@@ -58,17 +57,22 @@ def _shapes(tiff: Any) -> Any:
         return tiff.shaped_metadata or ()
 
 
-def _positions(tiff: Any, count: int) -> list[dict[str, int]]:
+def _positions(tiff: Any) -> dict[int, list[dict[str, int]]]:
+    """For each directory by its offset: where its planes lie along the axes that the file names."""
+    if not (tiff.is_imagej or tiff.is_ome or tiff.is_shaped):
+        return {}
+    positions: dict[int, list[dict[str, int]]] = {}
     with _quiet(damage_raises=False):
-        series = tiff.series[0] if count > 1 and (tiff.is_imagej or tiff.is_ome or tiff.is_shaped) else None
-    axes = (
-        {}
-        if series is None
-        else {axis: size for axis, size in zip(series.axes, series.shape, strict=True) if axis not in "YXS"}
-    )
-    if math.prod(axes.values()) != count:
-        return [{}] * count
-    return [dict(zip(axes, index, strict=True)) for index in np.ndindex(*axes.values())]
+        for series in tiff.series:
+            axes = {axis: size for axis, size in zip(series.axes, series.shape, strict=True) if axis not in "YXS"}
+            places = [dict(zip(axes, index, strict=True)) for index in np.ndindex(*axes.values())]
+            each = len(places) // len(series)
+            with suppress(IndexError):  # tifffile cannot list a series that lies in subdirectories
+                pages = enumerate(series)
+                positions |= {
+                    page.offset: places[at * each : (at + 1) * each] for at, page in pages if page is not None
+                }
+    return positions
 
 
 def _samples(page: Any, planes: int) -> np.ndarray:
@@ -102,7 +106,7 @@ def _options(page: Any, photometric: PHOTOMETRIC, channels: int) -> dict[str, An
     return options
 
 
-def _directory(page: Any, data: bytes, stacked: dict[int, int]) -> Directory:
+def _directory(page: Any, data: bytes, stacked: dict[int, int], is_level: bool = False) -> Directory:
     samples, exif = _samples(page, stacked.get(page.offset, 1)), tags.exif_in(page, io.BytesIO(data))
     if page.subfiletype & FILETYPE.MASK:
         planes, photometric = [Page(samples[0].astype(bool), "grey")], PHOTOMETRIC.MASK
@@ -116,39 +120,19 @@ def _directory(page: Any, data: bytes, stacked: dict[int, int]) -> Directory:
         planes, photometric = [replace(plane, **details) for plane, _ in found], found[0][1]
     options, copied = _options(page, photometric, planes[0].pixels.shape[2]), tags.copied(page)
     if page.photometric != photometric or planes[0].pixels.dtype != samples.dtype or page.bitspersample < 8:
-        stale = (280, 281, tags.NODATA) + (tags.DESCRIPTION,) * (
-            page.photometric == PHOTOMETRIC.PALETTE and tags.is_structured(page)
-        )
+        stale: tuple[int, ...] = 280, 281, tags.NODATA
+        if page.photometric == PHOTOMETRIC.PALETTE and tags.is_structured(page):  # it describes one sample a pixel
+            stale += (tags.DESCRIPTION,)
+            planes = [replace(plane, doomed=tuple(tags.descriptions(page))) for plane in planes]
         copied = [tag for tag in copied if tag[0] not in stale] + tags.nodata_tag(planes[0].nodata)
     in_place = page.is_final and page.photometric == photometric and page.imagedepth == 1
-    restored = not page.subfiletype & (FILETYPE.MASK | FILETYPE.REDUCEDIMAGE)
-    directory = Directory(planes, options, copied, exif, page.dataoffsets[0] if in_place else None, restored)
-    directory.children = [_directory(child.aspage(), data, stacked) for child in page.pages or ()]
-    return directory
-
-
-def _sort_out_views(directories: list[Directory]) -> None:
-    """Tell overviews and thumbnails from pages, and find the page that each one shows."""
-    everything = list(walk(directories))
-    first = max(
-        (each for each in everything if each.restored), key=lambda each: each.planes[0].pixels.size, default=None
+    restored = not (is_level or page.subfiletype & (FILETYPE.MASK | FILETYPE.REDUCEDIMAGE))
+    directory = Directory(
+        planes, options, copied, exif, page.dataoffsets[0] if in_place else None, restored, address=page.offset
     )
-    if first is None:
-        first = max(everything, key=lambda each: each.planes[0].pixels.size)
-        first.restored = True
-    children = [child for each in everything if each.restored for child in each.children]
-    for each in everything:
-        if any(each is child for child in children) or looks_like(each.planes[0], first.planes[0]):
-            each.restored = False
-
-    pages = [plane for each in everything if each.restored for plane in each.planes]
-    seen: Counter[tuple[int, ...]] = Counter()
-    for each in (each for each in everything if not each.restored):
-        view = each.planes[0]
-        candidates = [index for index, page in enumerate(pages) if could_show(view, page)]
-        if seen[view.shape] < len(candidates):  # views of one size come in the order of their pages
-            each.view_of = candidates[seen[view.shape]]
-        seen[view.shape] += view.pixels.dtype != bool
+    # OME-TIFF keeps its subdirectories for the levels of a pyramid, marked or not.
+    directory.children = [_directory(child.aspage(), data, stacked, page.parent.is_ome) for child in page.pages or ()]
+    return directory
 
 
 def _with_masks(pages: list[Page], directories: list[Directory]) -> list[Page]:
@@ -159,22 +143,42 @@ def _with_masks(pages: list[Page], directories: list[Directory]) -> list[Page]:
     return [replace(pages[0], absent=~masks[0]), *pages[1:]] if masks else pages
 
 
+def _declared_pixels(page: Any) -> int:
+    is_colour = page.photometric not in (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE) and page.samplesperpixel <= 5
+    return math.prod(page.shaped[1:4]) * (1 if is_colour else page.samplesperpixel)
+
+
 def read(path: Path, limit: float) -> list[Page]:
-    data = path.read_bytes()
-    with _quiet(damage_raises=True), tifffile.TiffFile(io.BytesIO(data), _multifile=False) as tiff:
-        stored, stacked = list(tags.all_pages(tiff.pages)), _stacked_planes(tiff)
+    with _quiet(damage_raises=True), tifffile.TiffFile(path, _multifile=False) as tiff:
+        stored = list(tags.all_pages(tiff.pages))
         if not stored:
             raise OSError("it has no page")
-        check_declared_size(sum(math.prod(page.shaped[1:4]) * stacked.get(page.offset, 1) for page in stored), limit)
+        check_declared_size(_declared_pixels(stored[0]) * (tiff.imagej_metadata or {}).get("images", 1), limit)
+        stacked = _stacked_planes(tiff)
+        check_declared_size(sum(_declared_pixels(page) * stacked.get(page.offset, 1) for page in stored), limit)
+        data = path.read_bytes()
         directories = [_directory(page.aspage(), data, stacked) for page in tiff.pages]
-        _sort_out_views(directories)
-        everything = list(walk(directories))
-        pages = _with_masks([plane for each in everything if each.restored for plane in each.planes], directories)
+        notes, positions, everything = link_views(directories), _positions(tiff), list(walk(directories))
+        pages = [
+            replace(plane, position=places[index] if len(places) == len(each.planes) else {})
+            for each, places in ((each, positions.get(each.address, [])) for each in everything if each.restored)
+            for index, plane in enumerate(each.planes)
+        ]
         in_place = all(each.offset is not None for each in everything if each.restored or each.view_of is not None)
-        tied = tuple({f"{maker} tags" for page in stored for code, maker in tags.TIED.items() if code in page.tags})
-        layout = Layout(directories, tiff.byteorder, tiff.is_bigtiff, tiff.is_imagej, data if in_place else None, tied)
-        holds = [name for page in stored for name in tags.names(page)] + list(tied)
+        tied = [f"{maker} tags" for page in stored for code, maker in tags.TIED.items() if code in page.tags]
+        tied = list(dict.fromkeys(tied + ["Micro-Manager index"] * bool(tiff.is_ndtiff)))
+        header = micromanager.header_in(data, tiff.byteorder) if in_place else None
+        layout = Layout(
+            directories,
+            tiff.byteorder,
+            tiff.is_bigtiff,
+            tiff.is_imagej,
+            data if in_place else None,
+            tuple(tied),
+            header,
+        )
+        holds = [name for page in stored for name in tags.names(page)] + tied
         holds += ["overviews, thumbnails or masks"] * any(not each.restored for each in everything)
         holds += ["LUT"] * any(each.options["colormap"] is not None for each in everything)
-        native, positions = Native("TIFF", layout, tuple(dict.fromkeys(holds))), _positions(tiff, len(pages))
-    return [replace(page, native=native, position=position) for page, position in zip(pages, positions, strict=True)]
+        native = Native("TIFF", layout, tuple(dict.fromkeys(holds)))
+    return [replace(page, native=native, notes=tuple(notes)) for page in _with_masks(pages, directories)]

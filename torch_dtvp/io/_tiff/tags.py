@@ -10,7 +10,7 @@ from PIL.TiffImagePlugin import ImageFileDirectory_v2
 from tifffile import DATATYPE, RESUNIT
 
 from .._metadata import Metadata, parse_exif
-from .layout import Tag
+from .micromanager import Tag
 
 DESCRIPTION, COLOUR_MAP, XMP, IPTC, ICC, NODATA = 270, 320, 700, 33723, 34675, 42113
 _EXIF_DIRECTORIES = ExifTags.IFD.Exif, ExifTags.IFD.GPSInfo
@@ -35,6 +35,7 @@ TIED = {33628: "MetaMorph", 33629: "MetaMorph", 33630: "MetaMorph", 33631: "Meta
 _NAMED = {33550: "GeoTIFF tags", 34264: "GeoTIFF tags", 34735: "GeoTIFF tags", 33922: "GeoTIFF tags"} | {
     NODATA: "no-data value",
     42112: "GDAL metadata",
+    51123: "Micro-Manager metadata",
     50839: "ImageJ LUTs, labels and ranges",
 }
 _UNITS_IN_AN_INCH = {RESUNIT.INCH: 1.0, RESUNIT.CENTIMETER: 2.54}
@@ -51,10 +52,19 @@ def nodata_tag(value: float | None) -> list[Tag]:
     return [] if value is None else [(NODATA, DATATYPE.ASCII, 0, f"{value:.17g}", True)]
 
 
+def _as_written(tag: Tag, order: str) -> Tag:
+    """Given the bytes of fractions, tifffile would count each numerator and denominator as a value."""
+    code, kind, _, content, once = tag
+    if kind not in (DATATYPE.RATIONAL, DATATYPE.SRATIONAL):
+        return tag
+    numbers = struct.unpack(f"{order}{len(content) // 4}{'I' if kind == DATATYPE.RATIONAL else 'i'}", content)
+    return code, kind, len(numbers) // 2, numbers, once
+
+
 def copied(page: Any) -> list[Tag]:
     pointers = DATATYPE.IFD, DATATYPE.IFD8
     tags = (tag for tag in page.tags if tag.code not in _OF_THE_PIXELS | TIED.keys() and tag.dtype not in pointers)
-    return [tag.astuple() for tag in tags]
+    return [_as_written(tag.astuple(), page.parent.byteorder) for tag in tags]
 
 
 def exif_directories(exif: Image.Exif) -> dict[int, dict[int, Any]]:
@@ -79,8 +89,11 @@ def is_structured(page: Any) -> bool:
 
 def names(page: Any) -> list[str]:
     """What it holds beyond ``metadata``."""
-    found = [name for code, name in _NAMED.items() if code in page.tags]
-    return found + ["ImageJ axes and units"] * page.is_imagej + ["OME metadata"] * page.is_ome
+    return [name for code, name in _NAMED.items() if code in page.tags] + descriptions(page)
+
+
+def descriptions(page: Any) -> list[str]:
+    return ["ImageJ axes and units"] * page.is_imagej + ["OME metadata"] * page.is_ome
 
 
 def metadata(page: Any, directories: dict[int, dict[int, Any]]) -> Metadata:

@@ -1,12 +1,15 @@
 """Overviews and thumbnails: smaller views of a page, which are drawn anew from the restored one."""
 
+import math
+
 import numpy as np
 import torch
 from torch.nn.functional import adaptive_avg_pool2d
 
 from .._page import Page
+from .layout import Directory, walk
 
-ALIKE = 0.95  # the correlation with a page that gives away a view which is not marked as one
+ALIKE = 0.1  # of a page's contrast: a view of it differs by less, in coarse cells
 
 
 def _shrunk(image: np.ndarray, size: tuple[int, ...]) -> np.ndarray:
@@ -16,23 +19,51 @@ def _shrunk(image: np.ndarray, size: tuple[int, ...]) -> np.ndarray:
     return (adaptive_avg_pool2d(values, cells) / adaptive_avg_pool2d(seen, cells).clamp_min(1e-9)).numpy()
 
 
-def _is_smaller_alike(view: Page, page: Page) -> bool:
+def _same_kind(view: Page, page: Page) -> bool:
+    return (view.shape[0], view.pixels.dtype) == (page.shape[0], page.pixels.dtype) and view.shape[1] <= page.shape[1]
+
+
+def _distance(view: Page, page: Page) -> float:
+    """Under one, if the view shows the page with the same values."""
     (rows, columns), (height, width) = view.shape[1:], page.shape[1:]
-    return rows < height and abs(rows * width - columns * height) <= height + width
+    if not _same_kind(view, page) or abs(rows * width - columns * height) > height + width:
+        return math.inf
+    image, cells = page.image(), (max(1, min(8, rows // 2)), max(1, min(8, columns // 2)))
+    difference = np.abs(_shrunk(view.image(), cells) - _shrunk(image, cells)).mean()
+    # A view may have been made by picking pixels, or be offset by half of one.
+    allowed = (ALIKE + 8 / min(rows, columns)) * float(np.ma.filled(image.std(), 0)) / 2
+    return float(difference / (allowed + (0.5 if page.pixels.dtype.kind != "f" else 1e-30)))
 
 
-def could_show(view: Page, page: Page) -> bool:
-    same_kind = (view.shape[0], view.pixels.dtype) == (page.shape[0], page.pixels.dtype)
-    return same_kind and _is_smaller_alike(view, page)
+def link_views(directories: list[Directory]) -> list[str]:
+    """Find the page of each directory that is marked as a view, and say what is copied for lack of one.
 
-
-def looks_like(view: Page, page: Page) -> bool:
-    if not _is_smaller_alike(view, page) or 2 * view.shape[1] > page.shape[1] + 1:
-        return False
-    first, second = (
-        _shrunk(each.image(), tuple(min(16, side) for side in view.shape[1:])).mean(0) for each in (view, page)
-    )
-    return bool(np.ptp(first) * np.ptp(second) > 0 and np.corrcoef(first.ravel(), second.ravel())[0, 1] > ALIKE)
+    A subdirectory belongs to its parent. No tag names the page of any other view, so that must be plain to see.
+    """
+    everything = list(walk(directories))
+    if not any(each.restored for each in everything):
+        max(everything, key=lambda each: each.planes[0].pixels.size).restored = True
+    pages = [plane for each in everything if each.restored for plane in each.planes]
+    numbers = {id(page): number for number, page in enumerate(pages)}
+    parents = {id(child): each for each in everything for child in each.children}
+    copied = 0
+    for each in everything:
+        view, parent = each.planes[0], parents.get(id(each))
+        if each.restored or view.pixels.dtype == bool:
+            continue
+        if parent is not None and (parent.restored or parent.view_of is not None):
+            number = numbers[id(parent.planes[0])] if parent.restored else parent.view_of
+            each.view_of = number if number is not None and _same_kind(view, pages[number]) else None
+        else:
+            distance, number = min((_distance(view, page), number) for number, page in enumerate(pages))
+            each.view_of = number if distance < 1 else None
+        copied += each.view_of is None
+    notes = [f"{copied} of its thumbnails or labels match no page, and were copied as they are"] * bool(copied)
+    if len({page.shape for page in pages}) > 1:
+        notes.append(
+            "its pages differ in size, and none is marked as a view of another, so each is restored on its own"
+        )
+    return notes
 
 
 def redrawn(view: Page, page: Page) -> Page:

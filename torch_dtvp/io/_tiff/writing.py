@@ -10,8 +10,9 @@ from tifffile import COMPRESSION, PHOTOMETRIC
 
 from .._metadata import parse_exif
 from .._page import Page
-from . import tags
-from .layout import Directory, Layout, Tag, walk
+from . import micromanager, tags
+from .layout import Directory, Layout, walk
+from .micromanager import Tag
 from .pixels import PHOTOMETRICS
 from .views import redrawn
 
@@ -60,12 +61,21 @@ def _fits_in_place(layout: Layout, pages: list[Page]) -> bool:
     return alike and layout.original is not None
 
 
+def _needs_bigtiff(pages: list[Page]) -> bool:
+    return sum(page.pixels.nbytes for page in pages) > 3e9
+
+
 def losses(pages: list[Page]) -> list[str]:
     layout = pages[0].native_to("TIFF")
     if layout is None or _fits_in_place(layout, pages):
         return []
     has_lut = any(each.options["colormap"] is not None for each in walk(layout.directories))
-    return [*layout.tied, *["LUT"] * (has_lut and pages[0].pixels.dtype != np.uint8)]
+    too_large = layout.micromanager is not None and _needs_bigtiff(pages)
+    return [
+        *layout.tied,
+        *["Micro-Manager header"] * too_large,
+        *["LUT"] * (has_lut and pages[0].pixels.dtype.kind == "f"),
+    ]
 
 
 def _write_in_place(file: BinaryIO, layout: Layout, contents: Contents) -> None:
@@ -96,7 +106,7 @@ def _calls(layout: Layout, contents: Contents) -> Iterator[dict[str, Any]]:
     for directory, planes in contents:
         pixels = planes[0].pixels
         options = directory.options | {"subifds": len(directory.children) or None}
-        if options.get("colormap") is not None and pixels.dtype != np.uint8:
+        if options.get("colormap") is not None and pixels.dtype.kind == "f":
             options |= {"colormap": None, "photometric": PHOTOMETRIC.MINISBLACK}
         if planes[0].bits:  # tifffile packs only what it does not compress
             options |= {"bitspersample": planes[0].bits, "compression": None, "predictor": None, "tile": None}
@@ -111,7 +121,13 @@ def write(file: BinaryIO, pages: list[Page], _: str) -> None:
     contents = _contents(layout.directories, pages)
     if _fits_in_place(layout, pages):
         return _write_in_place(file, layout, contents)
-    layout = layout._replace(bigtiff=layout.bigtiff or sum(page.pixels.nbytes for page in pages) > 3e9)
+    layout = layout._replace(bigtiff=layout.bigtiff or _needs_bigtiff(pages))
+    if layout.micromanager is not None and not layout.bigtiff:
+        planes = (
+            (each.address, page.pixels, [_updated(tag, page.pixels.dtype) for tag in each.tags], each.options)
+            for each, (page,) in contents
+        )
+        return micromanager.write(file, layout.micromanager, planes, layout.byteorder)
     with tifffile.TiffWriter(file, bigtiff=layout.bigtiff, byteorder=layout.byteorder) as tiff:
         for arguments in _calls(layout, contents):
             # ImageJ reads the planes of an uncompressed stack as one block.

@@ -9,12 +9,12 @@ from PIL import Image
 from safetensors.torch import load_file
 
 from experiments.support.common import paper_parser
-from experiments.training import betas, network
+from experiments.training import betas, network, noise
 from experiments.training.frames import Frames
 from experiments.training.patches import Patches
 from torch_dtvp import DTVpRestorer
 
-from .helpers import colour_photograph, photograph, torchrun
+from .helpers import ROOT, colour_photograph, photograph, torchrun
 
 PAPER = "accuracy", "neighbourhoods", "maps", "tables", "open_choices", "ablation", "convergence", "windows"
 OTHERS = (
@@ -93,3 +93,12 @@ def test_training_from_scratch_does_not_start_from_the_shipped_weights():
     model, shipped = DTVpRestorer(method="learned"), DTVpRestorer(method="learned").state_dict()
     network.reset(model)
     assert not any(torch.equal(value, shipped[name]) for name, value in model.named_parameters())
+
+
+def test_the_noise_network_trains_from_scratch(tmp_path):
+    noise.main(["--steps", "3", "--scenes", "1", "--output", str(tmp_path)])
+    trained, shipped = load_file(tmp_path / "noise.safetensors"), load_file(ROOT / "torch_dtvp" / "noise.safetensors")
+    assert {name: value.shape for name, value in trained.items()} == {
+        name: value.shape for name, value in shipped.items()
+    }
+    assert trained["skip.weight"].abs().sum() > 0  # it starts at zero

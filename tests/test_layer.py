@@ -1,6 +1,7 @@
 import copy
 import io
 import pickle
+import warnings
 
 import numpy as np
 import pytest
@@ -13,7 +14,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.flop_counter import FlopCounterMode
 
 from experiments.speed.memory import peak_bytes
-from torch_dtvp import DTVpRestorer, Maps, dtvp
+from torch_dtvp import DTVpRestorer, Maps, dtvp, kernels, restore
 
 from .helpers import STREAK, dense, dense_blur, observe, photograph, random_maps, torchrun
 
@@ -246,3 +247,20 @@ def test_colour_costs_the_network_far_less_than_three_passes():
         return counter.get_flop_counts()["Global"][torch.ops.aten.convolution]
 
     assert convolutions(3) < 1.4 * convolutions(1)
+
+
+def test_restore_uses_no_operation_that_mps_or_deterministic_cuda_lacks():
+    aten, used = torch.ops.aten, set()
+
+    class Recording(TorchDispatchMode):
+        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+            used.add(function)
+            return function(*args, **kwargs or {})
+
+    sky = torch.full((64, 64), 0.1)
+    sky[20, 20] = sky[40, 45] = 30
+    with Recording(), warnings.catch_warnings(action="ignore"):
+        restore(observe(sky, kernels.gaussian(1.2)), kernels.gaussian(1.2), iterations=2)
+        restore(observe(photograph(64)), "auto", noise="impulse", iterations=2)
+    assert aten.index_add_.default in used  # the stars were fitted
+    assert not used & {aten.take.default, aten.put_.default, aten.median.dim, aten.nanmedian.dim, aten.kthvalue.default}

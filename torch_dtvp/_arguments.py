@@ -11,7 +11,7 @@ from . import _checks as checks
 from ._checks import ArrayLike, Level
 from ._compile.fusion import full_precision
 from ._maps.maps import Maps, check_maps
-from ._noise.estimate import white_level
+from ._noise.flat_blocks import white_level
 from ._observation import Measurements, Observation
 from ._settings import Settings
 from ._tensor_ops import weighted_mean

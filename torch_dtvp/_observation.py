@@ -2,11 +2,39 @@
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
 from ._prox.fields import Fields
 from .operators._matrix import Matrix
+
+
+class SensorNoise(NamedTuple):
+    """The noise of a picture, as the picture alone shows it. Tensors are (B, C, 1, 1), but for ``local``."""
+
+    scales: Tensor  # by which the image's own channels were divided
+    opponent: bool  # and whether they were then rotated
+    levels: Tensor  # of white noise that does as much harm, in those channels
+    white: Tensor  # of the finest scale
+    local: Tensor | None  # (B, 1, H, W): the variance here, relative to its mean
+
+    def in_own_channels(self) -> "SensorNoise":
+        if not self.opponent:
+            return self
+
+        # The weights are the squares of the rotation's entries.
+        def turned(levels: Tensor) -> Tensor:
+            grey, warm, magenta = levels.square().unbind(1)
+            outer = grey / 3 + warm / 2 + magenta / 6
+            return torch.stack([outer, grey / 3 + 2 * magenta / 3, outer], 1).sqrt()
+
+        return self._replace(opponent=False, levels=turned(self.levels), white=turned(self.white))
+
+    def white_map(self) -> Tensor:
+        """The finest scale's level at each pixel of each channel, in the image's units."""
+        white = self.in_own_channels().white * self.scales
+        return white if self.local is None else white * self.local.sqrt()
 
 
 class Observation(NamedTuple):
@@ -19,6 +47,7 @@ class Observation(NamedTuple):
     maps: Fields | None  # supplied by the caller
     inpainting: bool = False  # pixels may be missing all over, and there is no blur to tie them to the data
     estimated_kernel: bool = False
+    sensor: SensorNoise | None = None  # if it has been estimated already
 
     def weights(self) -> Tensor | None:
         """``mask`` as ones and zeros."""
@@ -36,7 +65,7 @@ class Observation(NamedTuple):
             return tensor.expand(-1, -1, *self.image.shape[2:])[..., rows[:, None], columns]
 
         image, mask, maps = tree_map_only(Tensor, cut, (self.image, self.mask, self.maps))
-        return self._replace(image=image, mask=mask, maps=maps)
+        return self._replace(image=image, mask=mask, maps=maps, sensor=None)
 
 
 class Measurements(NamedTuple):

@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import torch
 import torch.distributed as dist
@@ -69,3 +70,23 @@ def train(
             torch.save({"model": model.state_dict(), "optimisers": states, "losses": losses}, f"{checkpoint}.partial")
             os.replace(f"{checkpoint}.partial", checkpoint)
     return losses
+
+
+class ConvMuon(torch.optim.Muon):
+    """Muon, which takes only matrices, on convolution weights seen as matrices."""
+
+    def __init__(self, weights: list[nn.Parameter], lr: float) -> None:
+        self.pairs = [(weight, self._matrix(weight.detach())) for weight in weights]
+        super().__init__([matrix for _, matrix in self.pairs], lr, weight_decay=0.02, adjust_lr_fn="match_rms_adamw")
+
+    @staticmethod
+    def _matrix(weight: Tensor) -> Tensor:
+        if weight.dim() == 2:
+            return weight
+        return weight.permute(0, 2, 3, 1).view(len(weight), -1)  # a view, because they are channels-last
+
+    def step(self, closure: Any = None) -> Any:
+        for weight, matrix in self.pairs:
+            assert weight.grad is not None
+            matrix.grad = self._matrix(torch.empty_like(weight).copy_(weight.grad))
+        return super().step(closure)

@@ -7,7 +7,6 @@ import warnings
 from functools import partial
 from pathlib import Path
 from statistics import mean
-from typing import Any
 
 import torch
 from safetensors.torch import load_file, save_file
@@ -24,7 +23,7 @@ from torch_dtvp.operators._fourier_system import Grid
 
 from ..support import photographs, protocol
 from .frames import Frame, Frames, Kind
-from .loop import process_group, train
+from .loop import ConvMuon, process_group, train
 from .patches import Batch, Patches
 
 STEPS, FINE_TUNING_STEPS, SCENES = 20_000, 1000, 400
@@ -80,24 +79,6 @@ def _loose_smoothings(batch: Batch, seed: int) -> Tensor:
     looseness = (1.3 * torch.rand(own.shape, generator=generator) - 0.3).clamp_min(0)  # a quarter are all alike
     mixed = torch.lerp(own, 2 * (batch.sigma / typical_gradient).log(), 0.8 * looseness)
     return (mixed + (0.2 + 0.3 * looseness) * torch.randn(own.shape, generator=generator)).exp().flatten(1)
-
-
-class ConvMuon(torch.optim.Muon):
-    """Muon, which takes only matrices, on convolution weights seen as matrices."""
-
-    def __init__(self, weights: list[nn.Parameter], lr: float) -> None:
-        self.pairs = [(weight, self._matrix(weight.detach())) for weight in weights]
-        super().__init__([matrix for _, matrix in self.pairs], lr, weight_decay=0.02, adjust_lr_fn="match_rms_adamw")
-
-    @staticmethod
-    def _matrix(weight: Tensor) -> Tensor:
-        return weight.permute(0, 2, 3, 1).view(len(weight), -1)  # a view, because they are channels-last
-
-    def step(self, closure: Any = None) -> Any:
-        for weight, matrix in self.pairs:
-            assert weight.grad is not None
-            matrix.grad = self._matrix(weight.grad.contiguous(memory_format=torch.channels_last))
-        return super().step(closure)
 
 
 def reset(restorer: DTVpRestorer) -> None:

@@ -58,10 +58,11 @@ def sure_smoothing(periodogram: Tensor, power: Tensor, laplacian: Tensor, grid: 
     return (_LOWEST_LOG_SMOOTHING + _SPACING * (best + (left - right) / (2 * curvature))).exp()
 
 
-def fill_missing(image: Tensor, mask: Tensor, hat: Tensor, grid: Grid, steps: int) -> Tensor:
+def fill_missing(image: Tensor, mask: Tensor, hat: Tensor, grid: Grid, steps: Tensor | int) -> Tensor:
     """Give missing pixels the values that the pilot predicts for them, so that they do not disturb it.
 
     These values minimise ``g' (I - hat) g``; conjugate gradients start from those in ``image``.
+    A number of ``steps`` for each item waits for the device.
     """
     if grid.colour and mask.shape[1] == 1:  # then the opponent channels are independent problems
         return from_opponent(fill_missing(to_opponent(image), mask, hat, grid._replace(colour=False), steps))
@@ -76,9 +77,9 @@ def fill_missing(image: Tensor, mask: Tensor, hat: Tensor, grid: Grid, steps: in
     direction = residual = -apply(image)
     size = dot(residual, residual)
     negligible = 1e-10 * size + 1e-15  # once converged, steps fade out and never divide zero by zero
-    for _ in range(steps):
+    for index in range(steps if isinstance(steps, int) else int(steps.max())):
         response = apply(direction)
-        step = size / (dot(direction, response).abs() + negligible)
+        step = (index < steps) * size / (dot(direction, response).abs() + negligible)
         image, residual = image.addcmul(step, direction), residual.addcmul(step, response, value=-1)
         size, previous = dot(residual, residual), size
         direction = residual.addcmul(size / (previous + negligible), direction)
@@ -109,9 +110,12 @@ def fit_blur_pilot(
         periodogram = squared_magnitude(grid.transform(image)) / variance
         return sure_smoothing(periodogram, power, laplacian, grid) * noise_multiplier**2
 
-    def steps(smoothing: Tensor) -> int:
-        # The less noise, the more a seam matters. Asking for it waits for the device.
-        return plan.effort.fill_steps or round(min(max(4 * float(smoothing.detach().min()) ** -0.3, 8), 32))
+    def steps(smoothing: Tensor) -> Tensor | int:
+        if plan.effort.fill_steps:
+            return plan.effort.fill_steps
+        # The less noise, the more a seam matters. The channels of a picture share a count, but a batch does not.
+        least = plan.layout.gather(smoothing.detach()).amin(1, keepdim=True)
+        return plan.layout.spread((4 * least**-0.3).clamp(8, 32).round(), len(least))
 
     if mask is not None:
         # SURE takes the seams of a crude fill for fine detail, so choose and fill in turn.

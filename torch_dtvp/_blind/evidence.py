@@ -55,7 +55,8 @@ def _positions(weights: Tensor) -> Tensor:
 
 def _looked_up(means: Tensor, weights: Tensor) -> Tensor:
     positions = _positions(weights)
-    return torch.lerp(means.take(positions.long()), means.take(positions.long() + 1), positions.frac())
+    means, below = means.flatten(), positions.long()
+    return torch.lerp(means[below], means[below + 1], positions.frac())
 
 
 def _updated(canvas: Canvas, posterior: _Posterior, transfer: Tensor) -> tuple[_Posterior, Tensor]:

@@ -5,7 +5,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .. import _tensor_ops as ops
-from .._noise.estimate import mean_and_contrast, white_level
+from .._noise.flat_blocks import white_level
+from .._noise.scale import mean_and_contrast
 from .._observation import Observation
 from .._tensor_ops import running_max
 from .canvas import Plane

@@ -48,8 +48,8 @@ class Spectrum:
 
     def cost(self, kernel: Tensor) -> float:
         """Fisher scoring fits the logarithms of the scene's spectrum and of the noise."""
-        data = self.periodogram.take(self.used)
-        power = smeared_power(kernel.to(data)[None, None], self.overlap).take(self.used) + 1e-6
+        data = self.periodogram.flatten()[self.used]
+        power = smeared_power(kernel.to(data)[None, None], self.overlap).flatten()[self.used] + 1e-6
         values = data.new_tensor([math.log(0.01), 2.3, *[0] * (self.basis.shape[1] - 2), math.log(self.noise)])
         ridge = torch.eye(len(values), device=data.device)
         pull = ridge[1] * (0 if self.flexible else SLOPE_PULL * len(data))

@@ -125,8 +125,11 @@ class Compiled:
     def _load(self, tensors: list[Tensor]) -> Any:
         for path in folder().glob(f"{self._name}-*.json"):
             if _serves(shapes := json.loads(path.read_text()), tensors):
+                device = tensors[0].device.index if tensors[0].is_cuda else -1  # -1 would be the current GPU
                 try:  # torch's public loader imports the compiler, which takes seconds
-                    loader = torch._C._aoti.AOTIModelPackageLoader(str(path.with_suffix(".pt2")), "model", False, 1, -1)
+                    loader = torch._C._aoti.AOTIModelPackageLoader(
+                        str(path.with_suffix(".pt2")), "model", False, 1, device
+                    )
                 except RuntimeError:  # damaged, and so built again
                     continue
                 self._loaded.append((shapes, loader))

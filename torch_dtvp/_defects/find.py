@@ -6,14 +6,14 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
-from .._noise.estimate import local_noise_level
 from .._noise.photons import estimate_black_level
+from .._noise.sensor import estimate_sensor_noise
 from .._observation import Observation
 from .._settings import Settings
 from .._tensor_ops import eroded, label, running_max, shepard_fill
 from .lights import find_lights, steepest_falls
 from .overlays import find_overlays
-from .paint import find_bars, find_paint
+from .paint import find_bars, find_holes, find_paint
 from .spikes import find_spikes
 from .stars import Stars, find_stars
 
@@ -80,7 +80,8 @@ def find_defects(observation: Observation, settings: Settings | None = None) -> 
         light = observation.image - estimate_black_level(observation, settings)
         sigma = (settings.gain * light.clamp_min(settings.gain)).sqrt()
     else:
-        sigma = local_noise_level(observation.image, observation.weights())
+        sensor = observation.sensor or estimate_sensor_noise(observation.image, observation.weights(), colour=False)
+        sigma = sensor.white_map()
     kernel, mask = (None if part is None else part[0] for part in (observation.kernel, observation.mask))
     image, impulses = observation.image[0], settings is not None and settings.noise == "impulse"
     if mask is None:
@@ -112,8 +113,10 @@ def _paint(image: Tensor, kernel: Tensor | None, sigma: Tensor, mask: Tensor, sp
     painted = find_paint(image, eroded(mask, 2), axes, jump) & ~bars  # a filled hole would fake a sharp step
     if impulses:  # salt and pepper are of one value too
         painted = _broad(painted)
+    if kernel is None:
+        return _Marks(bars, bars | painted | (nowhere if impulses else find_holes(image, mask, jump)), nowhere)
     faults = _sensor_faults(painted) if painted.any() else nowhere
-    return _Marks(bars, bars | (painted & ~faults), nowhere if kernel is None else faults)
+    return _Marks(bars, bars | (painted & ~faults), faults)
 
 
 def _with_spikes(marks: _Marks, image: Tensor, kernel: Tensor, sigma: Tensor, mask: Tensor) -> _Marks:

@@ -46,7 +46,7 @@ def find_overlays(plane: Tensor, kernel: Tensor, sigma: Tensor, span: float, kno
     if not strong.any():
         return strong
     cells = ops.pad(F.avg_pool2d(removed[None], CELL, ceil_mode=True)[0], 4, periodic=False)
-    usual = cells.unfold(0, 9, 1).unfold(1, 9, 1).flatten(2).median(2).values
+    usual = ops.median(cells.unfold(0, 9, 1).unfold(1, 9, 1).flatten(2))
     usual = F.interpolate(usual[None, None], plane.shape)[0, 0]
     strong &= _local_mean(removed) > OVER_NOISE * usual
     allowed = _sharpness(point, _removed_energy(point, kernel, stopped), kernel).max()

@@ -6,6 +6,7 @@ from itertools import product
 import torch
 from torch import Tensor
 
+from .. import _tensor_ops as ops
 from .._tensor_ops import eroded, label, running_max, same_colour, shifted
 
 MOST_VALUES = 6  # that are examined
@@ -18,7 +19,7 @@ SHARP = 3.0  # a step is sharp if it is so many times the next one
 def _bar_width(lines: Tensor, jump: float) -> int:
     """How many of the first (C, lines, length) are a border. JPEG may have left ripples in it."""
     lines = lines[:, : lines.shape[1] // 2, :: max(1, lines.shape[2] // 512)]
-    distance = (lines - lines[:, :1].median(2, keepdim=True).values).abs().amax(0).mean(1)
+    distance = (lines - ops.median(lines[:, :1])[..., None]).abs().amax(0).mean(1)
     beyond = (distance > jump / 2).nonzero()
     if not len(beyond) or distance[0] > jump / 40 or int(beyond[0]) + 4 >= len(distance):
         return 0
@@ -97,3 +98,10 @@ def find_paint(image: Tensor, mask: Tensor, axes: list[int], jump: float) -> Ten
         painted |= area & (accepted[labels] | accepted[0])
         painted |= running_max(area & (smoothed[labels] | smoothed[0]), 1)
     return painted
+
+
+def find_holes(image: Tensor, mask: Tensor, jump: float) -> Tensor:
+    """Exact zeros that mark missing data, as in a depth map. Unlike clipped shadows, no other value comes near them."""
+    size = image.abs().amax(0)
+    holes = mask & (size == 0)
+    return holes & (100 * (mask & ~holes & (size < jump)).sum() < holes.sum())

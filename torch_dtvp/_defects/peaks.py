@@ -32,7 +32,7 @@ def has_points(plane: Tensor, width: float, sigma: float) -> bool:
 
 def local_median(plane: Tensor, cell: int) -> Tensor:
     height, width = (min(cell, length) for length in plane.shape)
-    medians = plane.unfold(0, height, height).unfold(1, width, width).flatten(2).median(2).values
+    medians = ops.median(plane.unfold(0, height, height).unfold(1, width, width).flatten(2))
     return F.interpolate(medians[None, None], plane.shape, mode="bilinear")[0, 0]
 
 

@@ -11,6 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from .. import _tensor_ops as ops
 from .peaks import DAZZLING, find_peaks, has_points, local_median, smoothed
 
 HALO = 0.1  # the light that a point may have beyond the kernel's rim
@@ -58,11 +59,11 @@ class _Points(NamedTuple):
         return _Points(windows, usable.to(kernel.dtype), blur, start / start.sum())
 
     def glow(self, light: Tensor, like: Tensor) -> Tensor:
-        return torch.zeros_like(like).put_(self.windows, light @ self.blur * self.usable, accumulate=True)
+        return ops.added_at(like, self.windows, light @ self.blur * self.usable)
 
     def mean_of(self, plane: Tensor) -> Tensor:
         """Over what each pixel of each patch shines on."""
-        return (plane.take(self.windows) * self.usable) @ self.blur.T / (self.usable @ self.blur.T + 1e-6)
+        return (plane.flatten()[self.windows] * self.usable) @ self.blur.T / (self.usable @ self.blur.T + 1e-6)
 
 
 def _fit(points: _Points, plane: Tensor, sigma: Tensor, width: float) -> tuple[Tensor, Tensor, Tensor]:
@@ -93,7 +94,7 @@ def _explained(points: _Points, light: Tensor, glow: Tensor, residual: Tensor, s
     """False for the ends of lines, for corners and for hot pixels."""
     near = (light @ points.blur * points.usable).sqrt()
     allowed = (MISFIT * glow).square() + 2 * sigma * (sigma + glow / PHOTON_NOISE)
-    return (near * (residual.square() - allowed).take(points.windows)).sum(1) < 0
+    return (near * (residual.square() - allowed).flatten()[points.windows]).sum(1) < 0
 
 
 def _variance(light: Tensor) -> Tensor:
@@ -110,7 +111,7 @@ def _drawn(light: Tensor, peaks: Tensor, variance: Tensor, like: Tensor) -> Tens
     steps = torch.arange(2 * side + 3, dtype=light.dtype, device=light.device)
     spread = (-(steps[:, None] - steps[side // 2 + 2 :][:side]).square() / (2 * variance[:, None, None])).softmax(1)
     places, _ = _around(peaks, (len(steps), len(steps)), torch.ones_like(like, dtype=torch.bool))
-    return torch.zeros_like(like).put_(places, spread @ light.view(-1, side, side) @ spread.mT, accumulate=True)
+    return ops.added_at(like, places, spread @ light.view(-1, side, side) @ spread.mT)
 
 
 def _in_plane(plane: Tensor, kernel: Tensor, sigma: Tensor, mask: Tensor) -> Stars | None:

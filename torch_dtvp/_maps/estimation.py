@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from .. import _checks as checks
-from .._arguments import check_observation
 from .._checks import ArrayLike, Level
 from .._compile.fusion import fusing
 from .._presets import NOISE_FLOOR
@@ -90,7 +89,10 @@ def estimate_maps(
     checks.check_boundary(boundary)
     image = checks.as_tensor("image", image)
     readable, periodic = checks.is_readable(image), boundary == "periodic"
-    batch, _, level, *_ = check_observation(image, None, sigma, None, None, guess_layout=True, values=readable)
+    batch = checks.as_batch(image)
+    level = None if sigma is None else checks.check_sigma(sigma, batch, readable)
+    if readable:
+        checks.check_finite(batch)
     contrast = safe_sqrt(weighted_mean((batch - weighted_mean(batch, None)).square(), None))
     unit = torch.where(contrast > 1e-15, contrast, 1)
     floor = NOISE_FLOOR * (1e-4 if level is None else (level / unit).square().clamp_min(1e-10))

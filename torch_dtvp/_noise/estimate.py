@@ -10,20 +10,18 @@ import torch
 from torch import Tensor
 
 from .. import _tensor_ops as ops
-from .flat_blocks import BLOCK, correlated_variance, measure_blocks, unsaturated, white_variance
+from .._observation import Observation, SensorNoise
+from .._plan import Plan
 from .misfit import Misfit, measure_misfit
-from .unevenness import uneven_variance
+from .scale import mean_and_contrast, robust_mean_and_contrast, usual_span
+from .sensor import estimate_sensor_noise, root_mean_square
 
 LEAST_NOISE = 1e-3  # relative to the contrast: rounding errors must stay below it when amplified
-DOUBT = 1.15, 1.4  # measured misfit begins to count, and counts in full, at so many times the white level
-PASSED = 0.05, 0.15  # |K|^2 in the middle frequencies, from which flat blocks must stand in for the spectrum
-
-COLOURED = 1.5, 2.5  # misfit over the white level, at which the spectrum begins to confirm and confirms correlation
-REACH = 2.0  # the most that flat blocks may add to the misfit
-UNLIKE = 2.5  # a colour channel whose noise differs from the others' by more is rescaled before they are mixed
-MISFIT_WEIGHT, SIGMA_WEIGHT = 0.82, 0.1  # the level is at least PROVEN * misfit + HEEDED * sigma, for a given sigma
+CLEARLY = 1.15, 1.4  # a misfit begins to count, and counts in full, at so many times the noise
+BEYOND_SIGMA = 1.8, 2.8  # the same against the user's word, for a misfit that only some frequencies show
+MISFIT_WEIGHT, SIGMA_WEIGHT = 0.82, 0.1  # for a given sigma, the level is at least this mixture of the two
+REACH = 1.3  # under a blur, correlated noise counts up to so many times the misfit
 KERNEL_ERROR = 0.027  # the least level under an estimated kernel, relative to the contrast
-SMALLEST_SIDE = 4 * BLOCK  # under it, there are too few blocks for more than one level
 
 
 class Noise(NamedTuple):
@@ -60,165 +58,77 @@ class Noise(NamedTuple):
     def unit(self, per_channel: bool) -> Tensor:
         """What one whitened unit is in the image's own: for each channel, or for all together."""
         units = _unit(self.levels, self.scales, self.opponent)
-        return units if per_channel else _root_mean_square(units)
+        return units if per_channel else root_mean_square(units)
 
 
 def _per_channel(image: Tensor, factors: Tensor, opponent: bool) -> Tensor:
     return ops.from_opponent(ops.to_opponent(image) * factors) if opponent else image * factors
 
 
-def _root_mean_square(levels: Tensor) -> Tensor:
-    top = levels.detach().amax(1, keepdim=True) + torch.finfo(levels.dtype).tiny
-    return top * ops.safe_sqrt((levels / top).square().mean(1, keepdim=True))
-
-
-def mean_and_contrast(image: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor]:
-    """Of each channel, (B, C, 1, 1). The contrast is never zero."""
-
-    def average(values: Tensor) -> Tensor:
-        if mask is None:
-            return values.mean((2, 3), keepdim=True)
-        return (values * mask).mean((2, 3), keepdim=True) / mask.mean((2, 3), keepdim=True).clamp_min(1e-20)
-
-    mean = average(image)
-    return mean, torch.maximum(ops.safe_sqrt(average((image - mean).square())), 1e-7 * mean.abs() + 1e-12)
-
-
-def _standardised(image: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor]:
-    mean, contrast = mean_and_contrast(image, mask)
-    scaled = (image - mean) / contrast
-    return scaled if mask is None else ops.shepard_fill(scaled, mask), contrast
-
-
-def white_level(image: Tensor, mask: Tensor | None) -> Tensor:
-    """The standard deviation of white noise in each channel, (B, C, 1, 1)."""
-    scaled, contrast = _standardised(image, mask)
-    return contrast * white_variance(measure_blocks(scaled, mask, unsaturated(image))).sqrt()
-
-
-def local_noise_level(image: Tensor, mask: Tensor | None) -> Tensor:
-    """The same at each pixel, as far as it is uneven."""
-    if min(image.shape[2:]) < SMALLEST_SIDE:
-        return white_level(image, mask)
-    scaled, contrast = _standardised(image, mask)
-    variance, local = uneven_variance(scaled, measure_blocks(scaled, mask, unsaturated(image)), None)
-    return contrast * (variance * local).sqrt()
-
-
-def _colour_scales(image: Tensor, contrast: Tensor) -> Tensor:
-    """Alike for the channels of a photograph. A dim or a ruined channel must not leak into the others."""
-    roughness = (
-        ops.cross_difference(image).abs().sum((2, 3), keepdim=True) / image[0, 0].numel() + LEAST_NOISE * contrast
-    )
-    middle = roughness.sort(1).values[:, 1:2]
-    ratio = roughness / torch.minimum(torch.maximum(roughness, middle / UNLIKE), middle * UNLIKE)
-    return ratio * _root_mean_square(contrast / ratio)
-
-
-def _beyond_doubt(level: Tensor, white: Tensor) -> Tensor:
-    return torch.lerp(white, level, ops.ramp(level / (white + 1e-9), *DOUBT))
-
-
-def _estimate(
-    image: Tensor, turned: Tensor, noisy: Tensor, mask: Tensor | None, misfit: Misfit | None, opponent: bool
-) -> tuple[Tensor, Tensor, Tensor | None]:
-    """The level of each channel of ``turned`` as flat blocks show it, its white part, and its variation."""
-    blocks = measure_blocks(turned, mask, noisy)
-    if min(image.shape[2:]) < SMALLEST_SIDE:
-        white = white_variance(blocks).sqrt()
-        return white, white, None
-    white, local = uneven_variance(image, blocks, misfit)
-    white = white.sqrt()
-    usable = noisy if mask is None else noisy * mask.amin(1, keepdim=True)
-    variance, confidence = correlated_variance(turned, usable)
-    if opponent:  # chrominances are too coarsely rounded to speak for themselves
-        confidence = torch.maximum(confidence, confidence[:, :1])
-    level = variance.sqrt()
-    if misfit is not None:
-        # The grain of a blurred scene looks like correlated noise, so the spectrum must agree where it can tell.
-        agreed = torch.minimum(level, REACH * misfit.harmful) * ops.ramp(misfit.harmful / white, *COLOURED)
-        level = torch.lerp(agreed, level, ops.ramp(misfit.passed, *PASSED))
-    return white + confidence * (level - white).clamp_min(0), white, local
-
-
-def _channel_scales(centred: Tensor, contrast: Tensor, opponent: bool, alike: bool) -> Tensor:
-    if alike:
-        return _root_mean_square(contrast)
-    return _colour_scales(centred, contrast) if opponent else contrast
-
-
-class _Levels(NamedTuple):
-    """Of the scaled channels."""
-
-    used: Tensor
-    white: Tensor
-    proven: Tensor  # by the data
-    local: Tensor | None
-    measured: Tensor
-
-
-def _measured_levels(level: Tensor, white: Tensor, local: Tensor | None, misfit: Misfit | None) -> _Levels:
-    proven = level if misfit is None else _beyond_doubt(misfit.harmful, level)
-    if local is not None:  # only the part that the blocks showed is known to vary
-        share = (level + LEAST_NOISE).sum(1, keepdim=True) / (proven + LEAST_NOISE).sum(1, keepdim=True)
-        local = 1 + (2 * share).clamp_max(1).square() * (local - 1)
-    return _Levels(proven, white, proven, local, torch.ones_like(level[:, :1]))
-
-
-def _given_levels(given: Tensor, misfit: Misfit | None) -> _Levels:
-    proven = torch.zeros_like(given) if misfit is None else _beyond_doubt(misfit.harmful, misfit.overall)
-    used = torch.maximum(given, MISFIT_WEIGHT * proven + SIGMA_WEIGHT * given)
-    measured = ops.ramp(((used + LEAST_NOISE) / (given + LEAST_NOISE)).amax(1, keepdim=True), 1, 1.3)
-    return _Levels(used, given, proven, None, measured)
+def _if_clearly_above(level: Tensor, white: Tensor, factors: tuple[float, float]) -> Tensor:
+    return torch.lerp(white, level, ops.ramp(level / (white + 1e-9), *factors))
 
 
 def _unit(levels: Tensor, scales: Tensor, opponent: bool) -> Tensor:
-    return levels * (_root_mean_square(scales) if opponent else scales)
+    return levels * (root_mean_square(scales) if opponent else scales)
 
 
-def measure_noise(
-    image: Tensor,
-    kernel: Tensor | None,
-    sigma: Tensor | None,
-    mask: Tensor | None,
-    *,
-    periodic: bool,
-    colour: bool,
-    one_level: bool,
-) -> Noise:
-    """A given ``sigma`` stands unless the blur proves that the misfit is larger.
+def _scaled_noise(observation: Observation, contrast: Tensor, plan: Plan) -> SensorNoise:
+    """As given or as estimated, in the channels that the solver will whiten."""
+    image, mask = observation.image, observation.weights()
+    opponent = plan.colour and not plan.one_level and (mask is None or mask.shape[1] == 1)
+    if observation.sigma is not None:
+        scales = root_mean_square(contrast) if plan.one_level or opponent else contrast
+        given = (observation.sigma / scales).expand_as(contrast)
+        return SensorNoise(scales, opponent, given, given, None)
+    sensor = observation.sensor or estimate_sensor_noise(image, mask, plan.colour)
+    sensor = sensor if opponent else sensor.in_own_channels()
+    if not plan.one_level:
+        return sensor
+    scales = root_mean_square(sensor.scales)
+    factors = sensor.scales / scales
+    return sensor._replace(scales=scales, levels=factors * sensor.levels, white=factors * sensor.white)
 
-    ``colour`` allows the channels to be mixed. With ``one_level`` all of them get that of the worst.
-    """
-    mean, contrast = mean_and_contrast(image, mask)
-    centred = image - mean if mask is None else (image - mean) * mask
-    opponent = colour and not one_level and (mask is None or mask.shape[1] == 1)
-    scales = _channel_scales(centred, contrast, opponent, alike=one_level or (opponent and sigma is not None))
-    observed = image if mask is None else centred + mean
-    span = observed.amax((1, 2, 3), keepdim=True) - observed.amin((1, 2, 3), keepdim=True)
-    scaled = centred / scales
-    del observed, centred  # this runs on the whole of a large image
-    if mask is not None and (sigma is None or kernel is not None):
-        scaled = ops.shepard_fill(scaled, mask)
-    turned = ops.to_opponent(scaled) if opponent else scaled
-    misfit = None if kernel is None else measure_misfit(turned, kernel, mask, periodic)
-    if sigma is None:
-        found = _measured_levels(*_estimate(scaled, turned, unsaturated(image), mask, misfit, opponent), misfit)
+
+def _misfit(observation: Observation, mean: Tensor, sensor: SensorNoise, periodic: bool) -> Misfit:
+    if observation.kernel is None:
+        return Misfit(0 * mean, 0 * mean, torch.full_like(mean, 1e6))
+    scaled, mask = (observation.image - mean) / sensor.scales, observation.weights()
+    scaled = scaled if mask is None else ops.shepard_fill(scaled, mask)
+    return measure_misfit(ops.to_opponent(scaled) if sensor.opponent else scaled, observation.kernel, mask, periodic)
+
+
+def measure_noise(observation: Observation, plan: Plan, periodic: bool) -> Noise:
+    """The sensor's noise or the given sigma, unless the blur proves that the misfit is larger."""
+    mean, contrast = robust_mean_and_contrast(observation.image, observation.weights())
+    sensor = _scaled_noise(observation, contrast, plan)
+    misfit, local = _misfit(observation, mean, sensor, periodic), sensor.local
+    if observation.sigma is None:
+        # A blurred scene looks like correlated noise, so the spectrum must agree.
+        allowed = torch.maximum(sensor.white, REACH * misfit.possible)
+        sensor = sensor._replace(levels=torch.minimum(sensor.levels, allowed))
+        levels = proven = _if_clearly_above(misfit.harmful, sensor.levels, CLEARLY)
+        measured = torch.ones_like(mean[:, :1])
+        if local is not None:  # only the sensor's part is known to vary
+            share = (sensor.levels + LEAST_NOISE).sum(1, keepdim=True) / (levels + LEAST_NOISE).sum(1, keepdim=True)
+            local = 1 + (2 * share).clamp_max(1).square() * (local - 1)
     else:
-        found = _given_levels((sigma / scales).expand_as(mean), misfit)
-    levels = (found.used.amax(1, keepdim=True) if one_level else found.used).clamp_min(LEAST_NOISE)
-    unit = _root_mean_square(_unit(levels, scales, opponent))
+        proven = _if_clearly_above(misfit.harmful, misfit.overall, BEYOND_SIGMA)
+        levels = torch.maximum(sensor.levels, MISFIT_WEIGHT * proven + SIGMA_WEIGHT * sensor.levels)
+        measured = ops.ramp(((levels + LEAST_NOISE) / (sensor.levels + LEAST_NOISE)).amax(1, keepdim=True), 1, 1.3)
+    levels = (levels.amax(1, keepdim=True) if plan.one_level else levels).clamp_min(LEAST_NOISE)
+    unit = root_mean_square(_unit(levels, sensor.scales, sensor.opponent))
     return Noise(
         mean=mean,
-        scales=scales,
+        scales=sensor.scales,
         levels=levels,
-        opponent=opponent,
-        local=found.local,
-        sigma=unit if sigma is None else sigma,
-        misfit=_unit(found.proven, scales, opponent).amax(1, keepdim=True),
-        measured=found.measured,
-        span=torch.maximum(span, unit),
-        excess=(levels / (found.white + 0.03 * levels) * 1.03).clamp_min(1),
+        opponent=sensor.opponent,
+        local=local,
+        sigma=unit if observation.sigma is None else observation.sigma,
+        misfit=_unit(proven, sensor.scales, sensor.opponent).amax(1, keepdim=True),
+        measured=measured,
+        span=torch.maximum(usual_span(observation.image, observation.weights(), mean, contrast), unit),
+        excess=(levels / (sensor.white + 0.03 * levels) * 1.03).clamp_min(1),
     )
 
 

@@ -4,8 +4,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from .. import _tensor_ops as ops
 from .._tensor_ops import pad, shepard_fill
-from .estimate import white_level
+from .flat_blocks import white_level
 
 STRIP_PIXELS = 1 << 18
 _SAME = 1e-4
@@ -15,14 +16,13 @@ def _local_median(image: Tensor, window: int) -> Tensor:
     padded = pad(image, window // 2, periodic=False)
     rows = max(1, STRIP_PIXELS // image[..., 0, :].numel())
     strips = (padded[..., top : top + rows + window - 1, :] for top in range(0, image.shape[-2], rows))
-    return torch.cat(
-        [strip.unfold(2, window, 1).unfold(3, window, 1).flatten(4).median(4).values for strip in strips], 2
-    )
+    return torch.cat([ops.median(strip.unfold(2, window, 1).unfold(3, window, 1).flatten(4)) for strip in strips], 2)
 
 
 def _stuck(image: Tensor, suspects: Tensor, median: Tensor) -> Tensor:
     """Pixels at the value that most suspects share, except where their surroundings are saturated too."""
-    value = torch.where(suspects, image, torch.nan).flatten(1).nanmedian(1).values.view(-1, 1, 1, 1)
+    middle = (suspects.flatten(1).sum(1, keepdim=True) - 1).clamp_min(0) // 2
+    value = torch.where(suspects, image, torch.inf).flatten(1).sort(1).values.gather(1, middle).view(-1, 1, 1, 1)
     matches = (image - value).abs() < _SAME
     shared, count = (mask.sum((1, 2, 3), keepdim=True) for mask in (matches & suspects, suspects))
     return matches & (3 * shared > count) & (shared > 2) & ((median - value).abs() >= _SAME)

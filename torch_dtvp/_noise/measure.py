@@ -6,9 +6,10 @@ from .._observation import Observation
 from .._plan import Plan
 from .._settings import Settings
 from .._tensor_ops import weighted_mean
-from .estimate import Noise, allowing_for_kernel_error, mean_and_contrast, measure_noise
+from .estimate import Noise, allowing_for_kernel_error, measure_noise
 from .impulses import find_impulses
 from .photons import estimate_black_level, relative_variance
+from .scale import mean_and_contrast
 
 
 def without_impulses(observation: Observation, settings: Settings) -> Observation:
@@ -18,18 +19,16 @@ def without_impulses(observation: Observation, settings: Settings) -> Observatio
     mean, contrast = (part.mean(1, keepdim=True) for part in mean_and_contrast(image, mask))
     sigma = None if observation.sigma is None else observation.sigma / contrast
     sound = ~find_impulses((image - mean) / contrast, mask, sigma)
-    return observation.only(sound)._replace(inpainting=observation.kernel is None)
+    return observation.only(sound)._replace(inpainting=observation.kernel is None, sensor=None)
 
 
 def measure(observation: Observation, settings: Settings, plan: Plan) -> Noise:
-    image, kernel, sigma, mask = observation.image, observation.kernel, observation.sigma, observation.weights()
+    image, sigma, mask = observation.image, observation.sigma, observation.weights()
     black_level = estimate_black_level(observation, settings) if settings.noise == "poisson" else None
     if black_level is not None:
         mean = torch.maximum(weighted_mean(image, mask), black_level + 1e-3 * settings.gain)
         sigma = (settings.gain * (mean - black_level).clamp_min(1e-3 * settings.gain)).sqrt()
-    noise = measure_noise(
-        image, kernel, sigma, mask, periodic=settings.periodic, colour=plan.colour, one_level=plan.one_level
-    )
+    noise = measure_noise(observation._replace(sigma=sigma), plan, settings.periodic)
     if observation.estimated_kernel and observation.sigma is None:
         noise = allowing_for_kernel_error(noise, image, mask)
     if black_level is not None:

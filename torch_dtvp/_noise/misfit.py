@@ -26,6 +26,9 @@ STARRY = 1.0, 2.0  # skewness of the fine detail
 MOST_EVIDENCE = 1500  # frequencies that count as independent, since no scene follows the model exactly
 LEAST_EVIDENCE = 10, 40
 SHARES = 0.05, 0.13  # a disc begins to count, and counts in full, where misfit makes up so much of it
+STOPPED = 0.02  # |K|^2 under which the blur has removed a frequency
+STOPPED_SHARES = 0.03, 0.15  # of a disc. With less, nothing in it can tell misfit from a scene's own detail
+MILD = 0.15, 0.25  # the same of all frequencies: a milder blur amplifies too little to do harm
 LAST_SHARES = 0.2, 0.3
 
 
@@ -136,10 +139,9 @@ def _starriness(image: Tensor) -> Tensor:
     return ops.ramp(third / (second + 1e-8) ** 1.5, *STARRY).view(*image.shape[:2], 1, 1)
 
 
-def _worst_credible(levels: Tensor, shares: Tensor, evidence: Tensor, starry: Tensor) -> tuple[Tensor, Tensor]:
-    """The widest disc's level, and the largest of all. A small disc easily takes the scene for misfit."""
-    confidences = ops.ramp(shares, *SHARES) * ops.ramp(evidence, *LEAST_EVIDENCE)
-    overall = harmful = levels[..., 0] * confidences[..., 0]
+def _worst_credible(levels: Tensor, shares: Tensor, confidences: Tensor, starry: Tensor) -> Tensor:
+    """The largest level of all discs. A small disc easily takes the scene for misfit."""
+    harmful = levels[..., 0] * confidences[..., 0]
     before = levels[..., 0]
     for disc in range(1, DISCS):
         level, confidence, rise = levels[..., disc], confidences[..., disc], torch.full_like(before, STEEPEST_RISE)
@@ -151,16 +153,15 @@ def _worst_credible(levels: Tensor, shares: Tensor, evidence: Tensor, starry: Te
         level = torch.minimum(level, before * rise)
         harmful = harmful + confidence * (level - harmful).clamp_min(0)
         before = torch.maximum(level, harmful)
-    return overall, harmful
+    return harmful
 
 
 class Misfit(NamedTuple):
-    """Each (B, C, 1, 1). The first two are levels of white noise, and zero where the data prove nothing."""
+    """Levels of white noise, each (B, C, 1, 1), and zero where the data prove nothing."""
 
     overall: Tensor  # fitted to all frequencies
     harmful: Tensor  # the largest of any disc
-    share: Tensor  # of all frequencies, that the overall level fills
-    passed: Tensor  # the typical |K|^2 near a quarter of a cycle a pixel; misfit that passes cannot be told from scene
+    possible: Tensor  # the same, with the discs that the blur passes
 
 
 def measure_misfit(image: Tensor, kernel: Tensor, mask: Tensor | None, periodic: bool) -> Misfit:
@@ -170,7 +171,13 @@ def measure_misfit(image: Tensor, kernel: Tensor, mask: Tensor | None, periodic:
     bins = _binned(periodogram, smeared_power(kernel, overlap), overlap.shape[-1])
     starry = _starriness(image)
     levels, shares, evidence = _fit_discs(bins, area, starry)
-    overall, harmful = _worst_credible(levels, shares, evidence, starry)
-    count, power = bins.sizes[:, :, 6:10], bins.power[:, :, 6:10]
-    passed = ((count * power.log()).sum((2, 3)) / count.sum((2, 3)).clamp_min(1)).exp()
-    return Misfit(*(part[..., None, None] for part in (overall, harmful, shares[..., 0], passed)))
+    # Sums over each ring and all those inside it.
+    stopped, count = (
+        each.sum(3).flip(2).cumsum(2).flip(2)[..., : 2 * DISCS : 2]
+        for each in (bins.sizes * STOPPED / (bins.power + STOPPED), bins.sizes)
+    )
+    confidences = ops.ramp(shares, *SHARES) * ops.ramp(evidence, *LEAST_EVIDENCE)
+    stopped = stopped / count.clamp_min(1)
+    proof = confidences * ops.ramp(stopped, *STOPPED_SHARES) * ops.ramp(stopped[..., :1], *MILD)
+    harmful, possible = (_worst_credible(levels, shares, each, starry) for each in (proof, confidences))
+    return Misfit(*(part[..., None, None] for part in (levels[..., 0] * proof[..., 0], harmful, possible)))

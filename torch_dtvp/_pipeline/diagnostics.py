@@ -10,15 +10,18 @@ from torch import Tensor
 
 from .._checks import VOLUMES, ArrayLike, as_tensor
 from .._kernels.psf import flaws, looks_like_volume
-from .._noise.estimate import Noise, mean_and_contrast, white_level
+from .._noise.estimate import Noise
+from .._noise.scale import mean_and_contrast
+from .._noise.sensor import root_mean_square
 from .._observation import Observation
 from .._settings import Settings
 from .indicators import Indicators
+from .residual import REGULAR, find_pattern
 
 SMALLEST_SIDE = 32  # under it, the figures are mostly chance
 TOO_LOW, TOO_HIGH = 0.8, 4.0  # a given sigma, over the measured one
 GRAIN = 0.06  # of the contrast: so much of what looks like noise may belong to the scene
-UNCONVERGED, UNDERFITTED, ROUGH = 0.5, 1.6, 1.7  # limits on the Indicators
+UNCONVERGED, UNDERFITTED, ROUGH = 0.5, 1.6, 1.2  # limits on the Indicators
 UNDERSHOOT, UNDERSHOT_SHARE = 0.06, 0.01  # of the range, below black; of the pixels
 SCENE_LIKE, PATCHY = 0.18, 2.3  # misfit over contrast, and its patchiness, that only a sharp scene gives
 VISIBLE = 0.02  # of the contrast: a smaller residual harms no picture
@@ -34,6 +37,7 @@ class Cause(Enum):
     SHARPER_THAN_KERNEL = auto()
     PARTLY_SHARP = auto()
     RINGING = auto()
+    PATTERN = auto()
     NO_KERNEL = auto()
 
 
@@ -57,23 +61,47 @@ def about_kernel(kernel: ArrayLike | None) -> list[str]:
 
 
 def _about_sigma(observation: Observation, noise: Noise, settings: Settings, contrast: float) -> Iterator[str]:
-    if observation.sigma is None and settings.noise != "poisson":
+    sigma, misfit = float(noise.sigma), float(noise.misfit)
+    if settings.noise == "poisson":
+        if observation.kernel is not None and sigma < TOO_LOW * misfit and misfit > 2e-3 * contrast:
+            yield (
+                f"the noise is about {misfit:.3g}, more than photons at a gain of {settings.gain:g} explain, so the "
+                "level was raised. The gain looks too low, or the offset too high."
+            )
         return
-    sigma, found = float(noise.sigma), float(noise.misfit)
+    if observation.sigma is None or observation.sensor is None or settings.noise == "impulse":
+        return
+    sensor = observation.sensor.in_own_channels()
+    found = float(root_mean_square(sensor.levels * sensor.scales))
     if observation.kernel is None:
-        if settings.noise == "gaussian" and observation.mask is None and sigma > 0:
-            found = float(white_level(observation.image, None).min())
-            if sigma**2 < TOO_LOW**2 * (found**2 - (GRAIN * contrast) ** 2):
-                yield f"sigma={sigma:.3g} looks too low: the noise is about {found:.3g}. Leave sigma out to measure it."
-    elif sigma < TOO_LOW * found and found > 2e-3 * contrast:
-        name = f"gain={settings.gain:g}" if settings.noise == "poisson" else f"sigma={sigma:.3g}"
-        remedy = "Check gain and offset" if settings.noise == "poisson" else "Leave sigma out"
-        yield (
-            f"{name} looks too low: the data depart from a blurred scene by about {found:.3g}, so the level was "
-            f"raised. {remedy}, and lower strength for a sharper result."
-        )
-    elif observation.sigma is not None and sigma > max(TOO_HIGH * found, 0.2 * contrast) and found > 0:
+        too_low = sigma > 0 and sigma**2 < TOO_LOW**2 * (found**2 - (GRAIN * contrast) ** 2)
+    else:  # the spectrum must agree, and either can be wrong
+        found = min(found, misfit) if misfit > 0 else found
+        too_low = sigma < TOO_LOW * min(found, misfit) and found > 2e-3 * contrast
+    if too_low:
+        raised = "" if observation.kernel is None else ", so the level was raised"
+        yield f"sigma={sigma:.3g} looks too low: the noise is about {found:.3g}{raised}. Leave sigma out to measure it."
+    elif sigma > max(TOO_HIGH * found, 0.2 * contrast):
         yield f"sigma={sigma:.3g} looks too high: the noise is about {found:.3g}. Leave sigma out to measure it."
+
+
+def _given(settings: Settings, *names: str) -> str:
+    """Those of the options that the user set, as they would write them."""
+    defaults = Settings()
+    values = {name: getattr(settings, name) for name in names}
+    return ", ".join(f"{name}={value:g}" for name, value in values.items() if value != getattr(defaults, name))
+
+
+def _about_pattern(observation: Observation, restored: Tensor, noise: Noise) -> Diagnostic | None:
+    pattern = find_pattern(observation, restored, noise)
+    if pattern.share < REGULAR:
+        return None
+    cause = "banding or interlacing" if pattern.in_lines else "a regular pattern, such as a raw mosaic or a halftone"
+    return Diagnostic(
+        Cause.PATTERN,
+        f"the image holds {cause} that is finer than this kernel allows. Deblurring erases some of it and amplifies "
+        "the rest: remove it first. If you see none, the kernel is too large.",
+    )
 
 
 def _wraps_badly(image: Tensor) -> bool:
@@ -86,7 +114,8 @@ def _wraps_badly(image: Tensor) -> bool:
 def undershot_share(image: Tensor, restored: Tensor) -> float:
     """The share of the result that is well under black, as only ringing is."""
     darkest, brightest = image.detach().aminmax()
-    return float((restored < darkest.clamp_max(0) - UNDERSHOOT * (brightest - darkest)).float().mean())
+    black = darkest.clamp_max(0)
+    return float((restored < black - UNDERSHOOT * (brightest - black)).float().mean())
 
 
 def _about_result(
@@ -103,16 +132,17 @@ def _about_result(
     )
     underfitted = residual > UNDERFITTED * max(settings.strength**0.5, settings.strength**-0.5, settings.tau or 1)
     underfitted = underfitted and residual * float(noise.unit(per_channel=False)) > VISIBLE * contrast
+    pace = _given(settings, "beta_t", "beta_r", "iterations", "rounds")
+    if observation.kernel is None and observation.sigma is None and not pace and not settings.states_objective:
+        primal_residual, underfitted = 0.0, False  # what was wrongly removed has been given back
     if not restored.isfinite().all() or primal_residual > UNCONVERGED or (underfitted and settings.mu is None):
+        remedy = f"Leave out {pace}." if pace else "The method does not suit this picture: compare the two closely."
         return Diagnostic(
-            Cause.SOLVER,
-            "the solver stopped far from a solution, so the result cannot be trusted. "
-            "Leave beta_t, beta_r and iterations at their defaults.",
+            Cause.SOLVER, f"the solver stopped far from a solution, so the result cannot be trusted. {remedy}"
         )
     if underfitted and observation.sigma is None:
-        return Diagnostic(
-            Cause.STRENGTH, f"mu={settings.mu:g} smooths far more than the noise asks for. Raise it, or leave it out."
-        )
+        message = f"mu={settings.mu:g} smooths far more than the noise asks for. Raise it, or leave it out."
+        return Diagnostic(Cause.STRENGTH, message)
     if observation.kernel is None:
         return None
     if settings.periodic and observation.mask is None and _wraps_badly(observation.image):
@@ -122,9 +152,10 @@ def _about_result(
 
     rings = roughness > ROUGH or undershot_share(observation.image, restored) > UNDERSHOT_SHARE
     if rings and (settings.strength < 1 or settings.states_objective):
-        return Diagnostic(
-            Cause.STRENGTH, "the result shows amplified noise or ringing. Raise strength or tau, or lower mu."
-        )
+        given = _given(settings, "strength", "tau", "mu")
+        return Diagnostic(Cause.STRENGTH, f"the result shows amplified noise or ringing: {given} smooths too little.")
+    if diagnostic := _about_pattern(observation, restored, noise):
+        return diagnostic
     if float(noise.misfit) > SCENE_LIKE * contrast and patchiness > PATCHY:
         return Diagnostic(
             Cause.SHARPER_THAN_KERNEL,
@@ -133,12 +164,12 @@ def _about_result(
     if rings and observation.estimated_kernel:
         return Diagnostic(
             Cause.RINGING,
-            "the result rings a little, so the estimated kernel is not exact. Raise strength if that shows.",
+            "the result rings a little, so the estimated kernel is not exact.",
         )
     if rings:
         return Diagnostic(
             Cause.RINGING,
-            "the result rings: the kernel is probably too large, flipped or wrong. Check it, or raise strength.",
+            "the result rings: the kernel is probably too large, flipped or wrong. Check it.",
         )
     return None
 

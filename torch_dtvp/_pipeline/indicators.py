@@ -17,10 +17,8 @@ class Indicators(NamedTuple):
     """One figure for each item. In brackets is what a good run gives."""
 
     residual: Tensor  # its root mean square, in units of the noise (up to 1)
-    primal_residual: (
-        Tensor  # the gap between the gradient and its auxiliary variable, relative to the gradient (under 0.15)
-    )
-    roughness: Tensor  # of the result, relative to the pilot; stars and thin lines do not count (1 to 1.5)
+    primal_residual: Tensor  # the gap between the gradient and its auxiliary variable, relative (under 0.15)
+    roughness: Tensor  # of the result's quieter pixels, relative to the pilot's (under 1)
     patchiness: Tensor  # the residual's energy, over that in its quieter parts (1 to 3)
     converged: bool  # all items met the stopping rule
 
@@ -29,6 +27,12 @@ def _cell_energies(values: Tensor, mask: Tensor) -> Tensor:
     """(B, cells), NaN where too little was observed."""
     energy, share = (F.avg_pool2d(part, CELL, ceil_mode=True).mean(1) for part in (values.square() * mask, mask))
     return torch.where(share > 0.3, energy / share, torch.nan).flatten(1)
+
+
+def _quiet_slope(slopes: Tensor, mask: Tensor) -> Tensor:
+    """Restored letters and stars are steep too, but ringing and noise leave no flat ground between them."""
+    sample, shown = slopes[..., ::3, ::3], mask[:, 0, ::3, ::3] > 0
+    return torch.where(shown, sample.square().sum(1).sqrt(), torch.nan).flatten(1).nanquantile(0.35, 1)
 
 
 @torch.no_grad()
@@ -47,7 +51,7 @@ def measure_indicators(solution: Solution) -> Indicators:
         )
     )
     anywhere = mask.amax(1, keepdim=True)
-    result, pilot = (_cell_energies(each, anywhere).sqrt().nanmean(1) for each in (slopes, pilot_slopes))
+    result, pilot = (_quiet_slope(each, anywhere) for each in (slopes, pilot_slopes))
     return Indicators(
         residual=residual.nanmean(1).sqrt(),
         primal_residual=(slopes - auxiliaries).square().mean((1, 2, 3)).sqrt()

@@ -13,17 +13,20 @@ from .._blind.search import Estimate
 from .._compile.fusion import full_precision, fusing
 from .._defects.find import Defects, find_defects
 from .._maps.weights import warn_outside_training
-from .._noise.estimate import white_level
+from .._noise.flat_blocks import white_level
+from .._noise.sensor import estimate_sensor_noise
 from .._observation import Measurements, Observation
 from .._settings import Settings
 from .._solver import Solver, about_fit
 from ..operators import Blur
 from .blind import AUTOMATIC, find_kernel
 from .choice import choose_solver, settings_for
+from .dazzle import find_dazzle, joined
 from .diagnostics import Cause, Diagnostic, about_kernel, diagnose, undershot_share
 from .indicators import measure_indicators
 from .linear_light import Curve
 from .progress import Meter
+from .residual import without_harm
 from .tiling import run_tiled, tile_size
 
 GROUP_VALUES = 1 << 19  # on a CPU, batch items are solved in groups that stay in cache
@@ -94,14 +97,15 @@ class Pipeline:
     def _restore_pictures(self, stored: Observation, settings: Settings, shape: str | None, meter: Meter) -> list[Item]:
         curve = Curve.of(stored.image) if self.linear_light else None
         batch, count = stored if curve is None else curve.linearise(stored), len(stored.image)
-        solver = choose_solver(stored, settings, self.automatic)
         in_groups = stored.image.is_cpu or tile_size(stored, self.tile)
         size = 1 if shape else max(1, GROUP_VALUES // stored.image[0].numel()) if in_groups else count
         items = []
         for first in range(0, count, size):
             group = batch.items(first, size)
             part = meter.part(first, count, len(group.image))
-            items += self._deblur(solver, group, part) if shape is None else [self._blind(group, settings, shape, part)]
+            items += (
+                self._deblur(group, settings, part) if shape is None else [self._blind(group, settings, shape, part)]
+            )
             part(1)
         if curve is None:
             return items
@@ -114,7 +118,7 @@ class Pipeline:
         if estimate.declined is None:
             kernel = estimate.kernel.to(picture.image)[None, None]
             blurred = picture._replace(kernel=kernel, inpainting=False, estimated_kernel=True)
-            (item,) = self._deblur(choose_solver(blurred, settings, self.automatic), blurred, meter)
+            (item,) = self._deblur(blurred, settings, meter)
             too_large = any(found.cause is Cause.SHARPER_THAN_KERNEL for found in item.diagnostics)
             allowed = RUINED if estimate.confirmed else DOUBTFUL
             if not too_large and undershot_share(picture.image, item.image) < allowed:
@@ -124,13 +128,31 @@ class Pipeline:
         declined = Diagnostic(Cause.NO_KERNEL, f"the image was left as it is: {estimate.declined}.")
         return Item(picture.image[0].clone(), sigma, None, [declined], estimate)
 
-    def _deblur(self, solver: Solver, group: Observation, meter: Meter) -> list[Item]:
-        """An item with defects is solved alone, so that its mask does not change the others."""
+    def _deblur(self, group: Observation, settings: Settings, meter: Meter) -> list[Item]:
+        """Items are solved together only where that changes none of them."""
         pictures = [group.items(index, 1) for index in range(len(group.image))]
-        found = [find_defects(each, solver.settings) if self.find_defects else None for each in pictures]
-        if all(defects is None for defects in found):
-            return self._solve(solver, group, None, meter)
-        return [self._solve(solver, *pair, meter)[0] for pair in zip(pictures, found, strict=True)]
+        solvers = [choose_solver(picture, settings, self.automatic) for picture in pictures]
+        if settings.noise != "poisson":  # before any defect is masked, which would leave less to judge the noise by
+            with torch.set_grad_enabled(torch.is_grad_enabled() and group.sigma is None):
+                sensor = estimate_sensor_noise(group.image, group.weights(), solvers[0].plan(group).colour)
+            group = group._replace(sensor=sensor)
+            pictures = [group.items(index, 1) for index in range(len(group.image))]
+        found = [find_defects(each, settings) if self.find_defects else None for each in pictures]
+        if not any(found) and len({solver.settings for solver in solvers}) == 1:
+            items = self._solve(solvers[0], group, None, meter)
+        else:
+            items = [self._solve(*each, meter)[0] for each in zip(solvers, pictures, found, strict=True)]
+        if not self.find_defects or settings.states_objective or group.maps is not None:
+            return items
+        return [self._undazzled(*each) for each in zip(items, solvers, pictures, found, strict=True)]
+
+    def _undazzled(self, item: Item, solver: Solver, picture: Observation, defects: Defects | None) -> Item:
+        dazzle = find_dazzle(picture)
+        if dazzle is None or (defects is not None and find_dazzle(defects.remove_from(picture)) is None):
+            return item
+        rest = picture.only(~dazzle[1][None, None])._replace(image=picture.image * ~dazzle[1], sensor=None)
+        (faint,) = self._solve(solver, rest, find_defects(rest, solver.settings), Meter())
+        return faint._replace(image=joined(item.image, faint.image, picture.image[0], *dazzle))
 
     def _solve(self, solver: Solver, group: Observation, defects: Defects | None, meter: Meter) -> list[Item]:
         usable = group if defects is None else defects.remove_from(group)
@@ -142,13 +164,16 @@ class Pipeline:
         _warn_unless_converged(solver, indicators.converged)
         warn_outside_training(solver.settings, usable)
 
-        too_sharp, items = 0.0 if defects is None else defects.too_sharp, []
-        for index, image in enumerate(restored if defects is None else defects.put_back(restored, group.image)):
+        items = []
+        for index in range(len(restored)):
+            picture, image = usable.items(index, 1), restored[index : index + 1]
             own_noise, own_indicators = _of_item((noise, indicators), index, len(restored))
-            found = diagnose(
-                usable.items(index, 1), restored[index], own_noise, own_indicators, solver.settings, too_sharp
-            )
-            items.append(Item(image, float(own_noise.sigma.detach()), solver.settings.method, found))
+            if picture.kernel is None and picture.sigma is None and solver.settings.noise == "gaussian":
+                image = without_harm(picture, image, own_noise, solver.settings)
+            too_sharp = 0.0 if defects is None else defects.too_sharp
+            found = diagnose(picture, image, own_noise, own_indicators, solver.settings, too_sharp)
+            image = image if defects is None else defects.put_back(image, group.image)
+            items.append(Item(image[0], float(own_noise.sigma.detach()), solver.settings.method, found))
         return items
 
 

@@ -12,13 +12,16 @@ from ._differences import (
     within,
 )
 from ._filters import (
+    added_at,
     box_mean,
     box_sum,
     grow,
     grow_from_borders,
+    median,
     pad,
     patches,
     pseudo_random_signs,
+    quantiles,
     ramp,
     safe_sqrt,
     weighted_mean,
@@ -38,6 +41,7 @@ from ._fourier import (
 from ._regions import eroded, label, running_max, same_colour, shifted, windows_at
 
 __all__ = [
+    "added_at",
     "box_mean",
     "box_sum",
     "cell_gradient",
@@ -56,10 +60,12 @@ __all__ = [
     "interior_masks",
     "label",
     "laplacian_symbol",
+    "median",
     "multiplicity",
     "pad",
     "patches",
     "pseudo_random_signs",
+    "quantiles",
     "ramp",
     "running_max",
     "safe_sqrt",

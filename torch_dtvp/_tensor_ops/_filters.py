@@ -81,3 +81,23 @@ def pseudo_random_signs(shape: Sequence[int], seed: int, like: Tensor) -> Tensor
     for _ in range(3):
         state = ((state ^ (state >> 16)) & 0xFFFFFFFF) * 0x45D9F3B & 0xFFFFFFFF
     return (2 * (state >> 31) - 1).to(like.dtype).view(*shape)
+
+
+def quantiles(image: Tensor, *shares: float) -> tuple[Tensor, ...]:
+    """Of each channel, each (B, C, 1, 1). A large image is sampled, at a stride that follows no regular pattern."""
+    values = image.flatten(2)
+    stride = max(1, values.shape[2] // 8000)
+    while stride > 1 and math.gcd(stride, 6 * image.shape[3]) > 1:
+        stride += 1
+    ordered = values[..., ::stride].sort(2).values
+    return tuple(ordered[..., round(share * (ordered.shape[2] - 1)), None, None] for share in shares)
+
+
+def median(values: Tensor) -> Tensor:
+    """The lower median along the last axis. ``median(dim)`` raises on CUDA in deterministic mode."""
+    return values.topk((values.shape[-1] + 1) // 2, largest=False, sorted=False).values.amax(-1)
+
+
+def added_at(like: Tensor, indices: Tensor, values: Tensor) -> Tensor:
+    """Zeros, with values added at flat indices. ``put_`` is missing on MPS, and not deterministic on CUDA."""
+    return like.new_zeros(like.numel()).index_add_(0, indices.flatten(), values.flatten()).view(like.shape)

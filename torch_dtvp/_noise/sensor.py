@@ -1,0 +1,97 @@
+"""Estimate the noise of a picture from the picture alone: its level in each channel, its correlation, its variation."""
+
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .. import _tensor_ops as ops
+from .._observation import SensorNoise
+from .flat_blocks import flat_block_level
+from .network import CELL, Cells, log_amplitudes, shipped_network
+from .scale import robust_mean_and_contrast
+from .variation import fit_variation
+
+UNLIKE = 2.5  # a colour channel whose noise differs from the others' by more is rescaled before they are mixed
+BLOTCHES = 0.25
+FAINT = 0.01  # of the contrast
+SMALLEST_SIDE = 3 * CELL  # under it, there are too few cells, and the noise is taken to be white and even
+SAMPLE_SIDE, SAMPLES_A_SIDE = 64, 14  # a large image is read in evenly spread patches
+
+
+def root_mean_square(levels: Tensor) -> Tensor:
+    """Over the channels, with no overflow."""
+    top = levels.detach().amax(1, keepdim=True) + torch.finfo(levels.dtype).tiny
+    return top * ops.safe_sqrt((levels / top).square().mean(1, keepdim=True))
+
+
+def _colour_scales(image: Tensor, contrast: Tensor) -> Tensor:
+    """Alike for the channels of a photograph. A dim or a ruined channel must not leak into the others."""
+    corners = torch.minimum(ops.cross_difference(image).abs(), 10 * contrast)
+    roughness = corners.sum((2, 3), keepdim=True) / image[0, 0].numel() + 1e-3 * contrast
+    middle = roughness.sort(1).values[:, 1:2]
+    ratio = roughness / torch.minimum(torch.maximum(roughness, middle / UNLIKE), middle * UNLIKE)
+    return ratio * root_mean_square(contrast / ratio)
+
+
+def _in_cells(image: Tensor) -> Tensor:
+    if image.shape[2] * image.shape[3] > (SAMPLE_SIDE * SAMPLES_A_SIDE) ** 2:
+        image = ops.patches(image, SAMPLE_SIDE, SAMPLES_A_SIDE).transpose(3, 4).flatten(4).flatten(2, 3)
+    return image[..., : image.shape[2] // CELL * CELL, : image.shape[3] // CELL * CELL]
+
+
+class Evidence(NamedTuple):
+    """All that is read off the pixels."""
+
+    features: Tensor
+    share: Tensor  # of each cell, that was observed
+    brightness: Tensor  # of each cell
+    smooth: Tensor  # the grey image at half its size
+
+
+def gather_evidence(image: Tensor, mask: Tensor | None, opponent: bool) -> Evidence:
+    """From a filled image of about unit contrast."""
+    sample = _in_cells(image)
+    brightness = F.avg_pool2d(sample.mean(1, keepdim=True), CELL)
+    return Evidence(
+        log_amplitudes(ops.to_opponent(sample) if opponent else sample),
+        torch.ones_like(brightness) if mask is None else F.avg_pool2d(_in_cells(mask), CELL),
+        brightness,
+        ops.box_mean(F.avg_pool2d(image.mean(1, keepdim=True), 2, ceil_mode=True), 1),
+    )
+
+
+def pooled(cells: Cells, evidence: Evidence) -> tuple[Tensor, Tensor, Tensor]:
+    """Each channel's log level and log excess, and the relative variance at half the image's size."""
+    variation = fit_variation(cells.variation, 2 * cells.variation_weight.sigmoid(), evidence.brightness)
+    at_cells = variation.at(evidence.brightness)
+    mean = ops.weighted_mean((2 * at_cells).exp(), evidence.share.mean(1, keepdim=True) + 1e-6).log() / 2
+    weights = cells.weight.flatten(2).softmax(2).view_as(cells.weight)
+    level, excess = ((weights * each).sum((2, 3), keepdim=True) for each in (cells.level - at_cells, cells.excess))
+    return level + mean, excess, (2 * (variation.at(evidence.smooth) - mean)).exp()
+
+
+def standardised(image: Tensor, mask: Tensor | None, opponent: bool) -> tuple[Tensor, Tensor]:
+    """Centred, of about unit contrast and with its missing pixels filled; and the scale of each channel."""
+    mean, contrast = robust_mean_and_contrast(image, mask)
+    centred = image - mean if mask is None else ops.shepard_fill(image - mean, mask)
+    scales = _colour_scales(centred, contrast) if opponent else contrast
+    return centred / scales, scales
+
+
+def estimate_sensor_noise(image: Tensor, mask: Tensor | None, colour: bool) -> SensorNoise:
+    """``colour`` allows the three channels to be mixed."""
+    opponent = colour and (mask is None or mask.shape[1] == 1)
+    scaled, scales = standardised(image, mask, opponent)
+    flat = flat_block_level(ops.to_opponent(scaled) if opponent else scaled, mask, image)
+    if min(image.shape[2:]) < SMALLEST_SIDE:
+        return SensorNoise(scales, opponent, flat, flat, None)
+    evidence = gather_evidence(scaled, mask, opponent)
+    log_level, log_excess, local = pooled(shipped_network(image)(evidence.features, evidence.share, opponent), evidence)
+    level, white = log_level.exp(), (log_level - log_excess.clamp_min(0)).exp()
+    # Correlated noise is stronger still below the network's band, and leaves blotches there.
+    level = level * (1 + BLOTCHES * ops.ramp(log_excess, 0.1, 0.7))
+    # The network does not resolve a level as faint as rounding. Flat blocks do, but take dense detail for noise.
+    white = torch.maximum(white, torch.minimum(flat, level + FAINT))
+    return SensorNoise(scales, opponent, level, white, F.interpolate(local, image.shape[2:], mode="bilinear"))

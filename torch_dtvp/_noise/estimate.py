@@ -21,6 +21,7 @@ CLEARLY = 1.15, 1.4  # a misfit begins to count, and counts in full, at so many 
 BEYOND_SIGMA = 1.8, 2.8  # the same against the user's word, for a misfit that only some frequencies show
 MISFIT_WEIGHT, SIGMA_WEIGHT = 0.82, 0.1  # for a given sigma, the level is at least this mixture of the two
 REACH = 1.3  # under a blur, correlated noise counts up to so many times the misfit
+TOWARDS_WHITE = 0.25
 KERNEL_ERROR = 0.027  # the least level under an estimated kernel, relative to the contrast
 
 
@@ -83,6 +84,9 @@ def _scaled_noise(observation: Observation, contrast: Tensor, plan: Plan) -> Sen
         return SensorNoise(scales, opponent, given, given, None)
     sensor = observation.sensor or estimate_sensor_noise(image, mask, plan.colour)
     sensor = sensor if opponent else sensor.in_own_channels()
+    if observation.kernel is None and plan.estimator != "network":
+        # Only the network knows what to do with a finest scale that is quieter than the level says.
+        sensor = sensor._replace(levels=sensor.levels * (sensor.white / sensor.levels).clamp(0.05, 1) ** TOWARDS_WHITE)
     if not plan.one_level:
         return sensor
     scales = root_mean_square(sensor.scales)

@@ -1,5 +1,6 @@
 """Image restoration under any linear forward model, with space-variant, directional total variation (DTVp)."""
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -42,6 +43,8 @@ _MODULES = {
 }
 
 _legacy.install()
+if "torch" in sys.modules:  # an exported program that takes Maps names them, so they must be registered
+    import_module("._maps.maps", __name__)
 
 
 def __getattr__(name: str) -> Any:

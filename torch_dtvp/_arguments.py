@@ -14,7 +14,7 @@ from ._maps.maps import Maps, check_maps
 from ._noise.flat_blocks import white_level
 from ._observation import Measurements, Observation
 from ._settings import Settings
-from ._tensor_ops import weighted_mean
+from ._tensor_ops import safe_sqrt, weighted_mean
 from .operators import Blur, Operator, SpaceVaryingBlur
 from .operators._matrix import as_rows, check_linear
 
@@ -30,6 +30,8 @@ class Call(NamedTuple):
     maps: Maps | None = None
     mask: ArrayLike | None = None
     operator: Operator | None = None
+    strength: Level | None = None
+    mu: Level | None = None
 
 
 class Checked(NamedTuple):
@@ -45,16 +47,35 @@ class Checked(NamedTuple):
 
 def check_call(call: Call, settings: Settings, always_values: bool) -> Checked:
     """Without ``always_values``, values are checked where reading them stalls no device, and an operator is trusted."""
-    operator, kernel = call.operator, call.kernel
-    if operator is not None:
-        check_operator(operator, kernel)
-        if type(operator) is not Blur:
-            return _check_measurements(call, operator, settings, always_values)
-        kernel, settings = operator.kernel, replace(settings, boundary=operator.boundary)
+    if call.strength is not None and call.mu is not None:
+        raise ValueError("mu and strength both set the strength: pass one of them")
+    if call.mu is not None:  # the settings then only say that there is one
+        settings = replace(settings, mu=settings.mu or 1.0, tau=None, strength=1.0)
+    elif call.strength is not None and settings.mu is not None:
+        settings = replace(settings, mu=None)
+    if call.operator is not None:
+        check_operator(call.operator, call.kernel)
+    check = _check_picture if call.operator is None or type(call.operator) is Blur else _check_measurements
+    checked = check(call, settings, always_values)
+    like = checked.data[0] if isinstance(checked.data, Observation) else checked.data[0][:, None, None]
+    values, remedy = always_values or checks.is_readable(like), "pass a positive, finite number, or one for each item"
+    strength, mu = (
+        None if value is None else checks.check_per_item(name, value, like, values, remedy)
+        for name, value in (("strength", call.strength), ("mu", call.mu))
+    )
+    return checked._replace(data=checked.data._replace(strength=strength, mu=mu))
+
+
+def _check_picture(call: Call, settings: Settings, always_values: bool) -> Checked:
+    kernel = call.kernel
+    if isinstance(call.operator, Blur):
+        kernel, settings = call.operator.kernel, replace(settings, boundary=call.operator.boundary)
     image, mask = checks.unmasked(call.image, call.mask)
     values, guess_layout = always_values or checks.is_readable(image), settings.channels == "auto"
     data = check_observation(image, kernel, call.sigma, call.maps, mask, guess_layout=guess_layout, values=values)
     _check_counts(data.image, data.sigma, data.weights(), settings, values)
+    if data.precision is not None and settings.noise == "impulse":
+        raise ValueError("sigma is a map, but noise='impulse' takes one level: pass that, or leave noise out")
     return Checked(data, settings, tuple(image.shape[:-2]), checks.result_dtype(image))
 
 
@@ -73,13 +94,17 @@ def check_observation(
     batch = batch if observed is None else torch.where(observed, batch, 0)
     if values:
         checks.check_finite(batch)
+    level, precision = (
+        (None, None) if sigma is None else checks.check_sigma_or_map(sigma, batch, image.shape, observed, values)
+    )
     return Observation(
         batch,
         None if kernel is None else checks.check_kernel(kernel, batch, values),
-        None if sigma is None else checks.check_sigma(sigma, batch, values),
+        level,
         observed,
         None if maps is None else check_maps(maps, batch, values),
         inpainting=kernel is None and mask is not None,
+        precision=precision,
     )
 
 
@@ -95,6 +120,19 @@ def _check_counts(image: Tensor, sigma: Tensor | None, mask: Tensor | None, sett
         )
 
 
+def check_init(init: ArrayLike, call: Checked) -> Tensor:
+    """As a batch in the working precision."""
+    like = call.data[0]
+    if isinstance(call.data, Measurements):
+        like = like.new_empty(call.data.matrix.shape)[..., call.data.matrix.window[0], call.data.matrix.window[1]]
+    image, shape = checks.as_tensor("init", init, like), (*call.batch_shape, *like.shape[2:])
+    if tuple(image.shape) != shape:
+        raise ValueError(f"init has shape {tuple(image.shape)}: pass an image shaped like the result, {shape}")
+    if checks.is_readable(image):
+        checks.require(image.isfinite(), "init", image, "pass finite values")
+    return image.reshape(like.shape)
+
+
 def check_operator(operator: object, kernel: object) -> None:
     if not isinstance(operator, Operator):
         raise TypeError(
@@ -105,7 +143,9 @@ def check_operator(operator: object, kernel: object) -> None:
         raise ValueError("kernel and operator both give the forward model: pass one of them")
 
 
-def _check_measurements(call: Call, operator: Operator, settings: Settings, always_values: bool) -> Checked:
+def _check_measurements(call: Call, settings: Settings, always_values: bool) -> Checked:
+    operator = call.operator
+    assert operator is not None
     _check_settings_for_operator(settings)
     given, mask = checks.as_tensor("image", call.image, allow_complex=True), call.mask
     values, real = always_values or checks.is_readable(given), given.real if given.is_complex() else given
@@ -127,7 +167,12 @@ def _check_measurements(call: Call, operator: Operator, settings: Settings, alwa
 
     like, sigma = rows.new_empty(matrix.shape)[..., matrix.window[0], matrix.window[1]], None
     if call.sigma is not None:
-        sigma = checks.check_sigma(call.sigma, like, values)
+        shown = None if observed is None else observed.reshape(shape)
+        sigma, precision = checks.check_sigma_or_map(call.sigma, y.real.reshape(shape), y.shape, shown, values)
+        sigma = sigma.reshape(-1, 1, 1, 1)
+        if precision is not None:
+            factors = _for_each_real_number(safe_sqrt(precision).expand(shape), y)
+            matrix, rows = matrix.with_rows_scaled(factors), rows * factors
     elif settings.noise == "gaussian" and isinstance(operator, Blur | SpaceVaryingBlur):  # y is a picture
         weights = None if observed is None else observed.reshape(shape).to(y.dtype)
         sigma = white_level(y.reshape(shape), weights).mean(1, keepdim=True)
@@ -137,11 +182,15 @@ def _check_measurements(call: Call, operator: Operator, settings: Settings, alwa
             "the standard deviation of each measurement, or of its real and of its imaginary part"
         )
     if observed is not None:
-        observed = observed.reshape(shape).flatten(1).repeat_interleave(1 + y.is_complex(), 1).to(rows.dtype)
+        observed = _for_each_real_number(observed.reshape(shape), y).to(rows.dtype)
     _check_counts(rows[:, None, None], sigma, None if observed is None else observed[:, None, None], settings, values)
     maps = None if call.maps is None else check_maps(call.maps, like, values)
     data = Measurements(rows, matrix, sigma, observed, maps)
     return Checked(data, settings, batch_shape, checks.result_dtype(real))
+
+
+def _for_each_real_number(values: Tensor, y: Tensor) -> Tensor:
+    return values.reshape(values.shape[0], -1).repeat_interleave(1 + y.is_complex(), 1)
 
 
 def _check_settings_for_operator(settings: Settings) -> None:

@@ -1,6 +1,7 @@
 """Turn what the user passed into (B, C, H, W) tensors, or say what is wrong with it."""
 
 import math
+import sys
 from collections.abc import Collection, Sequence
 from numbers import Integral, Real
 from typing import Any
@@ -11,14 +12,37 @@ from torch import Tensor
 
 ArrayLike = Tensor | numpy.ndarray | Sequence[Any]
 Level = float | ArrayLike
+OUTLYING = 30.0  # a variance, over the harmonic mean
 VOLUMES = "3-D PSFs and volumes are not supported yet: restore the planes one by one, with the PSF's plane of focus"
 
 
+def is_transformed() -> bool:
+    """Whether ``torch.compile``, ``torch.export`` or ``torch.func`` is following this call."""
+    return torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
+
+
 def is_readable(tensor: Tensor) -> bool:
-    """Whether values can be looked at without stalling a device or breaking a compiled graph."""
-    if torch.compiler.is_compiling():
-        return False
-    return tensor.is_cpu and not isinstance(tensor, torch._subclasses.FakeTensor)
+    """Whether values can be looked at without stalling a device, or breaking a graph or a ``vmap``."""
+    return not is_transformed() and tensor.is_cpu and not isinstance(tensor, torch._subclasses.FakeTensor)
+
+
+def refuse_tracing(name: str) -> None:
+    if torch.compiler.is_dynamo_compiling():
+        return
+    if "torch.onnx" in sys.modules and torch.onnx.is_in_onnx_export():
+        raise NotImplementedError(f"{name} cannot be exported to ONNX, which has no complex tensors: use torch.export")
+    if torch.jit.is_tracing():
+        raise NotImplementedError(f"{name} cannot be traced by torch.jit: use torch.export or torch.compile")
+
+
+def apply_in_reverse_mode(function: Any, *arguments: Any) -> Any:
+    """An autograd Function with no ``jvp``. To define one, even to raise, would break ``torch.compile``'s graph."""
+    try:
+        return function.apply(*arguments)
+    except NotImplementedError as error:
+        if "jvp" not in str(error):
+            raise
+        raise NotImplementedError("torch_dtvp has no forward mode: use torch.func.vjp, grad or jacrev") from None
 
 
 def check_choice(name: str, value: object, choices: Collection[str]) -> None:
@@ -131,19 +155,19 @@ def check_kernel(kernel: ArrayLike, image: Tensor, values: bool) -> Tensor:
     given, (batch, channels, height, width) = tuple(kernel.shape), image.shape
     if kernel.dim() == 3 and channels == 1:
         kernel = kernel[:, None]
-    elif kernel.dim() == 3 and len(kernel) > 1:
-        if len(kernel) == batch == channels:
+    elif kernel.dim() == 3 and kernel.shape[0] > 1:
+        if kernel.shape[0] == batch == channels:
             raise ValueError(
                 f"kernel has shape {given}, which could be one for each item or for each channel: "
                 "pass (B, 1, h, w) or (1, C, h, w)"
             )
-        kernel = kernel[:, None] if len(kernel) == batch else kernel
+        kernel = kernel[:, None] if kernel.shape[0] == batch else kernel
     if kernel.dim() in (2, 3):
         kernel = kernel[(None,) * (4 - kernel.dim())]
     if (
         kernel.dim() != 4
         or kernel.numel() == 0
-        or len(kernel) not in (1, batch)
+        or kernel.shape[0] not in (1, batch)
         or kernel.shape[1] not in (1, channels)
     ):
         volumes = f". {VOLUMES}" if len(given) in (3, 5) else ""
@@ -167,24 +191,72 @@ def kernel_sums(name: str, kernel: Tensor, values: bool = True) -> Tensor:
     return total
 
 
-def check_sigma(sigma: Level, image: Tensor, values: bool) -> Tensor:
-    remedy = "pass the noise's standard deviation, zero or more, or None to estimate it"
-    if isinstance(sigma, int | float):
-        if not 0 <= sigma < math.inf:
-            raise ValueError(f"sigma={sigma}: {remedy}")
-        return image.new_ones(len(image), 1, 1, 1) * sigma
-    sigma = as_tensor("sigma", sigma, image)
-    if sigma.numel() not in (1, len(image)):
+def check_per_item(
+    name: str, value: Level, like: Tensor, values: bool, remedy: str, allow_zero: bool = False
+) -> Tensor:
+    """A positive number, or one for each item, with as many axes as the batch ``like``."""
+    shape = like.shape[0], *[1] * (like.dim() - 1)
+    if isinstance(value, int | float):
+        if not (0 < value < math.inf or (allow_zero and value == 0)):
+            raise ValueError(f"{name}={value}: {remedy}")
+        return like.new_ones(shape) * value
+    value = as_tensor(name, value, like)
+    if value.numel() != 1 and value.numel() != shape[0]:
         raise ValueError(
-            f"sigma has shape {tuple(sigma.shape)}: pass one value, or one for each of the {len(image)} items"
+            f"{name} has shape {tuple(value.shape)}: pass one value, or one for each of the {shape[0]} items"
         )
     if values:
-        require(sigma.isfinite() & (sigma >= 0), "sigma", sigma, remedy)
-    return sigma.reshape(-1, 1, 1, 1).expand(len(image), 1, 1, 1)
+        require(value.isfinite() & (value >= 0 if allow_zero else value > 0), name, value, remedy)
+    return value.reshape(-1, *shape[1:]).expand(shape)
+
+
+def check_sigma(sigma: Level, image: Tensor, values: bool) -> Tensor:
+    remedy = "pass the noise's standard deviation, zero or more, or None to estimate it"
+    return check_per_item("sigma", sigma, image, values, remedy, allow_zero=True)
+
+
+def check_sigma_or_map(
+    sigma: Level, batch: Tensor, given_shape: Sequence[int], mask: Tensor | None, values: bool
+) -> tuple[Tensor, Tensor | None]:
+    """One level for each item; and for a map, each value's inverse variance over that level's."""
+    if not isinstance(sigma, int | float):
+        sigma = as_tensor("sigma", sigma, batch)
+    if (
+        not isinstance(sigma, Tensor)
+        or sigma.numel() == 1
+        or tuple(sigma.shape) == (batch.shape[0], *[1] * (sigma.dim() - 1))
+    ):
+        return check_sigma(sigma, batch, values), None
+    if not broadcasts(sigma.shape, given_shape[-sigma.dim() :]):
+        if sigma.numel() == batch.shape[0]:
+            return check_sigma(sigma, batch, values), None
+        raise ValueError(
+            f"sigma has shape {tuple(sigma.shape)}: pass one value, one for each of the {batch.shape[0]} items, "
+            f"or a map that broadcasts to {tuple(given_shape)}"
+        )
+    sigma = sigma[(None,) * (batch.dim() - sigma.dim())]
+    sigma = sigma.expand(batch.shape[0], -1, *batch.shape[2:])
+    shown = torch.ones_like(sigma) if mask is None else mask.to(sigma.dtype)
+    sigma = torch.where(shown > 0, sigma, 1)
+    if values:
+        require(sigma.isfinite() & (sigma > 0), "sigma", sigma, "pass a positive, finite map; mask= leaves pixels out")
+    axes = tuple(range(1, batch.dim()))
+    least = torch.where(shown > 0, sigma, math.inf).detach().amin(axes, keepdim=True)
+    precision = (shown * least / sigma).square()
+    mean = precision.mean(axes, keepdim=True) / shown.mean(axes, keepdim=True)
+    # The level is the root mean square, but for values so noisy that they are as good as missing.
+    relative = OUTLYING * precision / mean
+    usual = relative.square() / (1 + relative.square())
+    variance = (
+        OUTLYING / mean * (relative / (1 + relative.square())).sum(axes, keepdim=True) / usual.sum(axes, keepdim=True)
+    )
+    return least * variance.sqrt(), precision * variance
 
 
 def broadcasts(shape: Sequence[int], target: Sequence[int]) -> bool:
-    return len(shape) == len(target) and all(size in (1, full) for size, full in zip(shape, target, strict=True))
+    return len(shape) == len(target) and all(
+        size == full or size == 1 for size, full in zip(shape, target, strict=True)
+    )
 
 
 def check_mask(mask: ArrayLike, image: Tensor, values: bool) -> Tensor:

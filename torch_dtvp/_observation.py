@@ -9,6 +9,8 @@ from torch.utils._pytree import tree_map_only
 from ._prox.fields import Fields
 from .operators._matrix import Matrix
 
+TRUSTED = 3.0  # a variance up to so many times the level's
+
 
 class SensorNoise(NamedTuple):
     """The noise of a picture, as the picture alone shows it. Tensors are (B, C, 1, 1), but for ``local``."""
@@ -48,24 +50,34 @@ class Observation(NamedTuple):
     inpainting: bool = False  # pixels may be missing all over, and there is no blur to tie them to the data
     estimated_kernel: bool = False
     sensor: SensorNoise | None = None  # if it has been estimated already
+    precision: Tensor | None = None  # from a map of sigma: each pixel's inverse variance, times sigma^2
+    strength: Tensor | None = None  # (B, 1, 1, 1), in place of the settings' number
+    mu: Tensor | None = None  # likewise
 
     def weights(self) -> Tensor | None:
         """``mask`` as ones and zeros."""
         return None if self.mask is None else self.mask.to(self.image.dtype)
+
+    def trust(self) -> Tensor | None:
+        """The same, but less than one where a map of sigma says that the noise is strong."""
+        if self.precision is None:
+            return self.weights()
+        trust = (TRUSTED * self.precision).clamp_max(1)
+        return trust if self.mask is None else trust * self.mask
 
     def only(self, mask: Tensor) -> "Observation":
         """With further pixels left out."""
         return self._replace(mask=mask if self.mask is None else mask & self.mask)
 
     def items(self, first: int, count: int) -> "Observation":
-        return tree_map_only(Tensor, lambda part: part if len(part) == 1 else part[first : first + count], self)
+        return tree_map_only(Tensor, lambda part: part if part.shape[0] == 1 else part[first : first + count], self)
 
     def part(self, rows: Tensor, columns: Tensor) -> "Observation":
         def cut(tensor: Tensor) -> Tensor:
             return tensor.expand(-1, -1, *self.image.shape[2:])[..., rows[:, None], columns]
 
-        image, mask, maps = tree_map_only(Tensor, cut, (self.image, self.mask, self.maps))
-        return self._replace(image=image, mask=mask, maps=maps, sensor=None)
+        image, mask, maps, precision = tree_map_only(Tensor, cut, (self.image, self.mask, self.maps, self.precision))
+        return self._replace(image=image, mask=mask, maps=maps, precision=precision, sensor=None)
 
 
 class Measurements(NamedTuple):
@@ -76,3 +88,5 @@ class Measurements(NamedTuple):
     sigma: Tensor | None  # (B, 1, 1, 1)
     mask: Tensor | None  # (B, N), ones and zeros
     maps: Fields | None
+    strength: Tensor | None = None
+    mu: Tensor | None = None

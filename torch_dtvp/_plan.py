@@ -32,7 +32,7 @@ class Layout(NamedTuple):
         return tensor.reshape(-1, self.channels, *tensor.shape[2:]) if self.per_channel else tensor
 
     def to_items(self, image: Tensor) -> Tensor:
-        return self.spread(ops.to_opponent(image) if self.opponent_items else image, len(image)).contiguous()
+        return self.spread(ops.to_opponent(image) if self.opponent_items else image, image.shape[0]).contiguous()
 
     def from_items(self, items: Tensor) -> Tensor:
         return ops.from_opponent(self.gather(items)) if self.opponent_items else self.gather(items)
@@ -57,7 +57,9 @@ class Plan(NamedTuple):
     # The data term
     law: str  # "gaussian", "poisson" or "impulse"
     photon_variance: bool  # photon noise is taken for Gaussian noise of uneven variance
-    noise_multiplier: float  # ``strength`` takes the noise for so many times its level
+    strength: Tensor  # (B, 1, 1, 1)
+    mu: Tensor | None  # likewise
+    noise_multiplier: Tensor  # ``strength`` takes the noise for so many times its level
 
     # The maps
     estimator: Literal["given", "network", "posterior", "likelihood", "tv"]
@@ -74,6 +76,9 @@ def make_plan(data: Observation | Measurements, settings: Settings, layers: int,
     layout, colour = _channels(data, settings)
     estimator, likelihood, rounds = _estimator(data, settings)
     photon_variance = settings.noise == "poisson" and preset.has_network
+    one = data[0].new_ones(data[0].shape[0], 1, 1, 1)
+    strength = settings.strength * one if data.strength is None else data.strength * one
+    mu = None if settings.mu is None else one * (settings.mu if data.mu is None else data.mu)
     if inference:
         effort = Effort(1, 2, 1, None, grid_multiple=8 if preset.has_network else 4)  # the network pools three times
     else:
@@ -93,7 +98,9 @@ def make_plan(data: Observation | Measurements, settings: Settings, layers: int,
         one_level=settings.noise == "poisson" or settings.states_objective or (data.maps is not None and not colour),
         law="gaussian" if photon_variance else settings.noise,
         photon_variance=photon_variance,
-        noise_multiplier=1.0 if estimator == "network" else settings.strength**0.5,  # it needs the true level
+        strength=strength,
+        mu=mu,
+        noise_multiplier=one if estimator == "network" else strength.sqrt(),  # it needs the true level
         estimator=estimator,
         likelihood=likelihood,
         rounds=1 if estimator in ("given", "tv") else settings.rounds or min(rounds, max(layers, 1)),

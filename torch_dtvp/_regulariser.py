@@ -28,7 +28,7 @@ def dtvp(image: ArrayLike, maps: Maps) -> Tensor:
 def prox_dtvp(q: Tensor, maps: Maps, beta: Tensor | float, *, compile: bool | None = None) -> Tensor:
     """The global minimiser of ``weight (t' inverse(Sigma) t)^(p/2) + beta/2 |t - q|^2`` at every pixel.
 
-    Differentiable once, for q, beta and the maps.
+    Differentiable twice, for q, beta and the maps.
 
     Args:
         q: (B, C, 2, H, W), d/dx first. Channels that share maps share the bracket.
@@ -36,6 +36,7 @@ def prox_dtvp(q: Tensor, maps: Maps, beta: Tensor | float, *, compile: bool | No
         beta: a positive number, one for each item, or a tensor that broadcasts to (B, 1, H, W).
         compile: fuse the search with ``torch.compile``; None does so where the size repays it.
     """
+    checks.refuse_tracing("prox_dtvp")
     q = checks.as_tensor("q", q)
     if q.dim() != 5 or q.shape[2] != 2 or q.numel() == 0:
         raise ValueError(f"q has shape {tuple(q.shape)}: pass (B, C, 2, H, W), d/dx first")

@@ -40,7 +40,7 @@ allow_old_name(Restoration)
 
 def report(solution: Solution, image: Tensor) -> Restoration:
     """Express a solution's maps and figures in the user's units."""
-    problem, _, regulariser, iterations, converged, history = solution
+    problem, _, regulariser, iterations, converged, history, _ = solution
     assert regulariser is not None
     fields, _ = solution.maps()
 

@@ -1,16 +1,20 @@
 """ADMM iterations as the layers of a module."""
 
+import copy
 import warnings
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 from . import _checks as checks
+from ._admm.layer import ADMMLayer
 from ._admm.loops import MAX_ITERATIONS, TOLERANCE, Stop
 from ._admm.statistics import GlobalStatistics
-from ._arguments import Call, Checked, check_call, check_operator
+from ._arguments import Call, Checked, check_call, check_init, check_operator
 from ._checks import ArrayLike, Level
 from ._compile.fusion import full_precision, fusing
 from ._maps import weights
@@ -18,15 +22,16 @@ from ._maps.maps import Maps
 from ._maps.network import MapNetwork
 from ._maps.weights import NETWORKS
 from ._observation import Measurements
+from ._parameters import Holder
 from ._plan import make_plan
 from ._restoration import Restoration, report
-from ._settings import Settings
+from ._settings import Settings, typical_value
 from ._solver import Solution, Solver, about_fit
 from .operators import Operator
 from .operators._fourier_system import around
 
 
-class DTVpRestorer(nn.Module):
+class DTVpRestorer(Holder):
     """Minimise ``dtvp(u, maps) + mu/2 |A u - g|^2`` by ADMM, one iteration to a layer.
 
     Args:
@@ -34,14 +39,17 @@ class DTVpRestorer(nn.Module):
         method: the estimator of the maps: "ml", "learned", "tv", "paper", "tvp" or "tvp-sv".
         boundary: "unknown", as a camera gives, or "periodic".
         kernel, operator, sigma: used when a call gives none.
-        learn_kernel, learn_sigma: make them parameters.
+            A tensor that requires a gradient keeps it, and a parameter becomes one of the layer's.
+        learn_kernel: True makes its taps parameters. "non-negative" learns a kernel that stays so, and sums to one.
+        learn_sigma, learn_strength: make their logarithms parameters.
         channels: "joint" shares the maps among channels and "separate" does not. "auto" is "joint",
             in an opponent colour space when there are three.
         noise: "gaussian", "poisson" or "impulse".
         gain, offset: for "poisson", ``image = gain * photons + offset``.
         read_noise: for "poisson", its standard deviation; None measures it if pixels fall under the offset.
         strength: above 1 is smoother and below 1 sharper.
-        mu: a fixed weight for the data term, in place of the discrepancy principle.
+        mu: a fixed weight for the data term, in place of the discrepancy principle. Without it, that principle cancels
+            the overall scale of supplied maps' weights, which then has no effect and no gradient.
         tau: the residual that the discrepancy principle allows, relative to the noise.
         window: the side of the windows in which the maps are fitted.
         rounds: how often the maps are estimated; the layers are shared among the rounds.
@@ -53,7 +61,6 @@ class DTVpRestorer(nn.Module):
         compile: fuse the hot loops and their gradients; None does so where that saves time.
     """
 
-    kernel: Tensor | None
     log_sigma: Tensor | None
     format_version: Tensor
 
@@ -66,15 +73,16 @@ class DTVpRestorer(nn.Module):
         kernel: ArrayLike | None = None,
         operator: Operator | None = None,
         sigma: Level | None = None,
-        learn_kernel: bool = False,
+        learn_kernel: bool | str = False,
         learn_sigma: bool = False,
+        learn_strength: bool = False,
         channels: str = "auto",
         noise: str = "gaussian",
         gain: float = 1.0,
         offset: float = 0.0,
         read_noise: float | None = None,
-        strength: float = 1.0,
-        mu: float | None = None,
+        strength: Level = 1.0,
+        mu: Level | None = None,
         tau: float | None = None,
         window: int | None = None,
         rounds: int | None = None,
@@ -94,8 +102,8 @@ class DTVpRestorer(nn.Module):
             gain=gain,
             offset=offset,
             read_noise=read_noise,
-            strength=strength,
-            mu=mu,
+            strength=typical_value("strength", strength),
+            mu=None if mu is None else typical_value("mu", mu),
             tau=tau,
             window=window,
             iterations=iterations,
@@ -108,6 +116,7 @@ class DTVpRestorer(nn.Module):
             compile=compile,
         )
         self.log_betas = nn.Parameter(self.settings.initial_log_betas())
+        self.layers = _new_layers(self.settings.layers)
         self.register_buffer("format_version", torch.tensor(1))
         self.network: MapNetwork | None = None
         if self.settings.preset.has_network:
@@ -115,16 +124,20 @@ class DTVpRestorer(nn.Module):
         if operator is not None:
             check_operator(operator, kernel)
         self.operator = operator
-        self._hold("kernel", "kernel", _stored("kernel", kernel), learn_kernel)
-        self._hold("sigma", "log_sigma", _log_sigma(sigma, learn_sigma), learn_sigma)
-
-    def _hold(self, argument: str, name: str, value: Tensor | None, learn: bool) -> None:
-        if not learn:
-            self.register_buffer(name, value)
-        elif value is None:
-            raise ValueError(f"learn_{argument}=True needs a first value: pass {argument}=")
-        else:
-            self.register_parameter(name, nn.Parameter(value))
+        self._hold_kernel(kernel, learn_kernel)
+        self._hold_level("sigma", sigma, learn_sigma)
+        if learn_strength and mu is not None:
+            raise ValueError(
+                "learn_strength=True, but mu sets the strength: leave it out, or pass mu=nn.Parameter(...)"
+            )
+        # Plain numbers stay in the settings.
+        self._hold_level(
+            "strength", None if isinstance(strength, Real) and not learn_strength else strength, learn_strength
+        )
+        self._hold_level("mu", None if isinstance(mu, Real) else mu, learn=False)
+        self._first_values = {
+            name: parameter.detach().clone() for name, parameter in self.named_parameters(recurse=False)
+        }
 
     @property
     def beta_t(self) -> Tensor:
@@ -139,7 +152,39 @@ class DTVpRestorer(nn.Module):
     @property
     def sigma(self) -> Tensor | None:
         """The noise level given at construction, as far as it has been learned."""
-        return None if self.log_sigma is None else self.log_sigma.exp()
+        return self._level("sigma")
+
+    @property
+    def strength(self) -> Tensor | float:
+        """Likewise."""
+        held = self._level("strength")
+        return self.settings.strength if held is None else held
+
+    @torch.no_grad()
+    def reset_parameters(self) -> None:
+        """Go back to the values of construction; for "learned", to the shipped weights. An operator keeps its own."""
+        for name, value in self._first_values.items():
+            getattr(self, name).copy_(value)
+        if self.network is not None:
+            self.load_state_dict(weights.pretrained_state(), strict=False)
+
+    def resized(self, iterations: int) -> "DTVpRestorer":
+        """A copy with so many layers. Its ``log_betas`` are interpolated between the first layer's and the last's."""
+        checks.check_count("iterations", iterations, 0)
+        rounds = self.settings.rounds and min(self.settings.rounds, max(iterations, 1))
+        settings = replace(self.settings, iterations=iterations, rounds=rounds)
+        twin, log_betas = copy.deepcopy(self), settings.initial_log_betas().to(self.log_betas)
+        twin.settings, twin.layers, twin._first_values["log_betas"] = (
+            settings,
+            _new_layers(iterations),
+            log_betas.clone(),
+        )
+        if iterations and len(self.layers):
+            log_betas = F.interpolate(self.log_betas.detach().T[None], iterations, mode="linear", align_corners=True)[
+                0
+            ].T
+        twin.log_betas = nn.Parameter(log_betas.contiguous(), self.log_betas.requires_grad)
+        return twin.train(self.training)
 
     def forward(
         self,
@@ -153,14 +198,18 @@ class DTVpRestorer(nn.Module):
         boundary: str | None = None,
         margin: bool = False,
         pilot_weight: Tensor | None = None,
+        strength: Level | None = None,
+        mu: Level | None = None,
+        init: ArrayLike | None = None,
     ) -> Tensor:
         """Run the layers. Differentiable, and free of host synchronisation.
 
         Args:
             image: (H, W), (C, H, W) or (B, C, H, W); or the operator's measurements.
             kernel: (h, w), or one for each item or channel; it is scaled to sum to one. None denoises.
-            sigma: the noise's standard deviation in the image's units, or one for each item; None estimates it.
-            maps: used in place of the method's own.
+            sigma: the noise's standard deviation in the image's units: a number, one for each item, or a map
+                shaped like the image, whose inverse square weighs the data. None estimates it.
+            maps: used in place of the method's own. Unless mu is given, only the ratios of their weights matter.
             operator: any linear forward model, in place of a kernel. Unless it is a blur, it needs sigma.
             mask: True where a pixel was observed.
             boundary: overrules the restorer's own for this call.
@@ -168,13 +217,34 @@ class DTVpRestorer(nn.Module):
                 The result is then larger by the kernel's size less one, as the input of a "valid" convolution is.
             pilot_weight: the weight of the pilot's smoothing, in units of the noise, in place of the measured one:
                 (B,), or (B, C) where each channel has its own. A training patch says little about that of a picture.
+            strength, mu: overrule the restorer's own. Each is a number or a tensor, or one for each item.
+            init: where the iterations start, in place of the pilot; shaped like the result.
         """
-        settings = self.settings if boundary is None else replace(self.settings, boundary=boundary)
-        call = self._checked(Call(image, kernel, sigma, maps, mask, operator), settings, always_values=False)
-        solution = self._run(call, _with_pilot_weight(pilot_weight, call), stop=None)
-        if checks.is_readable(solution.state.u):
-            _warn_if_untrustworthy(call, solution)
-        return call.as_given(_with_margin(solution, call) if margin else solution.image())
+        call = self._checked(Call(image, kernel, sigma, maps, mask, operator, strength, mu), boundary, False)
+        solution = self._run(call, pilot_weight, init)
+        return call.as_given(_uncropped(solution.image(cropped=not margin), call, margin))
+
+    def iterates(
+        self,
+        image: ArrayLike,
+        kernel: ArrayLike | None = None,
+        sigma: Level | None = None,
+        maps: Maps | None = None,
+        *,
+        operator: Operator | None = None,
+        mask: ArrayLike | None = None,
+        boundary: str | None = None,
+        margin: bool = False,
+        pilot_weight: Tensor | None = None,
+        strength: Level | None = None,
+        mu: Level | None = None,
+        init: ArrayLike | None = None,
+    ) -> Tensor:
+        """Each layer's image, stacked on a new first axis. The last is what ``forward`` gives for these arguments."""
+        call = self._checked(Call(image, kernel, sigma, maps, mask, operator, strength, mu), boundary, False)
+        solution = self._run(call, pilot_weight, init, keep_iterates=True)
+        images = (solution.problem.result(u, cropped=not margin) for u in solution.iterates or [solution.state.u])
+        return torch.stack([call.as_given(_uncropped(each, call, margin)) for each in images])[: len(self.layers)]
 
     @torch.no_grad()
     def solve(
@@ -186,6 +256,9 @@ class DTVpRestorer(nn.Module):
         *,
         operator: Operator | None = None,
         mask: ArrayLike | None = None,
+        strength: Level | None = None,
+        mu: Level | None = None,
+        init: ArrayLike | None = None,
         tolerance: float = TOLERANCE,
         max_iterations: int = MAX_ITERATIONS,
     ) -> Restoration:
@@ -197,21 +270,38 @@ class DTVpRestorer(nn.Module):
         checks.check_count("max_iterations", max_iterations, 1)
         if len(self.log_betas) == 0:
             raise ValueError("iterations=0 leaves solve no layer to repeat: pass at least 1")
-        call = self._checked(Call(image, kernel, sigma, maps, mask, operator), self.settings, always_values=True)
-        solution = self._run(call, GlobalStatistics(), Stop(tolerance, max_iterations, record=True))
-        _warn_if_untrustworthy(call, solution)
+        call = self._checked(Call(image, kernel, sigma, maps, mask, operator, strength, mu), None, True)
+        solution = self._run(call, None, init, Stop(tolerance, max_iterations, record=True))
         return report(solution, call.as_given(solution.image()))
 
-    def _checked(self, call: Call, settings: Settings, always_values: bool) -> Checked:
+    def _checked(self, call: Call, boundary: str | None, always_values: bool) -> Checked:
+        """With the restorer's own values for what the call leaves out."""
+        checks.refuse_tracing("DTVpRestorer")
         if call.kernel is None and call.operator is None:
             call = call._replace(kernel=self.kernel, operator=self.operator)
+        if call.strength is None and call.mu is None:
+            call = call._replace(strength=self._level("strength"), mu=self._level("mu"))
+        settings = self.settings if boundary is None else replace(self.settings, boundary=boundary)
         return check_call(call._replace(sigma=self.sigma) if call.sigma is None else call, settings, always_values)
 
-    def _run(self, call: Checked, statistics: GlobalStatistics, stop: Stop | None) -> Solution:
-        values = call.data[0]
-        solver = Solver(call.settings, self.log_betas.to(values.dtype).to(values.device).exp(), self.network, stop)
+    def _run(
+        self,
+        call: Checked,
+        pilot_weight: Tensor | None,
+        init: ArrayLike | None,
+        stop: Stop | None = None,
+        keep_iterates: bool = False,
+    ) -> Solution:
+        values, start = call.data[0], None if init is None else check_init(init, call)
+        betas = self.log_betas.to(values.dtype).to(values.device).exp()
+        solver = Solver(
+            call.settings, betas, self.network, stop, modules=list(self.layers), keep_iterates=keep_iterates
+        )
         with full_precision(values.device), fusing(call.settings.compile, values.numel()):
-            return solver.run(call.data, statistics)
+            solution = solver.run(call.data, _with_pilot_weight(pilot_weight, call), init=start)
+        if stop is not None or checks.is_readable(solution.state.u):
+            _warn_if_untrustworthy(call, solution)
+        return solution
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Fill in what a pickle of an earlier release lacks."""
@@ -219,6 +309,13 @@ class DTVpRestorer(nn.Module):
         if not hasattr(self, "operator"):
             self.operator = None
         object.__setattr__(self.settings, "iterations", len(self.log_betas))
+        if not hasattr(self, "layers"):
+            self.layers, self._first_values = (
+                _new_layers(len(self.log_betas)),
+                {"log_betas": self.settings.initial_log_betas()},
+            )
+            self._hold_level("strength", None, learn=False)
+            self._hold_level("mu", None, learn=False)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         version = int(state_dict.get(prefix + "format_version", self.format_version))
@@ -226,6 +323,8 @@ class DTVpRestorer(nn.Module):
             raise ValueError(
                 f"the state dict has format version {version}, not up to {max(NETWORKS)}: upgrade torch_dtvp"
             )
+        if hasattr(self, "given_sigma") and prefix + "log_sigma" in state_dict:  # earlier releases copied such a sigma
+            state_dict[prefix + "given_sigma"] = state_dict.pop(prefix + "log_sigma").exp()
         has_weights = any(name.startswith(prefix + "network.") for name in state_dict)
         if self.settings.preset.has_network and has_weights and type(self.network) is not NETWORKS[version]:
             network = weights.new_network(version, self.settings.detach_maps)
@@ -239,13 +338,13 @@ class DTVpRestorer(nn.Module):
 def _warn_if_untrustworthy(call: Checked, solution: Solution) -> None:
     weights.warn_outside_training(call.settings, call.data)
     if isinstance(call.data, Measurements) and (message := about_fit(solution, call.settings)):
-        warnings.warn(message, stacklevel=3)
+        warnings.warn(message, stacklevel=4)
 
 
 def _with_pilot_weight(pilot_weight: Tensor | None, call: Checked) -> GlobalStatistics:
     if pilot_weight is None:
         return GlobalStatistics()
-    batch, plan = len(call.data[0]), make_plan(call.data, call.settings, layers=1)
+    batch, plan = call.data[0].shape[0], make_plan(call.data, call.settings, layers=1)
     weight = checks.as_tensor("pilot_weight", pilot_weight, call.data[0])
     own = plan.layout.channels if plan.layout.per_channel or plan.colour else 1
     if weight.shape not in ((batch,), (batch, 1), (batch, own)):
@@ -255,27 +354,15 @@ def _with_pilot_weight(pilot_weight: Tensor | None, call: Checked) -> GlobalStat
     return GlobalStatistics(pilot_weights=plan.layout.spread(weight.view(batch, -1, 1, 1), batch))
 
 
-def _with_margin(solution: Solution, call: Checked) -> Tensor:
-    if isinstance(call.data, Measurements):
-        return solution.image(cropped=False)
+def _uncropped(image: Tensor, call: Checked, margin: bool) -> Tensor:
+    """With ``margin``, the part of the grid that the blur has brought into the picture."""
+    if not margin or isinstance(call.data, Measurements):
+        return image
     if call.settings.periodic:
         raise ValueError("margin=True, but a periodic image has none: pass boundary='unknown'")
     kernel_size = (1, 1) if call.data.kernel is None else call.data.kernel.shape[2:]
-    return around(solution.image(cropped=False), call.data.image.shape[2:], kernel_size)
+    return around(image, call.data.image.shape[2:], kernel_size)
 
 
-def _stored(name: str, value: Level | None) -> Tensor | None:
-    if value is None:
-        return None
-    tensor = checks.as_tensor(name, value).detach()
-    exact = isinstance(value, Tensor) and value.dtype == torch.float64
-    return tensor.to(torch.float64 if exact else torch.float32, copy=True)
-
-
-def _log_sigma(sigma: Level | None, learn: bool) -> Tensor | None:
-    stored = _stored("sigma", sigma)
-    if stored is None:
-        return None
-    allowed = stored.isfinite() & (stored > 0 if learn else stored >= 0)
-    checks.require(allowed, "sigma", stored, "pass a positive standard deviation, or None to estimate it")
-    return stored.log()
+def _new_layers(count: int) -> nn.ModuleList:
+    return nn.ModuleList(ADMMLayer() for _ in range(count))

@@ -2,7 +2,9 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -109,3 +111,12 @@ class Settings:
         """(layers, 2), before any training."""
         pair = self.beta_t or self.preset.beta_t, self.beta_r or self.preset.beta_r
         return torch.tensor([math.log(beta) for beta in pair]).repeat(self.layers, 1)
+
+
+def typical_value(name: str, value: Any) -> Any:
+    """The number that stands in the settings for a tensor, which itself goes with the call."""
+    if not isinstance(value, Tensor | np.ndarray | list | tuple):
+        return value
+    values = checks.as_tensor(name, value).detach().cpu().double()
+    checks.require(values.isfinite() & (values > 0), name, values, "pass positive, finite values")
+    return float(values.mean())

@@ -1,17 +1,18 @@
 """The whole method: measure the noise, make a pilot, and then estimate maps and iterate in turn."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from . import _tensor_ops as ops
 from ._admm.blur_problem import blur_problem
+from ._admm.layer import Layer
 from ._admm.loops import Progress, Stop, converge, unroll
 from ._admm.operator_problem import operator_problem
-from ._admm.penalties import layers_for, normalised
+from ._admm.penalties import normalised, penalties_for
 from ._admm.plug_and_play import plug_and_play
 from ._admm.problem import Problem
 from ._admm.regulariser import Regulariser, total_variation
@@ -22,7 +23,6 @@ from ._maps.estimators import Fitted, Given, MapEstimator, Stronger
 from ._maps.posterior import PosteriorFitted
 from ._noise.estimate import Noise
 from ._noise.measure import measure, without_impulses
-from ._noise.photons import at_least
 from ._observation import Measurements, Observation
 from ._plan import Plan, make_plan
 from ._prox.fields import Fields
@@ -44,12 +44,10 @@ class Solution(NamedTuple):
     iterations: int = 0
     converged: bool = False
     history: tuple[Progress, ...] = ()
+    iterates: tuple[Tensor, ...] = ()  # each layer's u, if the solver keeps them
 
     def image(self, cropped: bool = True) -> Tensor:
-        """In the user's units and channels."""
-        image, black_level = self.problem.image(self.state.u), self.problem.noise.black_level
-        image = self.problem.system.crop(image).contiguous() if cropped else image
-        return image if black_level is None else at_least(image, black_level)
+        return self.problem.result(self.state.u, cropped)
 
     def maps(self) -> tuple[Fields, Tensor]:
         """The last round's maps and their mu for each of the solver's items, in the user's units."""
@@ -67,6 +65,8 @@ class Solver(NamedTuple):
     stop: Stop | None = None  # None: the layers and no more
     inference: bool = False  # no gradient is wanted, and the device may be waited for
     extra_layers: int = 0  # the last layer is repeated so often
+    modules: Sequence[nn.Module] = ()  # one for each row of betas, if their hooks are to fire
+    keep_iterates: bool = False
 
     def plan(self, data: Observation | Measurements) -> Plan:
         return make_plan(data, self.settings, len(self.betas), self.inference)
@@ -77,7 +77,11 @@ class Solver(NamedTuple):
         return observation, measure(observation, self.settings, self.plan(observation))
 
     def run(
-        self, data: Observation | Measurements, statistics: GlobalStatistics | None = None, noise: Noise | None = None
+        self,
+        data: Observation | Measurements,
+        statistics: GlobalStatistics | None = None,
+        noise: Noise | None = None,
+        init: Tensor | None = None,
     ) -> Solution:
         """Restore a batch in one piece. A tile brings the statistics and the noise of its whole picture."""
         statistics = statistics or GlobalStatistics()
@@ -89,9 +93,9 @@ class Solver(NamedTuple):
             plan = self.plan(data)
             problem = operator_problem(data, self.settings, plan, statistics)
             if plan.estimator == "network":
-                return self._plug_and_play(problem, plan)
+                return self._plug_and_play(problem, plan, init)
 
-        solution, guide = self._begin(problem, plan, statistics.section("pilot"))
+        solution, guide = self._begin(problem, plan, init, statistics.section("pilot"))
         estimator = self._estimator(problem, plan, data.maps)
         for index, betas in enumerate(self.betas.tensor_split(plan.rounds)):
             record, is_last = statistics.section(f"round {index}"), index == plan.rounds - 1
@@ -103,11 +107,11 @@ class Solver(NamedTuple):
     def _estimator(self, problem: Problem, plan: Plan, maps: Fields | None) -> MapEstimator:
         if maps is not None:
             on_grid = maps.each(
-                lambda field: problem.system.extend(plan.layout.spread(field, len(problem.noise.sigma)))
+                lambda field: problem.system.extend(plan.layout.spread(field, problem.noise.sigma.shape[0]))
             )
             return Given(Regulariser(on_grid.in_unit(problem.unit), GLOBAL_SEARCH))
         if self.network is not None:
-            return Stronger(self.network, self.settings.strength)
+            return Stronger(self.network, plan.layout.spread(plan.strength, plan.strength.shape[0]))
         if plan.likelihood is None:
             channels = problem.pilot.u.shape[1] if self.settings.channels == "separate" else 1
             return Given(total_variation(problem.unit.log().expand(-1, channels, 1, 1)))
@@ -115,10 +119,12 @@ class Solver(NamedTuple):
             return PosteriorFitted(plan.likelihood, sets_strength=self.settings.tau is None)
         return Fitted(plan.likelihood)
 
-    def _begin(self, problem: Problem, plan: Plan, record: GlobalStatistics) -> tuple[Solution, State]:
+    def _begin(
+        self, problem: Problem, plan: Plan, init: Tensor | None, record: GlobalStatistics
+    ) -> tuple[Solution, State]:
         """Where the iterations start, and the image to which the first maps are fitted."""
-        if not plan.tv_pilot:
-            state = initial_state(problem, problem.pilot.u, problem.pilot.residual, is_pilot=True)
+        if init is not None or not plan.tv_pilot:
+            state = initial_state(problem, *problem.starting_at(init), is_pilot=True)
             return Solution(problem, state), state
         # The paper starts at the observation, and its pilot is a few iterations of TV.
         system = problem.system
@@ -126,7 +132,8 @@ class Solver(NamedTuple):
         state = initial_state(problem, *system.image_and_residual(system.spectrum / system.gains), is_pilot=False)
         tv = normalised(total_variation(0 * problem.span), problem, state, record)
         free, betas = Solution(problem._replace(mu=None), state), self.betas[:1].expand(plan.tv_pilot, 2)
-        return Solution(problem, state), self._iterate(free, tv, betas, plan, record, is_last=False).state
+        unwatched = self._replace(modules=(), keep_iterates=False)
+        return Solution(problem, state), unwatched._iterate(free, tv, betas, plan, record, is_last=False).state
 
     def _iterate(
         self,
@@ -140,36 +147,46 @@ class Solver(NamedTuple):
         """One round of ADMM with fixed maps."""
         problem, state, settings = solution.problem, solution.state, self.settings
         regulariser = regulariser._replace(newton_steps=min(regulariser.newton_steps, plan.effort.newton_steps))
-        layers = layers_for(
+        schedule = penalties_for(
             problem, regulariser, betas, settings.preset.relaxation, plan.effort.cold_layers, record.get("mus")
         )
+        modules = list(self.modules[solution.iterations :]) or [None] * len(schedule)
+        layers = [Layer(*pair) for pair in zip(schedule, modules, strict=False)]
         history: list[Progress] = []
+        iterates: list[Tensor] = []
         if is_last and self.stop is not None:
             state, count, converged, history = converge(
                 problem, regulariser, state, layers, self.stop, settings.penalty_growth
             )
             mus = [state.mu]
         else:
-            layers += [layer._replace(warm=True) for layer in layers[-1:]] * (self.extra_layers if is_last else 0)
-            state, mus = unroll(problem, regulariser, state, layers, settings.checkpoint)
+            layers += [layer.repeated() for layer in layers[-1:]] * (self.extra_layers if is_last else 0)
+            state, mus, iterates = unroll(problem, regulariser, state, layers, settings.checkpoint, self.keep_iterates)
             count, converged = len(layers), False
         record.once("mus", lambda: mus)
-        return Solution(problem, state, regulariser, solution.iterations + count, converged, tuple(history))
+        count, iterates = solution.iterations + count, [*solution.iterates, *iterates]
+        return Solution(problem, state, regulariser, count, converged, tuple(history), tuple(iterates))
 
-    def _plug_and_play(self, problem: Problem, plan: Plan) -> Solution:
+    def _plug_and_play(self, problem: Problem, plan: Plan, init: Tensor | None) -> Solution:
         """The network knows only blur and noise, so under another operator the whole method serves as a denoiser."""
         as_denoiser = replace(self.settings, noise="gaussian", gain=1, offset=0, read_noise=None, checkpoint=False)
         denoiser = self._replace(settings=as_denoiser, stop=None)
 
-        def denoise(u: Tensor, level: Tensor) -> tuple[Tensor, Fields]:
-            solution = denoiser.run(Observation(problem.system.to_channels(u), None, level, None, None))
-            image, (fields, mu) = solution.image(), solution.maps()
+        def denoise(u: Tensor, level: Tensor) -> tuple[Tensor, Fields, tuple[Tensor, ...]]:
+            solution = denoiser.run(
+                Observation(problem.system.to_channels(u), None, level, None, None, strength=plan.strength)
+            )
+            fields, mu = solution.maps()
             fields = fields._replace(log_weight=fields.log_weight - mu.log()).each(solution.problem.layout.gather)
-            return ops.to_opponent(image) if plan.colour else image, fields
+            image, *iterates = (
+                problem.system.from_channels(solution.problem.result(each))
+                for each in (solution.state.u, *solution.iterates)
+            )
+            return image, fields, tuple(iterates)
 
-        state, regulariser = plug_and_play(problem, denoise, self.settings.checkpoint)
+        state, regulariser, iterates = plug_and_play(problem, denoise, init, self.settings.checkpoint)
         if self.stop is None:
-            return Solution(problem, state, regulariser)
+            return Solution(problem, state, regulariser, iterates=iterates)
         record, betas = GlobalStatistics(), self.betas.new_tensor([PLUG_AND_PLAY_BETAS])
         regulariser = normalised(regulariser, problem, state, record)
         return self._iterate(Solution(problem, state), regulariser, betas, plan, record, is_last=True)

@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 import torch.nn.functional as F
-from torch import Tensor
+from torch import Tensor, nn
 
 from ._maps.maps import Maps
 from ._regulariser import dtvp
@@ -172,6 +172,17 @@ class DTVpPrior(deepinv.optim.Prior):
         self.maps = Maps.from_ellipse(1.0, 1.0, 0.0) if maps is None else maps
         self.restorer = DTVpRestorer(iterations, boundary="periodic", channels="joint", mu=1.0, beta_r=1.0)
         self.restorer.requires_grad_(False)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if name == "maps":  # their parameters are the prior's
+            for field, tensor in vars(value).items():
+                self.register_parameter(field, tensor if isinstance(tensor, nn.Parameter) else None)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        for name, parameter in self.named_parameters(recurse=False):  # earlier releases did not store them
+            state_dict.setdefault(prefix + name, parameter.detach())
+        super()._load_from_state_dict(state_dict, prefix, *args)
 
     def fn(self, x: Tensor, *args: Any, **kwargs: Any) -> Tensor:
         return dtvp(x, self.maps)

@@ -1,40 +1,65 @@
-"""Blur kernels that sum to one: common shapes as (h, w) float32 tensors of odd size, and measured ones."""
+"""Blur kernels that sum to one: common shapes, which are (h, w) and odd in size, and measured ones.
+
+A shape's parameters may be tensors, which get gradients. One value for each item gives (B, 1, h, w).
+"""
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from . import _checks as checks
 from ._checks import VOLUMES, ArrayLike, check_count, check_positive
 from ._kernels import shapes
 from ._kernels.psf import looks_like_volume, mend
+from ._maps.maps import broadcast_together
 
 __all__ = ["disk", "gaussian", "motion", "prepare"]
 
 
-def gaussian(std: float, size: int | None = None) -> Tensor:
+def _shape(make: Callable[..., Tensor], **parameters: float | Tensor) -> Tensor:
+    """The first parameter must be positive."""
+    for index, (name, value) in enumerate(parameters.items()):
+        if isinstance(value, Tensor):
+            if value.dim() > 1 or value.numel() == 0:
+                raise ValueError(f"{name} has shape {tuple(value.shape)}: pass one value, or one for each item")
+            if checks.is_readable(value):
+                holds = value.isfinite() & ((value > 0) | (index > 0))
+                checks.require(holds, name, value, f"pass {'finite' if index else 'positive, finite'} values")
+        elif index == 0:
+            check_positive(name, value)
+        elif not math.isfinite(value):
+            raise ValueError(f"{name}={value}: pass a finite number of degrees")
+    if not any(isinstance(value, Tensor) for value in parameters.values()):
+        return make(*parameters.values())
+    values = broadcast_together(*parameters.values())
+    if values[0].dim() == 0:
+        return make(*values)
+    kernels = [make(*item) for item in zip(*values, strict=True)]
+    side = max(len(kernel) for kernel in kernels)
+    return torch.stack([F.pad(kernel, [(side - len(kernel)) // 2] * 4) for kernel in kernels])[:, None]
+
+
+def gaussian(std: float | Tensor, size: int | None = None) -> Tensor:
     """A Gaussian of standard deviation ``std`` pixels, cut at three of them unless ``size`` is given."""
-    check_positive("std", std)
     if size is not None:
         check_count("size", size, 1)
         if size % 2 == 0:
             raise ValueError(f"size={size} has no centre pixel: pass an odd number")
-    return shapes.gaussian(std, size)
+    return _shape(partial(shapes.gaussian, size=size), std=std)
 
 
-def disk(radius: float) -> Tensor:
+def disk(radius: float | Tensor) -> Tensor:
     """Defocus: each pixel weighs the share of it that the disk covers."""
-    check_positive("radius", radius)
-    return shapes.disk(radius)
+    return _shape(shapes.disk, radius=radius)
 
 
-def motion(length: float, angle: float = 0.0) -> Tensor:
+def motion(length: float | Tensor, angle: float | Tensor = 0.0) -> Tensor:
     """A straight streak of ``length`` pixels, at ``angle`` degrees anticlockwise from horizontal on screen."""
-    check_positive("length", length)
-    if not math.isfinite(angle):
-        raise ValueError(f"angle={angle}: pass a finite number of degrees")
-    return shapes.motion(length, angle)
+    return _shape(shapes.motion, length=length, angle=angle)
 
 
 def prepare(psf: ArrayLike) -> Tensor:

@@ -99,12 +99,6 @@ def test_one_concave_pixel_changes_no_other():
     assert torch.equal(prox_dtvp(q, mixed, 1.0)[..., 1:], prox_dtvp(q, convex, 1.0)[..., 1:])
 
 
-def test_double_backward_is_refused():
-    q = torch.randn(1, 1, 2, 2, 2, requires_grad=True)
-    with pytest.raises(RuntimeError, match="no double backward"):
-        torch.autograd.grad(prox_dtvp(q, random_maps((2, 2)), 1.0).sum(), q, create_graph=True)
-
-
 def test_regulariser_matches_dense_matrices():
     image, maps = torch.rand(5, 6).double().requires_grad_(), random_maps((5, 6), (0.5, 3))
     value, gradient = dense_regulariser(maps, (5, 6))(image.detach().numpy().ravel())
@@ -133,13 +127,3 @@ def test_series_agree_with_the_library_over_the_range_of_float32():
     values = torch.cat([exponents.exp(), torch.linspace(0.5, 2, 10_001)])
     assert_close(series_log(values).double(), values.double().log(), atol=2e-7, rtol=2e-7)
     assert_close(series_exp(exponents).double(), exponents.double().exp(), atol=0, rtol=5e-6)
-
-
-@pytest.mark.parametrize("warm", [False, True])
-def test_strips_of_a_large_field_give_the_same_prox(warm, monkeypatch):
-    x, y = torch.randn(2, 2, 3, 11, 7, generator=torch.Generator().manual_seed(0))
-    p, a, b, log_k, guess = torch.rand(5, 2, 1, 11, 7, generator=torch.Generator().manual_seed(1))
-    arguments = x, y, 1 + p, a / 2, b / 2, log_k, guess if warm else None, CONVEX_STEPS
-    whole = prox(*arguments)
-    monkeypatch.setattr("torch_dtvp._prox.function.STRIP_VALUES", 100)
-    assert_close(prox(*arguments), whole)

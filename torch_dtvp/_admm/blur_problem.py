@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .. import _tensor_ops as ops
-from .._noise.data_terms import HUBER_THRESHOLD, Gaussian, Huber, Poisson
+from .._noise.data_terms import HUBER_THRESHOLD, Gaussian, Huber, Poisson, Weighted
 from .._noise.estimate import Noise
 from .._observation import Observation
 from .._plan import Plan
@@ -22,15 +22,19 @@ def blur_problem(
     layout, extent = plan.layout, (observation.image.shape[2], observation.image.shape[3])
 
     def spread(tensor: Tensor) -> Tensor:
-        return layout.spread(tensor, len(observation.image))
+        return layout.spread(tensor, observation.image.shape[0])
 
-    image, mask = layout.to_items(noise.whiten(observation.image)), observation.weights()
+    def spread_weights(weights: Tensor) -> Tensor:
+        return spread(weights.mean(1, keepdim=True) if layout.opponent_items else weights)
+
+    image, mask = layout.to_items(noise.whiten(observation.image)), observation.trust()
     kernel = image.new_ones(1, 1, 1, 1) if observation.kernel is None else spread(observation.kernel)
-    mask = None if mask is None else spread(mask)
+    mask = None if mask is None else spread_weights(mask)
     image, mask = with_margin(image, kernel, mask, settings.periodic, plan.effort.grid_multiple)
     grid = Grid((image.shape[2], image.shape[3]), plan.colour and not layout.per_channel)
     transfer = ops.transfer_function(kernel, grid.shape)
-    image, smoothing, gains, hat = fit_blur_pilot(image, mask, transfer, grid, plan, statistics)
+    observed, is_weighted = image, observation.precision is not None
+    image, smoothing, gains, hat = fit_blur_pilot(image, mask, transfer, grid, plan, statistics, is_weighted)
     system = FourierSystem.of(image, grid, extent, transfer, gains, mask is None and settings.noise == "gaussian")
     pilot = system.image_and_residual(system.spectrum * (system.transfer.conj() * system.quadratic_filter(smoothing)))
 
@@ -47,12 +51,14 @@ def blur_problem(
         assert noise.black_level is not None
         level = spread((noise.mean[:, :1] - noise.black_level) / unit)
         data = Poisson(flat_mask, (image + level).clamp_min(0).flatten(1), level.flatten(1))
-    return Problem(
+    problem = Problem(
         system=system,
         pilot=Pilot(*pilot, smoothing),
         data=data,
-        mu=None if settings.mu is None else settings.mu * mu_unit,
-        radius=blur_radius(system.spectrum, mask, hat, grid, tau, spread(noise.measured), plan.noise_multiplier),
+        mu=None if plan.mu is None else spread(plan.mu) * mu_unit,
+        radius=blur_radius(
+            system.spectrum, mask, hat, grid, tau, spread(noise.measured), spread(plan.noise_multiplier)
+        ),
         least_smoothing=float(observation.inpainting and settings.mu is None),
         noise=noise,
         layout=layout,
@@ -62,4 +68,29 @@ def blur_problem(
         mask=mask,
         local=None if noise.local is None else system.extend(spread(noise.local)),
         inpainting=observation.inpainting,
+    )
+    if observation.precision is None:
+        return problem
+    shown = observation.precision if observation.mask is None else observation.precision * observation.mask
+    return _weighted(problem, observed, ops.grow(spread_weights(shown), grid.shape), tau)
+
+
+def _weighted(problem: Problem, observed: Tensor, precision: Tensor, tau: Tensor | float | None) -> Problem:
+    """The pilot was fitted to data that had been moved towards it. The iterations get the true data and weights."""
+    system, pilot, trust = problem.system, problem.pilot, problem.mask
+    assert trust is not None
+    trust, weights, g = (each.expand_as(observed).flatten(1) for each in (trust, precision, observed))
+    g = torch.where(weights > 0, g, system.observed)
+    residual = pilot.residual + system.observed - g
+    # The radius has counted each pixel only as far as it is trusted.
+    counted = trust * (pilot.residual.square() if tau is None else weights * residual.square())
+    uncounted = (weights * residual.square() - counted).sum(1, keepdim=True)
+    if problem.local is not None:  # the network's maps allow for that much
+        weights = weights * problem.local.expand_as(observed).flatten(1)
+    return problem._replace(
+        system=system._replace(observed=g),
+        pilot=pilot._replace(residual=residual),
+        data=Weighted(weights),
+        radius=ops.safe_sqrt(problem.radius.square() + uncounted * (1 if tau is None else tau**2)),
+        mask=trust.view_as(observed)[:, :1] if problem.local is None else weights.view_as(observed).clamp_max(1),
     )

@@ -20,7 +20,7 @@ def blur_radius(
     grid: Grid,
     tau: Tensor | float | None,
     measured: Tensor,
-    noise_multiplier: float,
+    noise_multiplier: Tensor,
 ) -> Tensor:
     """``tau sqrt(n)``, or by default a little more than the pilot's own residual, as (B, 1).
 
@@ -44,7 +44,7 @@ def blur_radius(
 
 
 def operator_radius(
-    residual: Tensor, count: Tensor, freedom: Tensor, tau: Tensor | float | None, noise_multiplier: float
+    residual: Tensor, count: Tensor, freedom: Tensor, tau: Tensor | float | None, noise_multiplier: Tensor
 ) -> Tensor:
     """The same from the pilot's residual, the number of measurements and the pilot's degrees of freedom."""
     freedom = torch.minimum(freedom, count)

@@ -10,9 +10,10 @@ from torch.utils._pytree import tree_map
 from torch.utils.checkpoint import checkpoint
 
 from .._compile.fusion import as_now
+from .layer import Layer, run_layers
 from .problem import Problem
 from .regulariser import Regulariser
-from .step import Layer, State, step, steps
+from .step import Penalties, State
 
 SEGMENT = 10  # layers between two checkpoints
 GROWTH, MOST_GROWTH = 1.05, 1e8
@@ -23,7 +24,7 @@ RESIDUAL_TOLERANCE = 300  # times that of the change
 
 def recomputed(function: Callable[..., Any], recompute: bool) -> Callable[..., Any]:
     """With ``recompute``, backward keeps only the function's arguments, and runs it again."""
-    if not (recompute and torch.is_grad_enabled()):
+    if not (recompute and torch.is_grad_enabled()) or torch._C._are_functorch_transforms_active():  # these forbid it
         return function
     mode = as_now()
 
@@ -35,14 +36,22 @@ def recomputed(function: Callable[..., Any], recompute: bool) -> Callable[..., A
 
 
 def unroll(
-    problem: Problem, regulariser: Regulariser, state: State, layers: Sequence[Layer], recompute: bool
-) -> tuple[State, list[Tensor]]:
-    """One step for each layer, and each one's mu."""
-    shrinkage, mus = regulariser.shrinkage(state.u), []
+    problem: Problem,
+    regulariser: Regulariser,
+    state: State,
+    layers: Sequence[Layer],
+    recompute: bool,
+    keep_iterates: bool,
+) -> tuple[State, list[Tensor], list[Tensor]]:
+    """``run_layers``, in segments between checkpoints."""
+    shrinkage, mus, iterates = regulariser.shrinkage(state.u), [], []
     for first in range(0, len(layers), SEGMENT):
-        state, some = recomputed(steps, recompute)(problem, shrinkage, state, layers[first : first + SEGMENT])
-        mus += some
-    return state, mus
+        segment = layers[first : first + SEGMENT]
+        state, own_mus, own_iterates = recomputed(run_layers, recompute)(
+            problem, shrinkage, state, segment, keep_iterates
+        )
+        mus, iterates = mus + own_mus, iterates + own_iterates
+    return state, mus, iterates
 
 
 class Stop(NamedTuple):
@@ -67,22 +76,22 @@ def _relative(difference: Tensor, reference: Tensor) -> Tensor:
     return difference.flatten(1).norm(dim=1) / size
 
 
-def _residuals(problem: Problem, before: State, after: State, layer: Layer) -> tuple[Tensor, Tensor]:
+def _residuals(problem: Problem, before: State, after: State, penalties: Penalties) -> tuple[Tensor, Tensor]:
     def both(old: Tensor, new: Tensor, auxiliary: Tensor, multiplier: Tensor, beta: Tensor) -> Tensor:
         return torch.stack([_relative(new - auxiliary, new), _relative(beta * (new - old), multiplier)])
 
     by_axis = problem.differences(before.u), problem.differences(after.u), *zip(*after.t, strict=True)
     old, new, auxiliary, multiplier = (torch.cat(parts, dim=1).flatten(1) for parts in by_axis)
-    of_t = both(old, new, auxiliary, multiplier, layer.beta_t)
-    primal, dual = torch.maximum(of_t, both(before.residual, after.residual, *after.r, layer.beta_r))
+    of_t = both(old, new, auxiliary, multiplier, penalties.beta_t)
+    primal, dual = torch.maximum(of_t, both(before.residual, after.residual, *after.r, penalties.beta_r))
     return primal, dual
 
 
-def _value(problem: Problem, regulariser: Regulariser, state: State, layer: Layer) -> Tensor:
+def _value(problem: Problem, regulariser: Regulariser, state: State, penalties: Penalties) -> Tensor:
     """The regulariser, plus the data term unless that is a constraint."""
     value = regulariser.fields.penalty(torch.stack(problem.differences(state.u), 2)).flatten(1).sum(1)
     value = value / regulariser.log_unit.exp().flatten()
-    return value + torch.where(layer.mu > 0, layer.mu * problem.data.cost(state.residual), 0)[:, 0]
+    return value + torch.where(penalties.mu > 0, penalties.mu * problem.data.cost(state.residual), 0)[:, 0]
 
 
 def converge(
@@ -101,25 +110,24 @@ def converge(
     crop, shrinkage = problem.system.crop, regulariser.shrinkage(state.u)
     for iteration in range(1, stop.max_iterations + 1):
         # Short searches from scratch would leave an error that keeps the iterates from settling.
-        layer = layers[iteration - 1] if iteration <= len(layers) else layers[-1]._replace(warm=True)
+        layer = layers[iteration - 1] if iteration <= len(layers) else layers[-1].repeated()
         if (beyond := iteration - max(len(layers), DESCENT)) > 0:
-            raised = (factor**beyond).clamp_max(MOST_GROWTH)
-            layer = layer._replace(beta_t=raised * layer.beta_t, beta_r=raised * layer.beta_r)
-        before, state = state, step(problem, shrinkage, state, layer)
+            layer = layer.repeated((factor**beyond).clamp_max(MOST_GROWTH))
+        before, state = state, layer.run(problem, shrinkage, state)
         if done.any():
             state = _keep(done, before, state)
         with torch.no_grad():
             change = _relative(crop(state.u - before.u), crop(before.u))
             settled = change < stop.tolerance
             if stop.record or settled.any():
-                primal, dual = _residuals(problem, before, state, layer)
+                primal, dual = _residuals(problem, before, state, layer.penalties)
                 dual_counts = (factor[:, 0] == 1) | (beyond <= 0)
                 done = done | settled & (
                     torch.maximum(primal, dual * dual_counts) < RESIDUAL_TOLERANCE * stop.tolerance
                 )
             if stop.record:
                 history.append(
-                    Progress(_value(problem, regulariser, state, layer), change, primal, dual, state.mu[:, 0])
+                    Progress(_value(problem, regulariser, state, layer.penalties), change, primal, dual, state.mu[:, 0])
                 )
         if done.all():
             break

@@ -45,14 +45,15 @@ def operator_problem(data: Measurements, settings: Settings, plan: Plan, statist
         counts = (values - settings.offset + (settings.read_noise or 0) ** 2 / settings.gain) * system.mask
         mean_count = (counts.sum(1, keepdim=True) / count.clamp_min(1)).clamp_min(1e-3 * settings.gain)
         sigma = (settings.gain * mean_count).sqrt()
-    level = plan.noise_multiplier * torch.maximum(sigma, LEAST_NOISE * contrast)
+    noise_multiplier = plan.noise_multiplier.flatten(1)
+    level = noise_multiplier * torch.maximum(sigma, LEAST_NOISE * contrast)
     system, mean = system._replace(observed=centred / level), system.to_channels(flat)[..., :1, :1]
     # The network meets each channel at the noise's own level.
     system, pilot, freedom = fit_operator_pilot(system, statistics.get("pilot_weights"), plan.estimator != "network")
 
     tau: Tensor | float | None = settings.preset.tau
     if settings.tau is not None:  # it refers to the given sigma, even if the level has been raised above that
-        tau = settings.tau * (plan.noise_multiplier * sigma / level).clamp_min(1e-3)
+        tau = settings.tau * (noise_multiplier * sigma / level).clamp_min(1e-3)
     mu_unit = (level / sigma if settings.noise == "poisson" else level).square()[..., None, None]
     unit, scale = (level * system.scale)[..., None, None], system.scale[..., None, None]
     span = (pilot.u.amax((1, 2, 3), keepdim=True) - pilot.u.amin((1, 2, 3), keepdim=True)).clamp_min(1)
@@ -62,8 +63,8 @@ def operator_problem(data: Measurements, settings: Settings, plan: Plan, statist
         data=Poisson(None, counts.clamp_min(0) / level, mean_count / level)
         if plan.law == "poisson"
         else Gaussian(None),
-        mu=None if settings.mu is None else settings.mu * mu_unit,
-        radius=operator_radius(pilot.residual, count, freedom, tau, plan.noise_multiplier),
+        mu=None if plan.mu is None else plan.mu * mu_unit,
+        radius=operator_radius(pilot.residual, count, freedom, tau, noise_multiplier),
         least_smoothing=LEAST_SMOOTHING,
         noise=Noise.white(mean * scale, unit, sigma[..., None, None], span * unit),
         layout=plan.layout,

@@ -8,7 +8,7 @@ from .._prox.fields import Fields
 from .problem import Problem
 from .regulariser import Regulariser
 from .statistics import GlobalStatistics
-from .step import Layer, State
+from .step import Penalties, State
 
 
 def _log_curvature(fields: Fields, problem: Problem, u: Tensor) -> Tensor:
@@ -28,14 +28,14 @@ def normalised(regulariser: Regulariser, problem: Problem, guide: State, record:
     return regulariser._replace(log_unit=log_unit)
 
 
-def layers_for(
+def penalties_for(
     problem: Problem,
     regulariser: Regulariser,
     betas: Tensor,
     relaxation: float,
     cold: int,
     recorded_mus: list[Tensor] | None,
-) -> list[Layer]:
+) -> list[Penalties]:
     """The betas are relative: beta_t to the curvature, and beta_r to the expected mu."""
     smoothing, unit = problem.pilot.weight.flatten(1), regulariser.log_unit.exp().flatten(1)
     if problem.mu is None and not regulariser.sets_strength:
@@ -46,6 +46,6 @@ def layers_for(
     scales = torch.cat([torch.ones_like(inverse_mu), (inverse_mu + problem.least_smoothing).reciprocal()], dim=1)
     scales = scales if regulariser.beta_factors is None else scales * regulariser.beta_factors
     return [
-        Layer(pair[:, :1], pair[:, 1:], mus[min(index, len(mus) - 1)], index >= cold, relaxation)
+        Penalties(pair[:, :1], pair[:, 1:], mus[min(index, len(mus) - 1)], index >= cold, relaxation)
         for index, pair in enumerate(betas[:, None] * scales)
     ]

@@ -58,30 +58,36 @@ def sure_smoothing(periodogram: Tensor, power: Tensor, laplacian: Tensor, grid: 
     return (_LOWEST_LOG_SMOOTHING + _SPACING * (best + (left - right) / (2 * curvature))).exp()
 
 
-def fill_missing(image: Tensor, mask: Tensor, hat: Tensor, grid: Grid, steps: Tensor | int) -> Tensor:
+def fill_missing(
+    image: Tensor, mask: Tensor, hat: Tensor, grid: Grid, steps: Tensor | int, observed: Tensor | None = None
+) -> Tensor:
     """Give missing pixels the values that the pilot predicts for them, so that they do not disturb it.
 
-    These values minimise ``g' (I - hat) g``; conjugate gradients start from those in ``image``.
+    These values minimise ``g' (I - hat) g``; conjugate gradients start from those in ``image``. With ``observed``, the
+    mask may hold weights under one, and ``mask / (1 - mask) (g - observed)^2`` is added: the weighted pilot follows.
     A number of ``steps`` for each item waits for the device.
     """
     if grid.colour and mask.shape[1] == 1:  # then the opponent channels are independent problems
-        return from_opponent(fill_missing(to_opponent(image), mask, hat, grid._replace(colour=False), steps))
+        image, observed = to_opponent(image), None if observed is None else to_opponent(observed)
+        return from_opponent(fill_missing(image, mask, hat, grid._replace(colour=False), steps, observed))
     missing, rejection = 1 - mask, torch.complex(1 - hat, torch.zeros_like(hat))
 
-    def apply(values: Tensor) -> Tensor:
-        return missing * grid.inverse(rejection * grid.transform(values))
+    def rejected(values: Tensor) -> Tensor:
+        return grid.inverse(rejection * grid.transform(values))
 
     def dot(first: Tensor, second: Tensor) -> Tensor:
         return (first * second).sum((1, 2, 3) if grid.colour else (2, 3), keepdim=True)
 
-    direction = residual = -apply(image)
-    size = dot(residual, residual)
+    pull = 0 if observed is None else mask / (missing + 1e-6) * (observed - image)
+    direction = residual = pull - rejected(image)
+    size = dot(residual, missing * residual)  # ``missing`` is the preconditioner
     negligible = 1e-10 * size + 1e-15  # once converged, steps fade out and never divide zero by zero
     for index in range(steps if isinstance(steps, int) else int(steps.max())):
-        response = apply(direction)
-        step = (index < steps) * size / (dot(direction, response).abs() + negligible)
-        image, residual = image.addcmul(step, direction), residual.addcmul(step, response, value=-1)
-        size, previous = dot(residual, residual), size
+        move = missing * direction
+        response = rejected(move) if observed is None else rejected(move).addcmul(mask, direction)
+        step = (index < steps) * size / (dot(move, response).abs() + negligible)
+        image, residual = image.addcmul(step, move), residual.addcmul(step, response, value=-1)
+        size, previous = dot(residual, missing * residual), size
         direction = residual.addcmul(size / (previous + negligible), direction)
     return image
 
@@ -99,10 +105,11 @@ def fit_blur_pilot(
     grid: Grid,
     plan: Plan,
     statistics: GlobalStatistics,
+    is_weighted: bool = False,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The image with its missing pixels filled, the pilot's weight, each channel's gain, and the hat matrix."""
     power, laplacian = squared_magnitude(transfer), laplacian_symbol(grid.shape, image)
-    noise_multiplier = plan.noise_multiplier
+    noise_multiplier = plan.layout.spread(plan.noise_multiplier, plan.noise_multiplier.shape[0])
 
     def by_sure(image: Tensor) -> Tensor:
         # SURE must be told the true level: with a lower one it would fit the noise.
@@ -115,19 +122,23 @@ def fit_blur_pilot(
             return plan.effort.fill_steps
         # The less noise, the more a seam matters. The channels of a picture share a count, but a batch does not.
         least = plan.layout.gather(smoothing.detach()).amin(1, keepdim=True)
-        return plan.layout.spread((4 * least**-0.3).clamp(8, 32).round(), len(least))
+        return plan.layout.spread((4 * least**-0.3).clamp(8, 32).round(), least.shape[0])
 
+    observed = image if is_weighted else None
     if mask is not None:
         # SURE takes the seams of a crude fill for fine detail, so choose and fill in turn.
         image = shepard_fill(image, mask)
         known = statistics.get("pilot_weights")
         rough = by_sure(image) if known is None else known
-        image = fill_missing(image, mask, hat_matrix(power, laplacian, FIRST_FILL * rough), grid, steps(rough))
+        image = fill_missing(
+            image, mask, hat_matrix(power, laplacian, FIRST_FILL * rough), grid, steps(rough), observed
+        )
     smoothings = statistics.once("pilot_weights", lambda: by_sure(image))
 
     smoothing, gains = _equalised(smoothings, LEAST_GAIN)
     hat = hat_matrix(power * gains.square(), laplacian, smoothing)
-    return image if mask is None else fill_missing(image, mask, hat, grid, steps(smoothing)), smoothing, gains, hat
+    image = image if mask is None else fill_missing(image, mask, hat, grid, steps(smoothing), observed)
+    return image, smoothing, gains, hat
 
 
 def degrees_of_freedom(system: IterativeSystem, smoothing: Tensor) -> Tensor:

@@ -24,12 +24,15 @@ HIGHEST_LAST_LEVEL = 1.3  # in units of the data's noise
 COUPLING = 0.42  # the penalty, over the inverse of the level's square
 DUAL_DECAY = 0.5  # 0 is half-quadratic splitting; a whole multiplier would be stale at the next level
 
-Denoiser = Callable[[Tensor, Tensor], tuple[Tensor, Fields]]  # of an image and a level: its result, and maps for mu = 1
+# Of an image and a level: its result, maps for mu = 1, and any iterates that it has kept.
+Denoiser = Callable[[Tensor, Tensor], tuple[Tensor, Fields, tuple[Tensor, ...]]]
 
 
-def plug_and_play(problem: Problem, denoise: Denoiser, recompute: bool) -> tuple[State, Regulariser]:
-    """The last denoised image, and the regulariser for which it is nearly the minimiser."""
-    system, (u, residual, _) = problem.system, problem.pilot
+def plug_and_play(
+    problem: Problem, denoise: Denoiser, init: Tensor | None, recompute: bool
+) -> tuple[State, Regulariser, tuple[Tensor, ...]]:
+    """The last image, the regulariser of which it is nearly the minimiser, and the last denoiser's iterates."""
+    system, (u, residual) = problem.system, problem.starting_at(init)
     assert isinstance(system, IterativeSystem)
     contrast = ops.weighted_mean((u - u.mean((2, 3), keepdim=True)).abs(), None) + 1
     first, last = FIRST_LEVEL * contrast, (1 / (LAST_LEVEL * contrast) + 1 / HIGHEST_LAST_LEVEL).reciprocal()
@@ -37,13 +40,15 @@ def plug_and_play(problem: Problem, denoise: Denoiser, recompute: bool) -> tuple
     def advance(u: Tensor, residual: Tensor, denoised: Tensor, dual: Tensor, level: Tensor) -> tuple[Any, ...]:
         weight = COUPLING / level.square()
         u, residual = system.minimise((u, residual), weight.mul, weight, weight * (denoised - dual), 0, STEPS)
-        denoised, fields = denoise(u + dual, level)
-        return u, residual, denoised, DUAL_DECAY * (u + dual - denoised), fields
+        denoised, *rest = denoise(u + dual, level)
+        return u, residual, denoised, DUAL_DECAY * (u + dual - denoised), *rest
 
-    (denoised, fields), dual = denoise(u, first), torch.zeros_like(u)
+    (denoised, fields, iterates), dual = denoise(u, first), torch.zeros_like(u)
     for index in range(1, LEVELS):
         level = first * (last / first) ** (index / (LEVELS - 1))
-        u, residual, denoised, dual, fields = recomputed(advance, recompute)(u, residual, denoised, dual, level)
+        u, residual, denoised, dual, fields, iterates = recomputed(advance, recompute)(
+            u, residual, denoised, dual, level
+        )
     fields = fields._replace(log_weight=fields.log_weight + (COUPLING / last.square()).log())
-    state = initial_state(problem, denoised, system.forward(denoised) - system.observed, is_pilot=False)
-    return state, Regulariser(fields, CONVEX_STEPS, sets_strength=True)
+    state = initial_state(problem, denoised, system.residual_of(denoised), is_pilot=False)
+    return state, Regulariser(fields, CONVEX_STEPS, sets_strength=True), iterates

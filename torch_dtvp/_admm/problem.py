@@ -7,6 +7,7 @@ from torch import Tensor
 from .. import _tensor_ops as ops
 from .._noise.data_terms import Gaussian
 from .._noise.estimate import Noise
+from .._noise.photons import at_least
 from .._plan import Layout
 from ..operators._fourier_system import FourierSystem
 from ..operators._iterative_system import IterativeSystem
@@ -50,3 +51,16 @@ class Problem(NamedTuple):
     def image(self, u: Tensor) -> Tensor:
         """The unknown in the user's units and channels, still on the grid."""
         return self.noise.unwhiten(self.layout.from_items(self.system.to_channels(u)))
+
+    def starting_at(self, image: Tensor | None) -> tuple[Tensor, Tensor]:
+        """The unknown for a user's image, and its residual. The margin follows the pilot, which is the default."""
+        if image is None:
+            return self.pilot.u, self.pilot.residual
+        inner = self.system.from_channels(self.layout.to_items(self.noise.whiten(image)))
+        u = self.pilot.u + self.system.extend(inner - self.system.crop(self.pilot.u))
+        return u, self.system.residual_of(u)
+
+    def result(self, u: Tensor, cropped: bool = True) -> Tensor:
+        """What the user gets: without the margin, and with no negative count of photons."""
+        image = self.system.crop(self.image(u)).contiguous() if cropped else self.image(u)
+        return image if self.noise.black_level is None else at_least(image, self.noise.black_level)

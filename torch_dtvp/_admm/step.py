@@ -1,6 +1,5 @@
 """One iteration of ADMM for ``min R(t) + mu cost(r)`` subject to ``t = D u`` and ``r = A u - g``."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -40,7 +39,7 @@ class State(NamedTuple):
     mu: Tensor  # (B, 1)
 
 
-class Layer(NamedTuple):
+class Penalties(NamedTuple):
     """One iteration's parameters, each (B, 1)."""
 
     beta_t: Tensor
@@ -79,17 +78,17 @@ def _update_t(
 
 @Fusable
 def _update_r(
-    data: Gaussian, g: Tensor, radius: Tensor, residual: Tensor, r: Split, last_mu: Tensor, layer: Layer
+    data: Gaussian, g: Tensor, radius: Tensor, residual: Tensor, r: Split, last_mu: Tensor, penalties: Penalties
 ) -> tuple[Tensor, ...]:
     """Its part of the right-hand side, mu, and the new split."""
-    _, beta_r, mu, _, relaxation = layer
+    _, beta_r, mu, _, relaxation = penalties
     w = r.prox_argument(residual, beta_r, relaxation)
     mu = torch.where(mu > 0, mu, beta_r * data.discrepant_strength(w, radius, last_mu / beta_r))
     r = Split.after_prox(w, data.prox(w, mu / beta_r), beta_r)
     return torch.addcmul(r.right_hand_side(beta_r), beta_r, g), mu, *r
 
 
-def step(problem: Problem, shrinkage: Shrinkage, state: State, layer: Layer) -> State:
+def step(problem: Problem, shrinkage: Shrinkage, state: State, penalties: Penalties) -> State:
     """Update the auxiliary variables, their multipliers and then the image.
 
     With ``q = D u + rho_t / beta_t`` and ``w = A u - g + rho_r / beta_r``, both over-relaxed::
@@ -101,22 +100,13 @@ def step(problem: Problem, shrinkage: Shrinkage, state: State, layer: Layer) -> 
     How the last line is solved is up to ``problem.system``.
     """
     system = problem.system
-    beta_t, beta_r = (beta.view(-1, *[1] * (state.u.dim() - 1)) for beta in (layer.beta_t, layer.beta_r))
+    beta_t, beta_r = (beta.view(-1, *[1] * (state.u.dim() - 1)) for beta in (penalties.beta_t, penalties.beta_r))
     # The global search is too long for one graph, and fuses its own parts.
     update_t = _update_t.eager if needs_global_search(shrinkage.newton_steps, state.u) else _update_t
-    guess = state.root if layer.warm else None
-    from_t, root, *t = update_t(state.u, state.t, system.interior, guess, shrinkage, beta_t, layer.relaxation)
+    guess = state.root if penalties.warm else None
+    from_t, root, *t = update_t(state.u, state.t, system.interior, guess, shrinkage, beta_t, penalties.relaxation)
     from_r, mu, *r = _update_r(
-        problem.data, system.observed, problem.radius, state.residual, state.r, state.mu, layer._replace(warm=False)
+        problem.data, system.observed, problem.radius, state.residual, state.r, state.mu, penalties._replace(warm=False)
     )
     u, residual = system.solve((state.u, state.residual), from_t, from_r, beta_t, beta_r)
     return State(u, residual, tuple(Split(*t[first : first + 2]) for first in range(0, len(t), 2)), Split(*r), root, mu)
-
-
-def steps(problem: Problem, shrinkage: Shrinkage, state: State, layers: Sequence[Layer]) -> tuple[State, list[Tensor]]:
-    """The state after a step for each layer, and each one's mu."""
-    mus = []
-    for layer in layers:
-        state = step(problem, shrinkage, state, layer)
-        mus.append(state.mu)
-    return state, mus

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import TreeSpec, tree_flatten, tree_unflatten
 
+from .._checks import is_transformed
 from .cache import Compiled, Flat
 
 Result = TypeVar("Result")
@@ -36,7 +37,7 @@ _switch = _Switch()
 
 
 def is_fusing() -> bool:
-    return not torch.compiler.is_compiling() and _switch.mode in (Mode.IF_BUILT, Mode.FUSED) and not Fusable.broken
+    return not is_transformed() and _switch.mode in (Mode.IF_BUILT, Mode.FUSED) and not Fusable.broken
 
 
 def is_tracing() -> bool:
@@ -87,12 +88,6 @@ def keep_freed_memory() -> None:
     The block is never touched, so this costs nothing anywhere else.
     """
     numpy.empty(31 << 20, numpy.uint8)
-
-
-def refuse_double_backward(name: str) -> None:
-    # once_differentiable stays silent when the incoming gradient is a constant.
-    if torch.is_grad_enabled() and not torch.compiler.is_compiling():
-        raise RuntimeError(f"{name} has no double backward: differentiate it with create_graph=False")
 
 
 class _Variant:
@@ -149,7 +144,6 @@ class _Fused(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
-        refuse_double_backward("DTVpRestorer")
         inputs = ctx.saved_tensors
         with ctx.mode():
             found = ctx.variant.run(ctx.variant.backward, [*inputs, *gradients])
@@ -194,3 +188,8 @@ class Fusable(Generic[Result]):
 def full_precision(device: torch.device) -> contextlib.AbstractContextManager[Any]:
     """Within the block autocast is off."""
     return contextlib.nullcontext() if device.type == "meta" else torch.autocast(device.type, enabled=False)
+
+
+def needs_opaque_operators() -> bool:
+    """``torch.compile`` must not unroll a search. An export holds torch's operators alone, to load anywhere."""
+    return torch.compiler.is_compiling() and not torch.compiler.is_exporting()

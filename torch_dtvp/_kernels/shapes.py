@@ -5,31 +5,45 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
+from .._tensor_ops import safe_sqrt
 
-def gaussian(std: float, size: int | None = None) -> Tensor:
+Length = float | Tensor  # a tensor has no axes, and gets a gradient
+
+
+def _number(value: Length) -> float:
+    return float(value.detach()) if isinstance(value, Tensor) else value
+
+
+def gaussian(std: Length, size: int | None = None) -> Tensor:
     from kornia.filters import get_gaussian_kernel2d  # slow to import
 
-    size = 2 * math.ceil(3 * std) + 1 if size is None else size
-    return get_gaussian_kernel2d((size, size), (float(std), float(std)))[0]
+    size = 2 * math.ceil(3 * _number(std)) + 1 if size is None else size
+    return get_gaussian_kernel2d((size, size), std.expand(1, 2) if isinstance(std, Tensor) else (float(std),) * 2)[0]
 
 
-def disk(radius: float) -> Tensor:
-    size, fine = 2 * math.ceil(radius - 0.5) + 1, 15
-    axis = (torch.arange(size * fine) - size * fine // 2) / fine
-    covered = (axis[:, None].square() + axis.square() <= radius**2).view(size, fine, size, fine).sum((1, 3))
+def disk(radius: Length) -> Tensor:
+    size, fine = 2 * math.ceil(_number(radius) - 0.5) + 1, 15
+    axis = (torch.arange(size * fine, device=getattr(radius, "device", None)) - size * fine // 2) / fine
+    inside = (fine * (radius - torch.hypot(axis[:, None], axis).to(torch.result_type(radius, axis[0]))) + 0.5).clamp(
+        0, 1
+    )
+    covered = inside.view(size, fine, size, fine).sum((1, 3))
     return covered / covered.sum()
 
 
-def motion(length: float, angle: float) -> Tensor:
+def motion(length: Length, angle: Length) -> Tensor:
     # kornia's motion kernel takes only odd whole lengths, and clips diagonal streaks.
-    half = max(length - 1, 0) / 2
-    axis = torch.arange(-math.ceil(half), math.ceil(half) + 1, dtype=torch.float64)
-    cos, sin = math.cos(math.radians(angle)), math.sin(math.radians(angle))
-    along, across = axis * cos - axis[:, None] * sin, axis * sin + axis[:, None] * cos
-    weights = (1 - torch.hypot((along.abs() - half).clamp_min(0), across)).clamp_min(0)
-    return (weights / weights.sum()).float()
+    like = next((each for each in (length, angle) if isinstance(each, Tensor)), torch.zeros(()))
+    half, turn = (torch.as_tensor(each, dtype=like.dtype, device=like.device) for each in (length, angle))
+    half, turn = (half - 1).clamp_min(0) / 2, turn.deg2rad()
+    reach = math.ceil(max(_number(length) - 1, 0) / 2)
+    axis = torch.arange(-reach, reach + 1, dtype=like.dtype, device=like.device)
+    along, across = axis * turn.cos() - axis[:, None] * turn.sin(), axis * turn.sin() + axis[:, None] * turn.cos()
+    weights = F.threshold(1 - safe_sqrt((along.abs() - half).clamp_min(0).square() + across.square()), 1e-5, 0)
+    return weights / weights.sum()
 
 
 class Shape(NamedTuple):

@@ -13,8 +13,8 @@ from .._prox.fields import Fields
 from .._tensor_ops import central_gradient, safe_sqrt, weighted_mean
 from .bggd import BGGD
 from .likelihood import Search, fit_windows, floored, moments
-from .local_fit import RHO_MAX, fit_locally, gradient_moments
-from .maps import Maps, ellipse_e1, ellipse_theta, to_maps
+from .local_fit import fit_locally, gradient_moments
+from .maps import RHO_MAX, Maps, ellipse_e1, ellipse_theta, to_maps
 
 FEW_SAMPLES = 256  # up to here the likelihood can have several maxima
 SAMPLE_RHO_MAX = 0.9999

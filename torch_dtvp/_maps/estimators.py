@@ -1,8 +1,8 @@
 """Where the maps of each round come from. All estimators work in units of the noise level."""
 
-import math
 from typing import Any, NamedTuple, Protocol
 
+import torch.nn.functional as F
 from torch import Tensor
 
 from .._admm.problem import Problem
@@ -15,7 +15,8 @@ from .._prox.fields import Fields
 from .._prox.function import CONVEX_STEPS, GLOBAL_SEARCH
 from .._tensor_ops import cell_gradient, central_gradient
 from .likelihood import Search, fit_windows
-from .local_fit import RHO_MAX, fit_locally, gradient_moments
+from .local_fit import fit_locally, gradient_moments
+from .maps import RHO_MAX
 
 
 class MapEstimator(Protocol):
@@ -38,15 +39,15 @@ class Stronger(NamedTuple):
     """A network, made to smooth more or less than it would."""
 
     network: MapEstimator
-    strength: float
+    strength: Tensor  # (B, 1, 1, 1)
 
     def __call__(self, *args: Any) -> Regulariser:
         found = self.network(*args)
         assert found.beta_factors is not None
         # Its own weights hold much of the result in place, so it takes the square to match the other methods.
-        fields = found.fields._replace(log_weight=found.fields.log_weight + 2 * math.log(self.strength))
+        fields = found.fields._replace(log_weight=found.fields.log_weight + 2 * self.strength.log())
         # Unless beta_t follows, ten layers end far from the minimiser, and edges ring.
-        factors = found.beta_factors * found.beta_factors.new_tensor([self.strength, 1])
+        factors = found.beta_factors * F.pad(self.strength.flatten(1), (0, 1), value=1)
         return found._replace(fields=fields, beta_factors=factors)
 
 
@@ -89,7 +90,7 @@ class Fitted(NamedTuple):
         samples = cell_gradient(image) if how.cells else central_gradient(image, periodic)
         local = problem.local if how.follows_noise else None
         found = fit_gradients(samples, how.floor * (1 if local is None else local), how, periodic)
-        fields = as_channels(found.fields, len(u))
+        fields = as_channels(found.fields, u.shape[0])
         if not how.weighted:
             fields = fields._replace(log_weight=-fields.p * problem.span.log())
         if local is not None:  # to trust a pixel less is to regularise it more

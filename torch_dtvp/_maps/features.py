@@ -12,7 +12,7 @@ from .._admm.step import State
 from .._plan import Layout
 from .._prox.fields import Fields
 from ..operators._fourier_system import FourierSystem
-from .local_fit import RHO_MAX
+from .maps import RHO_MAX
 
 SHARPER_VIEW = 0.08  # the second view of the residual is smoothed this much less than the pilot
 # A measured level grows uncertain between these multiples of the white level, or these numbers of levels in the range.
@@ -51,13 +51,13 @@ def _of_luminance(values: Tensor, layout: Layout) -> Tensor:
 def noise_conditioning(problem: Problem, context: Context) -> Tensor:
     """How far each item departs from white noise of a known level under an exact kernel. All zeros if it does not."""
     noise, layout, zero = problem.noise, problem.layout, torch.zeros_like(problem.pilot.weight)
-    excess, measured = (layout.spread(each, len(noise.mean)) + zero for each in (noise.excess, noise.measured))
+    excess, measured = (layout.spread(each, noise.mean.shape[0]) + zero for each in (noise.excess, noise.measured))
     # A level that was found to be white is as good as known, unless it is so faint that a kernel's error could matter.
     blurred = ops.ramp(context.system.grid.mean(context.system.power), 1, 0.5)
     evidence = torch.maximum(ops.ramp(excess, *NOT_WHITE), blurred * ops.ramp(problem.span, *FAINT))
     uncertainty = measured * _of_luminance(evidence, layout)
     signal = uncertainty * (problem.span.log() - 4) / 2
-    place = torch.arange(len(zero), device=zero.device).view_as(zero) % 3 if layout.opponent_items else zero
+    place = torch.arange(zero.shape[0], device=zero.device).view_as(zero) % 3 if layout.opponent_items else zero
     flags = place > 0, zero + layout.opponent_items, zero + problem.inpainting, zero + noise.kernel_estimated
     levels = excess.log(), _of_luminance(excess, layout).log(), uncertainty, signal
     return torch.cat([*levels, *(flag.to(zero.dtype) for flag in flags)], dim=1).flatten(1)

@@ -14,7 +14,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._compile.fusion import Fusable, is_fusing, refuse_double_backward, shared
+from .._checks import apply_in_reverse_mode
+from .._compile.fusion import Fusable, is_fusing, needs_opaque_operators, shared
 from .._compile.inline_math import LOG2_E
 from .._prox.fields import Fields
 from .._tensor_ops import safe_sqrt
@@ -157,6 +158,9 @@ def _empty_estimates(planes: Tensor, window: list[int], stride: int) -> Tensor:
 def _strips(estimates: Tensor, window: list[int], stride: int, samples: int) -> Iterator[tuple[slice, slice]]:
     """For each strip across all items: its rows of estimates, and the rows of planes that they read."""
     batch, _, rows, columns = estimates.shape
+    if torch.compiler.is_exporting():  # the batch may have any size
+        yield slice(None), slice(None)
+        return
     count = -(-rows // max(4, samples // (window[0] * window[1] * columns * batch)))
     for strip in range(count):
         top, bottom = rows * strip // count, rows * (strip + 1) // count
@@ -177,7 +181,7 @@ def _fit(planes: Tensor, window: list[int], stride: int, settings: list[float]) 
     estimates = _empty_estimates(planes, window, stride)
     for rows, source in _strips(estimates, window, stride, FUSED_STRIP_SAMPLES if is_fusing() else STRIP_SAMPLES):
         estimate = _converge(_Windows.of(planes[:, :, source], window, stride), _search(settings))
-        estimates[:, :, rows] = estimate.unflatten(2, (len(planes), -1)).movedim(2, 0)
+        estimates[:, :, rows] = estimate.unflatten(2, (planes.shape[0], -1)).movedim(2, 0)
     return estimates
 
 
@@ -245,20 +249,60 @@ _opaque_backward = torch.library.custom_op("torch_dtvp::fit_backward", _fit_back
 _opaque_backward.register_fake(lambda grad, planes, *_: planes.new_empty(planes.shape))
 
 
+def _as_one_batch(function: Any, info: Any, in_dims: Any, *arguments: Any) -> tuple[Tensor, int]:
+    """The ``vmap`` rule of a Function whose items are independent."""
+
+    def folded(tensor: Tensor, axis: int | None) -> Tensor:
+        return (tensor.expand(info.batch_size, *tensor.shape) if axis is None else tensor.movedim(axis, 0)).flatten(
+            0, 1
+        )
+
+    pairs = zip(arguments, in_dims, strict=True)
+    result = function.apply(*(folded(each, axis) if isinstance(each, Tensor) else each for each, axis in pairs))
+    return result.unflatten(0, (info.batch_size, -1)), 0
+
+
 class _ImplicitFit(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, planes: Tensor, window: list[int], stride: int, settings: list[float]) -> Tensor:
-        estimates = (_opaque_fit if torch.compiler.is_compiling() else _fit)(planes, window, stride, settings)
-        ctx.save_for_backward(planes, estimates)
-        ctx.settings = window, stride, settings
-        return estimates
+    def forward(planes: Tensor, window: list[int], stride: int, settings: list[float]) -> Tensor:
+        return (_opaque_fit if needs_opaque_operators() else _fit)(planes, window, stride, settings)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.save_for_backward(inputs[0], output)
+        ctx.settings = inputs[1:]
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
-        refuse_double_backward("The estimator of the maps")
         # torch.func fails inside an operator when a dispatch mode, such as a FLOP counter, is active.
-        backward = _opaque_backward if torch.compiler.is_compiling() else _fit_backward
+        backward = _opaque_backward if torch.compiler.is_compiling() else _FitGradient.apply
         return backward(grad, *ctx.saved_tensors, *ctx.settings), None, None, None
+
+    @staticmethod
+    def vmap(*arguments: Any) -> tuple[Tensor, int]:
+        return _as_one_batch(_ImplicitFit, *arguments)
+
+
+class _FitGradient(torch.autograd.Function):
+    """It is there to raise in a second backward pass, where ``once_differentiable`` can stay silent."""
+
+    @staticmethod
+    def forward(*arguments: Any) -> Tensor:
+        return _fit_backward(*arguments)
+
+    @staticmethod
+    def setup_context(*_: Any) -> None:
+        pass
+
+    @staticmethod
+    def backward(*_: Any) -> None:
+        raise NotImplementedError(
+            "the estimator of the maps has no double backward: pass detach_maps=True, maps= or method='learned'"
+        )
+
+    @staticmethod
+    def vmap(*arguments: Any) -> tuple[Tensor, int]:
+        return _as_one_batch(_FitGradient, *arguments)
 
 
 def fit_windows(planes: Tensor, window: tuple[int, int], stride: int, search: Search) -> Fields:
@@ -266,7 +310,7 @@ def fit_windows(planes: Tensor, window: tuple[int, int], stride: int, search: Se
 
     The weight is ``m^(-p/2)``.
     """
-    estimates = _ImplicitFit.apply(planes, list(window), stride, [float(value) for value in search])
+    estimates = apply_in_reverse_mode(_ImplicitFit, planes, list(window), stride, [float(value) for value in search])
     log_p, a, b, log_norm = estimates.split(1, dim=1)
     p = log_p.exp().clamp(search.p_min, search.p_max)
     log_mass = p * (log_norm - torch.log1p(-a * a - b * b) / 2)

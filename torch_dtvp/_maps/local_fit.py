@@ -8,7 +8,6 @@ from .._prox.fields import Fields
 from .._tensor_ops import pad
 from .likelihood import Search, fit_windows, floored, moments
 
-RHO_MAX = 0.99
 CONVERGED_ROUNDS = 60  # float64 is for checking gradients, which are exact only at the optimum
 
 

@@ -8,14 +8,18 @@ from typing import Any
 import numpy
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map
+from torch.utils.data._utils.collate import default_collate_fn_map
 
-from .._checks import broadcasts, require
+from .._checks import as_tensor, broadcasts, require, working_dtype
 from .._legacy import allow_old_name
 from .._prox.fields import Fields
 from .._storage import atomic_output
 from .._tensor_ops import safe_sqrt
 
 FORMAT_VERSION = 1
+RHO_MAX = 0.99  # of estimated and predicted maps
+LOG_WEIGHTS = 20.0  # predicted ones lie within plus and minus this
 
 
 def ellipse_e1(a: Tensor, b: Tensor) -> Tensor:
@@ -46,7 +50,8 @@ class Maps:
     Attributes:
         p: the exponent, (B, C, H, W), positive.
         anisotropy: (a, b) of ``Sigma = [[1 + a, b], [b, 1 - a]]``, (B, C, 2, H, W), inside the unit disc.
-        weight: (B, C, H, W), not negative, for gradients in the image's own units.
+        weight: (B, C, H, W), not negative, for gradients in the image's own units. Unless the solver is given
+            ``mu``, it sets the strength itself, and only the ratios of the weights matter.
     """
 
     p: Tensor
@@ -57,12 +62,25 @@ class Maps:
     def from_ellipse(
         cls, p: Tensor | float, e1: Tensor | float, theta: Tensor | float, weight: Tensor | float = 1.0
     ) -> "Maps":
-        """Build maps from numbers or tensors that broadcast to (B, 1, H, W), with e1 in [1, 2)."""
-        p, e1, theta, weight = (
-            field[(None,) * (4 - field.dim())] for field in broadcast_together(p, e1, theta, weight)
-        )
+        """From numbers or tensors, each (H, W), (B, H, W) or (B, C, H, W), with e1 in [1, 2)."""
+        given: list[Any] = [p, e1, theta, weight]
+        batches = (field[:, None] if getattr(field, "ndim", 0) == 3 else field for field in given)
+        p, e1, theta, weight = (field[(None,) * (4 - field.dim())] for field in broadcast_together(*batches))
         direction = torch.stack([torch.cos(2 * theta), torch.sin(2 * theta)], dim=2)
         return cls(p.clone(), (e1[:, :, None] - 1) * direction, weight.clone())
+
+    @classmethod
+    def from_logits(cls, raw: Tensor) -> "Maps":
+        """Valid maps from any finite (B, 4, H, W), such as a network's output: for p, a, b and the weight's logarithm.
+
+        p lies in [1, 2], where the problem is convex. Zeros give p = 1.5, no direction, and a weight of one.
+        """
+        raw = as_tensor("raw", raw)
+        if raw.dim() != 4 or raw.shape[1] != 4:
+            raise ValueError(f"raw has shape {tuple(raw.shape)}: pass (B, 4, H, W)")
+        exponent, direction, log_weight = raw.to(working_dtype(raw)).clamp(-1e6, 1e6).tensor_split([1, -1], dim=1)
+        anisotropy = RHO_MAX * direction * (1 + direction.square().sum(1, keepdim=True)).rsqrt()
+        return cls(1 + exponent.sigmoid(), anisotropy[:, None], (LOG_WEIGHTS * (log_weight / LOG_WEIGHTS).tanh()).exp())
 
     @property
     def e1(self) -> Tensor:
@@ -82,6 +100,10 @@ class Maps:
     def to(self, *args: Any, **kwargs: Any) -> "Maps":
         """Like ``Tensor.to``."""
         return Maps(*(field.to(*args, **kwargs) for field in (self.p, self.anisotropy, self.weight)))
+
+    def pin_memory(self) -> "Maps":
+        """For ``DataLoader(pin_memory=True)``."""
+        return tree_map(Tensor.pin_memory, self)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write a NumPy ``.npz`` archive of ``version``, ``p``, ``anisotropy`` and ``weight``."""
@@ -119,6 +141,8 @@ def check_maps(maps: Maps, image: Tensor, values: bool) -> Fields:
     if maps.anisotropy.dim() != 5 or maps.anisotropy.shape[2] != 2:
         raise ValueError(f"maps.anisotropy has shape {tuple(maps.anisotropy.shape)}: pass (B, 1, 2, H, W)")
     fields = to_fields(maps)
+    if image.shape[0] == 1 and image.shape[1] > 1 and fields.p.shape[:2] == (image.shape[1], 1):  # one for each channel
+        fields = fields.each(lambda field: field.transpose(0, 1))
     for field in fields:
         if not broadcasts(field.shape, image.shape):
             raise ValueError(
@@ -137,4 +161,11 @@ def check_maps(maps: Maps, image: Tensor, values: bool) -> Fields:
     return Fields(*torch.broadcast_tensors(*fields))
 
 
+def _collate(batch: list[Maps], **_: Any) -> Maps:
+    """Maps have a batch axis already, so they are joined along it."""
+    return tree_map(lambda *parts: torch.cat(parts), *batch)
+
+
 allow_old_name(Maps)
+default_collate_fn_map[Maps] = _collate
+torch.export.register_dataclass(Maps, serialized_type_name="torch_dtvp.Maps")

@@ -11,6 +11,7 @@ from .._admm.problem import Problem
 from .._admm.regulariser import Regulariser
 from .._admm.step import State
 from .._prox.function import CONVEX_STEPS
+from .._tensor_ops import channels_last
 from .features import CONDITIONS, FEATURES, Context, as_fields, describe, features
 
 Widths = tuple[int, int, int]  # at a half, a quarter and an eighth of the resolution
@@ -58,7 +59,7 @@ def in_whole_cells(planes: Tensor, cell: int) -> Tensor:
     for axis, length in zip((-2, -1), planes.shape[-2:], strict=True):
         if length % cell:
             planes = planes.index_select(axis, torch.arange(length + -length % cell, device=planes.device) % length)
-    return planes.contiguous(memory_format=torch.channels_last)
+    return channels_last(planes)
 
 
 def modulated(hidden: Tensor, film: Tensor, earlier: Tensor | None) -> Tensor:
@@ -105,7 +106,7 @@ class MapNetwork(nn.Module):
             ).flatten(0, 1)
         else:
             hidden = keep_in_graph(hidden, self.guide.parameters())
-        hidden = self.trunk(hidden.contiguous(memory_format=torch.channels_last))
+        hidden = self.trunk(channels_last(hidden))
         return F.pixel_shuffle(self.tails[index](hidden), 2), hidden
 
     def forward(self, problem: Problem, state: State, last: Regulariser | None, _: object) -> Regulariser:

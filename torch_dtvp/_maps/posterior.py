@@ -83,6 +83,6 @@ class PosteriorFitted(NamedTuple):
         energy, cosine, sine = gradient_moments(gradients, how.floor, directional=True).split(1, dim=1)
         form = (energy - fields.a * cosine - fields.b * sine) / determinant
         weight = fields.p * (fields.log_weight + (fields.p / 2 - 1) * form.log()).exp() / determinant
-        fields = as_channels(fields, len(guide.u))
+        fields = as_channels(fields, guide.u.shape[0])
         precision = _Precision(weight.view_as(fields.p), fields.a, fields.b)
         return found._replace(fields=fields, sets_strength=self.sets_strength, memory=(precision, sample))

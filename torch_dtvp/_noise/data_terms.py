@@ -59,6 +59,22 @@ class _NearlyGaussian(Gaussian):
 
 
 @dataclass(frozen=True)
+class Weighted(_NearlyGaussian):
+    """``mask r^2 / 2``, the mask holding any weights that are not negative."""
+
+    mask: Tensor
+
+    def prox(self, w: Tensor, strength: Tensor) -> Tensor:
+        return self._shrink(w, strength)
+
+    def norm(self, r: Tensor) -> Tensor:
+        return safe_sqrt(2 * self.cost(r))
+
+    def _shrink(self, w: Tensor, strength: Tensor) -> Tensor:
+        return w / (1 + strength * self.mask)
+
+
+@dataclass(frozen=True)
 class Huber(_NearlyGaussian):
     """Quadratic up to the threshold and linear beyond, so that an impulse pulls with bounded force."""
 
@@ -97,5 +113,5 @@ class Poisson(_NearlyGaussian):
         return self.level * (r - self.counts * ratio.log())
 
 
-for _law in (Gaussian, Huber, Poisson):  # so that a fused function finds their tensors
+for _law in (Gaussian, Weighted, Huber, Poisson):  # so that a fused function finds their tensors
     register_pytree_node(_law, lambda law: (list(vars(law).values()), type(law)), lambda parts, kind: kind(*parts))

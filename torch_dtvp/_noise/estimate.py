@@ -95,7 +95,7 @@ def _scaled_noise(observation: Observation, contrast: Tensor, plan: Plan) -> Sen
 
 
 def _misfit(observation: Observation, mean: Tensor, sensor: SensorNoise, periodic: bool) -> Misfit:
-    if observation.kernel is None:
+    if observation.kernel is None or observation.precision is not None:
         return Misfit(0 * mean, 0 * mean, torch.full_like(mean, 1e6))
     scaled, mask = (observation.image - mean) / sensor.scales, observation.weights()
     scaled = scaled if mask is None else ops.shepard_fill(scaled, mask)
@@ -104,7 +104,7 @@ def _misfit(observation: Observation, mean: Tensor, sensor: SensorNoise, periodi
 
 def measure_noise(observation: Observation, plan: Plan, periodic: bool) -> Noise:
     """The sensor's noise or the given sigma, unless the blur proves that the misfit is larger."""
-    mean, contrast = robust_mean_and_contrast(observation.image, observation.weights())
+    mean, contrast = robust_mean_and_contrast(observation.image, observation.trust())
     sensor = _scaled_noise(observation, contrast, plan)
     misfit, local = _misfit(observation, mean, sensor, periodic), sensor.local
     if observation.sigma is None:
@@ -131,7 +131,7 @@ def measure_noise(observation: Observation, plan: Plan, periodic: bool) -> Noise
         sigma=unit if observation.sigma is None else observation.sigma,
         misfit=_unit(proven, sensor.scales, sensor.opponent).amax(1, keepdim=True),
         measured=measured,
-        span=torch.maximum(usual_span(observation.image, observation.weights(), mean, contrast), unit),
+        span=torch.maximum(usual_span(observation.image, observation.trust(), mean, contrast), unit),
         excess=(levels / (sensor.white + 0.03 * levels) * 1.03).clamp_min(1),
     )
 

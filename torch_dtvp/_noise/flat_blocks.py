@@ -37,7 +37,7 @@ def _dct_basis(size: int, like: Tensor) -> tuple[Tensor, Tensor]:
     return basis / basis.norm(dim=1, keepdim=True), index / max(size - 1, 1)
 
 
-def _unsaturated(image: Tensor) -> Tensor:
+def unsaturated(image: Tensor) -> Tensor:
     """Zero at pixels that carry no noise, being clipped or painted, and otherwise one."""
     image = image.detach()
     darkest, brightest = image.amin((2, 3), keepdim=True), image.amax((2, 3), keepdim=True)
@@ -65,7 +65,7 @@ def _bands(blocks: Tensor) -> tuple[Tensor, Tensor]:
 def flat_block_level(filled: Tensor, mask: Tensor | None, original: Tensor) -> Tensor:
     """(B, C, 1, 1), of an image of about unit contrast. The ``original`` shows which pixels are clipped."""
     low, high = _bands(_blocks(filled))
-    noiseless = 1 - _unsaturated(original)
+    noiseless = 1 - unsaturated(original)
     trust = torch.where(_blocks(noiseless if mask is None else noiseless * mask).sum((4, 5)) > 1, 1e-9, 1).to(low.dtype)
     if mask is not None:  # filled pixels add no noise, and share a little of their neighbours'
         share = _blocks(mask).mean((4, 5)).clamp_min(1e-3)

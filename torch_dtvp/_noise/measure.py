@@ -5,11 +5,13 @@ import torch
 from .._observation import Observation
 from .._plan import Plan
 from .._settings import Settings
-from .._tensor_ops import weighted_mean
+from .._tensor_ops import box_mean, weighted_mean
 from .estimate import Noise, allowing_for_kernel_error, measure_noise
 from .impulses import find_impulses
 from .photons import estimate_black_level, relative_variance
 from .scale import mean_and_contrast
+
+TRAINED_VARIANCES = 0.2, 8.0  # relative to the level's
 
 
 def without_impulses(observation: Observation, settings: Settings) -> Observation:
@@ -34,6 +36,10 @@ def measure(observation: Observation, settings: Settings, plan: Plan) -> Noise:
     if black_level is not None:
         local = relative_variance(observation, black_level) if plan.photon_variance else None
         noise = noise._replace(mean=mean, black_level=black_level, local=local)
+    if observation.precision is not None and plan.estimator == "network":  # it was trained on smooth variation
+        least, most = TRAINED_VARIANCES
+        precision = box_mean(box_mean(observation.precision.mean(1, keepdim=True), 3), 2)
+        noise = noise._replace(local=precision.clamp(1 / most, 1 / least).reciprocal())
     return noise._replace(
         levels=plan.noise_multiplier * noise.levels,
         measured=noise.measured if settings.tau is None else torch.zeros_like(noise.measured),

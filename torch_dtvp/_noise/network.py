@@ -5,7 +5,6 @@ and how sure that is, and the cells are then pooled. ``experiments/training/nois
 """
 
 import copy
-import functools
 import math
 from pathlib import Path
 from typing import NamedTuple
@@ -16,6 +15,7 @@ from safetensors.torch import load_file
 from torch import Tensor, nn
 
 from .. import _tensor_ops as ops
+from .._checks import is_transformed
 
 PATH = Path(__file__).parent.parent / "noise.safetensors"
 FORMAT_VERSION = 1
@@ -52,8 +52,9 @@ def log_amplitudes(image: Tensor) -> Tensor:
     planes, filters = image.flatten(0, 1)[:, None], torch.cat([_cosine_filters(6, image), _lag_filters(image)])
 
     def energy(planes: Tensor, filters: Tensor, stride: int) -> Tensor:
-        filters = filters.to(memory_format=torch.channels_last)
-        return F.conv2d(planes.to(memory_format=torch.channels_last), filters, stride=stride).square() + LEAST_ENERGY
+        if not is_transformed():  # faster, but vmap refuses it
+            planes, filters = (each.to(memory_format=torch.channels_last) for each in (planes, filters))
+        return F.conv2d(planes, filters, stride=stride).square() + LEAST_ENERGY
 
     fine = energy(ops.pad(planes, 2, periodic=False), filters, 2)
     # The mean of the logarithm ignores a few strong responses, as at an edge.
@@ -101,13 +102,17 @@ class NoiseNetwork(nn.Module):
         return Cells(*(part[..., 0] for part in parts))
 
 
-@functools.cache
-def _shipped() -> NoiseNetwork:
+def _load() -> NoiseNetwork:
     with torch.inference_mode(False), torch.random.fork_rng(devices=[]), torch.device("cpu"):
-        network = NoiseNetwork()
+        network = NoiseNetwork().float()
         network.load_state_dict(load_file(PATH))
         return network.requires_grad_(False)
 
 
+_SHIPPED = _load()  # at once, since a first call may come while a model is being traced
+
+
 def shipped_network(like: Tensor) -> NoiseNetwork:
-    return copy.deepcopy(_shipped()).to(like.dtype).to(like.device)
+    if like.is_cpu and like.dtype == torch.float32:
+        return _SHIPPED
+    return copy.deepcopy(_SHIPPED).to(like.dtype).to(like.device)

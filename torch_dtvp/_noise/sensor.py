@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .. import _tensor_ops as ops
 from .._observation import SensorNoise
-from .flat_blocks import flat_block_level
+from .flat_blocks import flat_block_level, unsaturated
 from .network import CELL, Cells, log_amplitudes, shipped_network
 from .scale import robust_mean_and_contrast
 from .variation import fit_variation
@@ -89,6 +89,8 @@ def estimate_sensor_noise(image: Tensor, mask: Tensor | None, colour: bool) -> S
         return SensorNoise(scales, opponent, flat, flat, None)
     evidence = gather_evidence(scaled, mask, opponent)
     log_level, log_excess, local = pooled(shipped_network(image)(evidence.features, evidence.share, opponent), evidence)
+    mean = ops.weighted_mean(local, unsaturated(image[..., ::2, ::2]) + 1e-6)  # clipped pixels show no noise
+    log_level, local = log_level + mean.log() / 2, local / mean
     level, white = log_level.exp(), (log_level - log_excess.clamp_min(0)).exp()
     # Correlated noise is stronger still below the network's band, and leaves blotches there.
     level = level * (1 + BLOTCHES * ops.ramp(log_excess, 0.1, 0.7))

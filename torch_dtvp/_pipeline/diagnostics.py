@@ -69,7 +69,8 @@ def _about_sigma(observation: Observation, noise: Noise, settings: Settings, con
                 "level was raised. The gain looks too low, or the offset too high."
             )
         return
-    if observation.sigma is None or observation.sensor is None or settings.noise == "impulse":
+    is_one_level = observation.sigma is not None and observation.precision is None
+    if not is_one_level or observation.sensor is None or settings.noise == "impulse":
         return
     sensor = observation.sensor.in_own_channels()
     found = float(root_mean_square(sensor.levels * sensor.scales))

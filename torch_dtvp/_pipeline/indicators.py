@@ -40,7 +40,7 @@ def measure_indicators(solution: Solution) -> Indicators:
     problem, state, system = solution.problem, solution.state, solution.problem.system
     assert isinstance(system, FourierSystem)
     mask = torch.ones_like(state.u[:, :1]) if problem.mask is None else problem.mask
-    residual = system.grid.inverse(ops.to_spectrum(state.u) * system.transfer - system.spectrum)
+    residual = system.as_image(state.residual)
     residual = _cell_energies(residual if problem.local is None else residual * problem.local.rsqrt(), mask)
     slopes, pilot_slopes, auxiliaries = (
         torch.cat(pair, 1)

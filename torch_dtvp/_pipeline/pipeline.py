@@ -16,7 +16,7 @@ from .._maps.weights import warn_outside_training
 from .._noise.flat_blocks import white_level
 from .._noise.sensor import estimate_sensor_noise
 from .._observation import Measurements, Observation
-from .._settings import Settings
+from .._settings import Settings, typical_value
 from .._solver import Solver, about_fit
 from ..operators import Blur
 from .blind import AUTOMATIC, find_kernel
@@ -54,6 +54,9 @@ class Pipeline:
         linear_light: bool = False,
         **options: Any,
     ) -> None:
+        levels = {name: options[name] for name in ("strength", "mu") if name in options}
+        options |= {name: typical_value(name, value) for name, value in levels.items()}
+        self.per_item = {name: value for name, value in levels.items() if value is not options[name]}
         self.settings, self.automatic = settings_for(method, options), method == "auto"
         self.tile, self.find_defects, self.linear_light = tile, find_defects, linear_light
         if tile is not None:
@@ -67,7 +70,7 @@ class Pipeline:
         if isinstance(call.kernel, str) and call.operator is None:
             checks.check_choice("kernel", call.kernel, AUTOMATIC)
             shape, call = AUTOMATIC[call.kernel], call._replace(kernel=None)
-        checked = check_call(call, self.settings, always_values=True)
+        checked = check_call(call._replace(**self.per_item), self.settings, always_values=True)
         data, settings = checked.data, checked.settings
         with full_precision(data[0].device), fusing(settings.compile, data[0].numel()):
             if isinstance(data, Measurements):

@@ -16,6 +16,7 @@ STOPPED = 0.02  # |K|^2 under which the blur has removed a frequency
 PEAK, BROAD_PEAK = 10.0, 3.0  # power that noise does not reach: at one frequency, and in the mean of 5 x 5
 EDGE = 4.0  # the same for the energy of 5 x 5 pixels
 UNTRUSTED, LEAST_TRUST = 0.15, 0.25
+NO_NOISE = 3 * LEAST_NOISE  # under the rounding of a picture to 8 bits
 INVISIBLE = 0.01  # a residual, relative to the contrast
 REGULAR = 0.04  # the share of the residual's energy in peaks, from which it holds a pattern
 
@@ -46,7 +47,7 @@ def _centre(image: Tensor) -> Tensor:
 @torch.no_grad()
 def find_pattern(picture: Observation, restored: Tensor, noise: Noise) -> Pattern:
     """In the middle of one picture."""
-    image, predicted, mask = _centre(picture.image), _centre(restored), picture.weights()
+    image, predicted, mask = _centre(picture.image), _centre(restored), picture.trust()
     inner = (..., slice(None), slice(None))
     if picture.kernel is not None:
         rows, columns = (size // 2 for size in picture.kernel.shape[2:])
@@ -71,7 +72,7 @@ def without_harm(picture: Observation, denoised: Tensor, noise: Noise, settings:
     if settings.states_objective or picture.maps is not None or min(denoised.shape[2:]) < 32:
         return denoised
     mask = picture.weights()
-    if (noise.levels <= LEAST_NOISE * max(settings.strength, 1)).all():  # there is no noise
+    if (noise.levels <= NO_NOISE * max(settings.strength, 1)).all():  # there is no noise
         return picture.image.clone() if mask is None else torch.where(mask > 0, picture.image, denoised)
     removed = picture.image - denoised if mask is None else (picture.image - denoised) * mask
     with torch.no_grad():

@@ -40,7 +40,8 @@ def restore(
         kernel: (h, w), or one for each item or channel; it is scaled to sum to one. None denoises.
             "auto" estimates it as ``estimate_kernel`` does, and "gaussian:auto", "disk:auto" or "motion:auto" within
             that shape. An image for which none is found comes back as it is, with a warning.
-        sigma: the noise's standard deviation in the image's units, or one for each item; None estimates it.
+        sigma: the noise's standard deviation in the image's units: a number, one for each item, or a map shaped like
+            the image. None estimates it.
         operator: any linear forward model, in place of a kernel. The image is then its measurements, and unless it
             is a blur, sigma is needed.
         method: "learned", "ml", "tv", "paper", "tvp" or "tvp-sv". "auto" is "learned" where that serves the call,

@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._compile.fusion import is_tracing, refuse_double_backward
+from .._checks import apply_in_reverse_mode
+from .._compile.fusion import needs_opaque_operators
 from .root import Curve, convex_root, global_root
 
 # Numbers of Newton steps.
 GLOBAL_SEARCH = 0  # as many as it takes, with no assumption on p
 ISOTROPIC_TV = 1  # exact
 CONVEX_STEPS = 3
-STRIP_VALUES = 100_000  # so many stay in a CPU's cache, and are still worth sharing among threads
 
 Solution = tuple[Tensor, Tensor, Tensor]  # the minimiser's two components, and z
 
@@ -86,18 +86,6 @@ def _minimise(
     return x.contiguous(), y.contiguous(), z.contiguous()
 
 
-def _minimise_in_strips(*arguments: Any) -> Solution:
-    """Uncompiled, each of some hundred operations passes over all the pixels that it is given."""
-    field, steps = arguments[0], arguments[-1]
-    count = min(field.numel() // STRIP_VALUES, field.shape[2])
-    if count < 3 or not field.is_cpu or needs_global_search(steps, field):
-        return _minimise(*arguments)
-    pieces = [each.tensor_split(count, 2) if isinstance(each, Tensor) else [each] * count for each in arguments]
-    solutions = [_minimise(*strip) for strip in zip(*pieces, strict=True)]
-    x, y, z = (torch.cat(parts, 2) for parts in zip(*solutions, strict=True))
-    return x, y, z
-
-
 # An operator, so that a user's torch.compile does not unroll the search in every layer. Calling it imports dynamo.
 _opaque_minimise = torch.library.custom_op("torch_dtvp::prox", _minimise, mutates_args=())
 
@@ -107,7 +95,7 @@ def _(x: Tensor, y: Tensor, p: Tensor, *_: Any) -> Solution:
     return x.new_empty(x.shape), y.new_empty(y.shape), p.new_empty(p.shape)
 
 
-def _pull_back(g: _Pair, q: _Pair, p: Tensor, a: Tensor, b: Tensor, z: Tensor) -> tuple[Tensor, ...]:
+def _pull_back(g: _Pair, grad_z: Tensor, q: _Pair, p: Tensor, a: Tensor, b: Tensor, z: Tensor) -> tuple[Tensor, ...]:
     """Differentiate ``(p - 1) log z - (1 - p/2) log(v' Sigma v) + log k = 0``, then ``t(z)``."""
     tiny = torch.finfo(z.dtype).tiny
     v, h = _resolve(q, a, b, z), _resolve(g, a, b, z)
@@ -115,7 +103,7 @@ def _pull_back(g: _Pair, q: _Pair, p: Tensor, a: Tensor, b: Tensor, z: Tensor) -
     tangent = _resolve(sigma_v, a, b, z)  # dt/dz
     form = v.dot(sigma_v) + tiny
     slope = p - 1 + (2 - p) * z * tangent.dot(sigma_v) / form
-    grad_log_k = -z * g.dot(tangent) / slope.clamp_min(1e-12)
+    grad_log_k = -z * (g.dot(tangent) + grad_z) / slope.clamp_min(1e-12)
     grad_form = (p / 2 - 1) * grad_log_k / form
     direct = _apply_sigma(h, a, b)
     # The gradient for Sigma is the outer product of this with v.
@@ -132,31 +120,24 @@ def _pull_back(g: _Pair, q: _Pair, p: Tensor, a: Tensor, b: Tensor, z: Tensor) -
 
 
 class _Prox(torch.autograd.Function):
-    @staticmethod
-    def forward(
-        ctx: Any,
-        x: Tensor,
-        y: Tensor,
-        p: Tensor,
-        a: Tensor,
-        b: Tensor,
-        log_k: Tensor,
-        guess: Tensor | None,
-        steps: int,
-    ) -> Solution:
-        minimise = (
-            _opaque_minimise if torch.compiler.is_compiling() else _minimise if is_tracing() else _minimise_in_strips
-        )
-        t_x, t_y, z = minimise(x, y, p, a, b, log_k, guess, steps)
-        ctx.save_for_backward(x, y, p, a, b, z)
-        ctx.mark_non_differentiable(z)
-        return t_x, t_y, z
+    """The root is an output with a gradient, so that the backward pass, which reads it, has a gradient too."""
+
+    generate_vmap_rule = True
 
     @staticmethod
-    def backward(ctx: Any, grad_x: Tensor, grad_y: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
-        refuse_double_backward("prox_dtvp")
+    def forward(
+        x: Tensor, y: Tensor, p: Tensor, a: Tensor, b: Tensor, log_k: Tensor, guess: Tensor | None, steps: int
+    ) -> Solution:
+        return (_opaque_minimise if needs_opaque_operators() else _minimise)(x, y, p, a, b, log_k, guess, steps)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Solution) -> None:
+        ctx.save_for_backward(*inputs[:5], output[2])
+
+    @staticmethod
+    def backward(ctx: Any, grad_x: Tensor, grad_y: Tensor, grad_z: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
         x, y, *rest = ctx.saved_tensors
-        return *_pull_back(_Pair(grad_x, grad_y), _Pair(x, y), *rest), None, None
+        return *_pull_back(_Pair(grad_x, grad_y), grad_z, _Pair(x, y), *rest), None, None
 
 
 def prox(
@@ -174,8 +155,9 @@ def prox(
     A positive ``steps`` promises p in [1, 2] and is the number of Newton steps taken in float32.
     There a ``guess``, the root of a nearby problem, cuts them to one.
     """
+    guess = None if guess is None else guess.detach()
     if p.shape[1] == 1:
-        return _Prox.apply(x, y, p, a, b, log_k, guess, steps)
+        return apply_in_reverse_mode(_Prox, x, y, p, a, b, log_k, guess, steps)
     as_items = (None if part is None else part.flatten(0, 1)[:, None] for part in (x, y, p, a, b, log_k, guess))
-    t_x, t_y, root = (part.view(x.shape) for part in _Prox.apply(*as_items, steps))
+    t_x, t_y, root = (part.view(x.shape) for part in apply_in_reverse_mode(_Prox, *as_items, steps))
     return t_x, t_y, root

@@ -101,3 +101,8 @@ def median(values: Tensor) -> Tensor:
 def added_at(like: Tensor, indices: Tensor, values: Tensor) -> Tensor:
     """Zeros, with values added at flat indices. ``put_`` is missing on MPS, and not deterministic on CUDA."""
     return like.new_zeros(like.numel()).index_add_(0, indices.flatten(), values.flatten()).view(like.shape)
+
+
+def channels_last(planes: Tensor) -> Tensor:
+    """In that memory format. ``vmap`` refuses to be asked for it by name."""
+    return planes.permute(0, 2, 3, 1).contiguous().permute(0, 3, 1, 2)

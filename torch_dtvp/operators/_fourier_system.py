@@ -108,6 +108,12 @@ class FourierSystem(NamedTuple):
             return self.adjoint_symbol * torch.view_as_complex(residual.view(*self.spectrum.shape, 2))
         return self.adjoint_symbol * self.grid.transform(residual.view(*self.spectrum.shape[:2], *self.grid.shape))
 
+    def as_image(self, residual: Tensor) -> Tensor:
+        if not self.spectral:
+            return residual.view(*self.spectrum.shape[:2], *self.grid.shape)
+        spectrum = torch.view_as_complex(residual.view(*self.spectrum.shape, 2))
+        return self.grid.inverse(spectrum / ops.multiplicity(self.grid.shape, residual).sqrt())
+
     def quadratic_filter(self, smoothing: Tensor) -> Tensor:
         """Applied after K', this minimises ``smoothing |D u|^2 + |K u - g|^2``."""
         return (self.power + smoothing * self.laplacian).reciprocal()
@@ -121,6 +127,13 @@ class FourierSystem(NamedTuple):
 
     def to_channels(self, u: Tensor) -> Tensor:
         return ops.from_opponent(u * self.gains) if self.grid.colour else u
+
+    def from_channels(self, image: Tensor) -> Tensor:
+        return ops.to_opponent(image) / self.gains if self.grid.colour else image
+
+    def residual_of(self, u: Tensor) -> Tensor:
+        """``K u - g``."""
+        return self.image_and_residual(ops.to_spectrum(u))[1]
 
     def crop(self, on_grid: Tensor) -> Tensor:
         return on_grid[..., : self.extent[0], : self.extent[1]]

@@ -125,6 +125,12 @@ class IterativeSystem(NamedTuple):
     def to_channels(self, u: Tensor) -> Tensor:
         return ops.from_opponent(u * self.gains) if self.colour else u
 
+    def from_channels(self, image: Tensor) -> Tensor:
+        return ops.to_opponent(image) / self.gains if self.colour else image
+
+    def residual_of(self, u: Tensor) -> Tensor:
+        return self.forward(u) - self.observed
+
     def crop(self, on_grid: Tensor) -> Tensor:
         return on_grid[..., self.matrix.window[0], self.matrix.window[1]]
 

@@ -20,10 +20,13 @@ class Matrix(NamedTuple):
     shape: tuple[int, ...]  # of the unknown, (B, C, H, W)
     window: tuple[slice, slice] = slice(None), slice(None)  # the part of the unknown that is returned
 
+    def with_rows_scaled(self, factors: Tensor) -> "Matrix":
+        return self._replace(forward=lambda x: factors * self.forward(x), adjoint=lambda y: self.adjoint(factors * y))
+
 
 def as_rows(y: Tensor) -> Tensor:
     """(B, ...) to (B, N) real numbers."""
-    return (torch.view_as_real(y.resolve_conj()) if y.is_complex() else y).reshape(len(y), -1)
+    return (torch.view_as_real(y.resolve_conj()) if y.is_complex() else y).reshape(y.shape[0], -1)
 
 
 def from_rows(rows: Tensor, like: Tensor) -> Tensor:

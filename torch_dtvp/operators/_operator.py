@@ -35,7 +35,7 @@ class Operator(nn.Module):
         """The transpose: ``<forward(x), y> = <x, adjoint(y)>``, in real parts if y is complex."""
         if self.shape is None:
             raise ValueError(f"{type(self).__name__} has neither an adjoint nor a shape: define one of them")
-        return transposed(self, y.real.new_zeros(len(y), *self.shape))(y)
+        return transposed(self, y.real.new_zeros(y.shape[0], *self.shape))(y)
 
     def _has_adjoint(self) -> bool:
         return type(self).adjoint is not Operator.adjoint
@@ -66,9 +66,9 @@ class Operator(nn.Module):
             if len(shape) != 3:
                 raise ValueError(f"operator's adjoint gives items of shape {shape}: make it give (B, C, H, W)")
         try:
-            found = _attempt(self, y.real.new_zeros(len(y) if self.shape is None else 1, *shape), "forward")
+            found = _attempt(self, y.real.new_zeros(y.shape[0] if self.shape is None else 1, *shape), "forward")
         except ValueError:  # it may have parameters for each item
-            found = _attempt(self, y.real.new_zeros(len(y), *shape), "forward")
+            found = _attempt(self, y.real.new_zeros(y.shape[0], *shape), "forward")
         batched = y.shape != found.shape[1:]
         if (batched and y.shape[1:] != found.shape[1:]) or y.dim() < batched:
             raise ValueError(
@@ -78,9 +78,11 @@ class Operator(nn.Module):
         if found.is_complex() != y.is_complex():
             raise ValueError(f"image has dtype {y.dtype}, but the operator gives {found.dtype}: pass its measurements")
         y = y if batched else y[None]
-        if len(found) not in (1, len(y)):
-            raise ValueError(f"operator gives shape {tuple(found.shape)}: make its first axis the batch, of {len(y)}")
-        return y, y.real.new_zeros(len(y), *shape), batched
+        if found.shape[0] not in (1, y.shape[0]):
+            raise ValueError(
+                f"operator gives shape {tuple(found.shape)}: make its first axis the batch, of {y.shape[0]}"
+            )
+        return y, y.real.new_zeros(y.shape[0], *shape), batched
 
 
 def _attempt(function: Map, argument: Tensor, name: str) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from . import _checks as checks
 from ._checks import ArrayLike, Level
-from ._compile.fusion import full_precision
+from ._execution import full_precision
 from ._maps.maps import Maps, check_maps
 from ._noise.flat_blocks import white_level
 from ._observation import Measurements, Observation

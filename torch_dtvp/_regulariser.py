@@ -5,7 +5,7 @@ from torch import Tensor
 
 from . import _checks as checks
 from ._checks import ArrayLike
-from ._compile.fusion import fusing
+from ._execution import compiled_if_asked, compiling
 from ._maps.maps import Maps, check_maps
 from ._prox.function import GLOBAL_SEARCH, prox
 from ._tensor_ops import gradient
@@ -34,7 +34,7 @@ def prox_dtvp(q: Tensor, maps: Maps, beta: Tensor | float, *, compile: bool | No
         q: (B, C, 2, H, W), d/dx first. Channels that share maps share the bracket.
         maps: with any p > 0.
         beta: a positive number, one for each item, or a tensor that broadcasts to (B, 1, H, W).
-        compile: fuse the search with ``torch.compile``; None does so where the size repays it.
+        compile: on a GPU, True passes it to ``torch.compile``.
     """
     checks.refuse_tracing("prox_dtvp")
     q = checks.as_tensor("q", q)
@@ -53,6 +53,6 @@ def prox_dtvp(q: Tensor, maps: Maps, beta: Tensor | float, *, compile: bool | No
     shape = len(q), fields.p.shape[1], *q.shape[3:]
     log_k = fields.log_weight + fields.p.log() - beta.log()
     p, a, b, log_k = (part.expand(shape) for part in (*fields[:3], log_k))
-    with fusing(compile, q.numel() // 20):
-        t_x, t_y, _ = prox(field[:, :, 0], field[:, :, 1], p, a, b, log_k, None, GLOBAL_SEARCH)
+    with compiling(compile):
+        t_x, t_y, _ = compiled_if_asked(prox, q)(field[:, :, 0], field[:, :, 1], p, a, b, log_k, None, GLOBAL_SEARCH)
     return torch.stack([t_x, t_y], dim=2).to(checks.result_dtype(q))

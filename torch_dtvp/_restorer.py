@@ -16,7 +16,7 @@ from ._admm.loops import MAX_ITERATIONS, TOLERANCE, Stop
 from ._admm.statistics import GlobalStatistics
 from ._arguments import Call, Checked, check_call, check_init, check_operator
 from ._checks import ArrayLike, Level
-from ._compile.fusion import full_precision, fusing
+from ._execution import compiling, full_precision
 from ._maps import weights
 from ._maps.maps import Maps
 from ._maps.network import MapNetwork
@@ -58,7 +58,7 @@ class DTVpRestorer(Holder):
             None is 1.05 for an image with any p under 1, and else 1. The paper's Algorithm 1 has 1.
         detach_maps: treat estimated maps as constants in backward: cheaper, but not the true gradient.
         checkpoint: recompute layers in backward, so that memory hardly grows with depth.
-        compile: fuse the hot loops and their gradients; None does so where that saves time.
+        compile: on a GPU, True passes each step to ``torch.compile``. On a CPU, False turns the native loops off.
     """
 
     log_sigma: Tensor | None
@@ -297,7 +297,7 @@ class DTVpRestorer(Holder):
         solver = Solver(
             call.settings, betas, self.network, stop, modules=list(self.layers), keep_iterates=keep_iterates
         )
-        with full_precision(values.device), fusing(call.settings.compile, values.numel()):
+        with full_precision(values.device), compiling(call.settings.compile):
             solution = solver.run(call.data, _with_pilot_weight(pilot_weight, call), init=start)
         if stop is not None or checks.is_readable(solution.state.u):
             _warn_if_untrustworthy(call, solution)

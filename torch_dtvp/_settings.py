@@ -41,7 +41,7 @@ class Settings:
         checks.check_boundary(self.boundary)
         checks.check_choice("channels", self.channels, ("auto", "joint", "separate"))
         if self.compile not in (None, True, False):
-            raise ValueError(f"compile={self.compile!r}: pass True, False, or None to decide by size")
+            raise ValueError(f"compile={self.compile!r}: pass True, False, or None for the default")
         self._check_noise()
         self._check_strength()
         self._check_layers()

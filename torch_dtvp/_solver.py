@@ -18,7 +18,7 @@ from ._admm.problem import Problem
 from ._admm.regulariser import Regulariser, total_variation
 from ._admm.statistics import GlobalStatistics
 from ._admm.step import State, initial_state
-from ._compile.fusion import full_precision
+from ._execution import full_precision
 from ._maps.estimators import Fitted, Given, MapEstimator, Stronger
 from ._maps.posterior import PosteriorFitted
 from ._noise.estimate import Noise

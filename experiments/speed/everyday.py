@@ -3,7 +3,6 @@
 import argparse
 import itertools
 import json
-import os
 import sys
 import tempfile
 from collections.abc import Callable
@@ -14,7 +13,8 @@ import numpy as np
 from PIL import Image
 from torch import nn
 
-from torch_dtvp import DTVpRestorer
+from torch_dtvp import DTVpRestorer, estimate_kernel
+from torch_dtvp import _tensor_ops as ops
 
 from ..support import photographs
 from ..support.common import write_table
@@ -60,6 +60,12 @@ def command(args: argparse.Namespace, *flags: str) -> Work:
     return lambda: main(["restore", files[0], "-o", files[1], "--kernel", files[2], "--overwrite", *flags])
 
 
+def blind(args: argparse.Namespace) -> Work:
+    scene = photographs.grey(photographs.bundled("immunohistochemistry"))
+    image = degrade(ops.pad(scene, 144, periodic=False), "camera", 0, args.motion).observed
+    return lambda: estimate_kernel(image)
+
+
 def richardson_lucy(args: argparse.Namespace) -> Work:
     """One channel of three, in float32, which is twice as fast as scikit-image's usual float64."""
     from skimage.restoration import richardson_lucy
@@ -73,15 +79,15 @@ JOBS: dict[str, tuple[Callable[[Problem, argparse.Namespace], Work], int]] = {
     "restore, colour": (lambda problem, args: call(problem, args, colour=True), 3),
     "restore, ml": (lambda problem, args: call(problem, args, method="ml"), 7),
     "restore, ml, colour": (lambda problem, args: call(problem, args, colour=True, method="ml"), 3),
-    "restore, ml, compiled": (lambda problem, args: call(problem, args, method="ml", compile=True), 7),
     "BM3D": (lambda problem, _: lambda: CONTENDERS["BM3D"].run(problem, None), 0),
     "training step": (lambda problem, _: training_step(problem, layer(problem)), 5),
-    "training step, compiled": (lambda problem, _: training_step(problem, layer(problem, compile=True)), 7),
     "training step, CNN": (lambda problem, _: training_step(problem, cnn()), 1),
+    "estimate_kernel": (lambda _, args: blind(args), 1),
     "command": (lambda _, args: command(args), 0),
     "command, ml": (lambda _, args: command(args, "--method", "ml"), 0),
     "Richardson-Lucy, one channel": (lambda _, args: richardson_lucy(args), 0),
 }
+TWICE = "restore", "training step"  # to show what compiling the loops adds to a first call
 
 
 def write_photograph(args: argparse.Namespace) -> None:
@@ -103,7 +109,6 @@ def write_photograph(args: argparse.Namespace) -> None:
 def main(arguments: list[str]) -> None:
     parser = speed_parser(__doc__)
     parser.add_argument("--only", nargs="+", choices=list(JOBS), help="these jobs")
-    parser.add_argument("--cache", help="of built code (default: an empty one)")
     args = parser.parse_args(arguments)
     if args.worker:
         make, repeats = JOBS[args.worker]
@@ -115,19 +120,18 @@ def main(arguments: list[str]) -> None:
     names, rows = args.only or (["restore, ml", "command"] if args.quick else list(JOBS)), []
     if any(name.startswith(("command", "Richardson")) for name in names):
         write_photograph(args)
-    with tempfile.TemporaryDirectory() as cache:
-        for name in (name for name in names if name != "BM3D" or find_spec("bm3d")):
-            own = {
-                "TORCHINDUCTOR_CACHE_DIR": (args.cache or cache) if "compiled" in name else os.path.join(cache, "empty")
-            }
+    for name in (name for name in names if name != "BM3D" or find_spec("bm3d")):
+        with tempfile.TemporaryDirectory() as cache:
+            own = {} if args.quick else {"NUMBA_CACHE_DIR": cache}
             own |= {"THP_MEM_ALLOC_ENABLE": "1"} if name.startswith("command") else {}  # as the command sets it
             runs = [
-                in_new_process(__spec__.name, arguments, name, args.threads, **own)
-                for _ in range(1 + ("compiled" in name))
+                in_new_process(__spec__.name, arguments, name, args.threads, **own) for _ in range(1 + (name in TWICE))
             ]
-            rows.append([name, runs[0][0], runs[1][0] if runs[1:] else "", *runs[-1][1:]])
-            print(*rows[-1], flush=True)
-    write_table(args.output / "everyday.md", ["", "first s", "next process s", "warm s", "peak MB"], rows)
+        rows.append([name, runs[0][0], runs[1][0] if runs[1:] else "", *runs[-1][1:]])
+        print(*rows[-1], flush=True)
+    write_table(
+        args.output / "everyday.md", ["", "first s, nothing cached", "next process s", "warm s", "peak MB"], rows
+    )
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ def parser_for(description: str | None) -> argparse.ArgumentParser:
     parser.add_argument("--images", type=Path, help="a folder (default: pictures bundled with scikit-image)")
     parser.add_argument("--output", type=Path, default=Path("results"), help="results of an earlier run are replaced")
     parser.add_argument("--quick", action="store_true", help="tiny sizes, to check that it runs")
-    parser.add_argument("--compile", action="store_true", help="faster for a full run, if there is a C++ compiler")
+    parser.add_argument("--compile", action="store_true", default=None, help="on a GPU, use torch.compile")
     return parser
 
 

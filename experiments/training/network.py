@@ -16,7 +16,7 @@ from torch_dtvp import DTVpRestorer
 from torch_dtvp import _tensor_ops as ops
 from torch_dtvp._admm.pilot import sure_smoothing
 from torch_dtvp._admm.statistics import GlobalStatistics
-from torch_dtvp._compile.fusion import fusing
+from torch_dtvp._execution import compiling
 from torch_dtvp._presets import PRESETS
 from torch_dtvp._solver import Solver
 from torch_dtvp.operators._fourier_system import Grid
@@ -57,7 +57,7 @@ class Trainee(nn.Module):
         if isinstance(batch, Frame):
             solver = Solver(self.restorer.settings, self.restorer.log_betas.exp(), self.restorer.network)
             statistics = GlobalStatistics(pilot_weights=batch.pilot_weights)
-            with fusing(self.restorer.settings.compile):
+            with compiling(self.restorer.settings.compile):
                 return solver.run(batch.observation, statistics, batch.noise).image()
         with warnings.catch_warnings(action="ignore"):  # training goes a little beyond the stated range
             weight = _loose_smoothings(batch, seed)
@@ -141,7 +141,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--rate", type=float, help="the peak learning rate (default: 2e-3, or 2e-4 to fine-tune)")
     parser.add_argument("--scenes", type=int, help=f"for each rank (default: {SCENES}, or none with --images)")
     parser.add_argument("--bfloat16", action="store_true", help="faster on processors that have it")
-    parser.add_argument("--compile", action="store_true")
+    parser.add_argument("--compile", action="store_true", default=None)
     parser.add_argument("--more-images", type=Path, help="photographs to train on beside the bundled ones")
     parser.add_argument("--weights", type=Path, help="weights to go on from, in place of random or shipped ones")
     args = parser.parse_args(arguments)

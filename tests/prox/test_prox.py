@@ -9,7 +9,6 @@ from scipy.optimize import minimize
 from torch.testing import assert_close
 
 from torch_dtvp import Maps, dtvp, prox_dtvp
-from torch_dtvp._compile.inline_math import series_exp, series_log
 from torch_dtvp._maps.maps import to_fields
 from torch_dtvp._prox.function import CONVEX_STEPS, prox
 
@@ -120,10 +119,3 @@ def test_regulariser_matches_dense_matrices():
 def test_bad_arguments(q, maps, beta, message):
     with pytest.raises(ValueError, match=message):
         prox_dtvp(q, Maps.from_ellipse(*maps), beta)
-
-
-def test_series_agree_with_the_library_over_the_range_of_float32():
-    exponents = torch.linspace(-87, 88, 100_001)
-    values = torch.cat([exponents.exp(), torch.linspace(0.5, 2, 10_001)])
-    assert_close(series_log(values).double(), values.double().log(), atol=2e-7, rtol=2e-7)
-    assert_close(series_exp(exponents).double(), exponents.double().exp(), atol=0, rtol=5e-6)

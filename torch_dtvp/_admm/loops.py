@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_map
 from torch.utils.checkpoint import checkpoint
 
-from .._compile.fusion import as_now
+from .._execution import as_now
 from .layer import Layer, run_layers
 from .problem import Problem
 from .regulariser import Regulariser

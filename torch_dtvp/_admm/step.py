@@ -1,14 +1,14 @@
 """One iteration of ADMM for ``min R(t) + mu cost(r)`` subject to ``t = D u`` and ``r = A u - g``."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .. import _tensor_ops as ops
-from .._compile.fusion import Fusable
+from .._execution import compiled_if_asked, native_loops
 from .._noise.data_terms import Gaussian
-from .._prox.function import needs_global_search
+from .._prox.function import GLOBAL_SEARCH
 from .problem import Problem
 from .regulariser import Shrinkage
 
@@ -44,7 +44,7 @@ class Penalties(NamedTuple):
 
     beta_t: Tensor
     beta_r: Tensor
-    mu: Tensor  # zero: from the discrepancy principle. One compilation then serves both cases
+    mu: Tensor  # zero: from the discrepancy principle
     warm: bool  # the prox goes on from the last root
     relaxation: float
 
@@ -57,7 +57,6 @@ def initial_state(problem: Problem, u: Tensor, residual: Tensor, is_pilot: bool)
     return State(u, residual, t, r, torch.ones_like(u[:, :1]), mu)
 
 
-@Fusable
 def _update_t(
     u: Tensor,
     t: tuple[Split, ...],
@@ -68,6 +67,16 @@ def _update_t(
     relaxation: float,
 ) -> tuple[Tensor, ...]:
     """Its part of the right-hand side, the prox's root, and each new split's two tensors."""
+    splits, maps = [tensor for split in t for tensor in split], shrinkage[:4]
+    native = native_loops(u, beta_t, *splits, *maps, has_backward=True)
+    if native and interior is None and shrinkage.newton_steps != GLOBAL_SEARCH:
+
+        def definition(guess: Tensor | None, u: Tensor, beta: Tensor, *rest: Any) -> tuple[Tensor, ...]:
+            own = Shrinkage(*rest[4:], newton_steps)  # type: ignore[call-arg]
+            return _update_t(u, (Split(*rest[:2]), Split(*rest[2:4])), None, guess, own, beta, relaxation)
+
+        newton_steps = shrinkage.newton_steps
+        return native.update_t(definition, guess, relaxation, newton_steps, u, beta_t, *splits, *maps)
     gradient = ops.within(ops.differences(u), interior)
     q = [split.prox_argument(part, beta_t, relaxation) for split, part in zip(t, gradient, strict=True)]
     shrunk, root = shrinkage.prox(q, beta_t, guess)
@@ -76,12 +85,13 @@ def _update_t(
     return from_t, root, *(tensor for split in t for tensor in split)
 
 
-@Fusable
 def _update_r(
     data: Gaussian, g: Tensor, radius: Tensor, residual: Tensor, r: Split, last_mu: Tensor, penalties: Penalties
 ) -> tuple[Tensor, ...]:
     """Its part of the right-hand side, mu, and the new split."""
     _, beta_r, mu, _, relaxation = penalties
+    if type(data) is Gaussian and (native := native_loops(residual, *r, g, data.mask, radius, beta_r, mu)):
+        return native.update_r([residual, *r], g, data.mask, radius, beta_r, mu, relaxation)
     w = r.prox_argument(residual, beta_r, relaxation)
     mu = torch.where(mu > 0, mu, beta_r * data.discrepant_strength(w, radius, last_mu / beta_r))
     r = Split.after_prox(w, data.prox(w, mu / beta_r), beta_r)
@@ -101,12 +111,11 @@ def step(problem: Problem, shrinkage: Shrinkage, state: State, penalties: Penalt
     """
     system = problem.system
     beta_t, beta_r = (beta.view(-1, *[1] * (state.u.dim() - 1)) for beta in (penalties.beta_t, penalties.beta_r))
-    # The global search is too long for one graph, and fuses its own parts.
-    update_t = _update_t.eager if needs_global_search(shrinkage.newton_steps, state.u) else _update_t
+    update_t, update_r = (compiled_if_asked(function, state.u) for function in (_update_t, _update_r))
     guess = state.root if penalties.warm else None
     from_t, root, *t = update_t(state.u, state.t, system.interior, guess, shrinkage, beta_t, penalties.relaxation)
-    from_r, mu, *r = _update_r(
-        problem.data, system.observed, problem.radius, state.residual, state.r, state.mu, penalties._replace(warm=False)
+    from_r, mu, *r = update_r(
+        problem.data, system.observed, problem.radius, state.residual, state.r, state.mu, penalties
     )
     u, residual = system.solve((state.u, state.residual), from_t, from_r, beta_t, beta_r)
     return State(u, residual, tuple(Split(*t[first : first + 2]) for first in range(0, len(t), 2)), Split(*r), root, mu)

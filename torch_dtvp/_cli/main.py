@@ -37,7 +37,7 @@ def _add_problem_arguments(parser: argparse.ArgumentParser, methods: tuple[str, 
     parser.add_argument(
         "--compile",
         action=argparse.BooleanOptionalAction,
-        help="fuse the hot loops (default: where that saves time)",
+        help="torch.compile on a GPU (default: off); native loops on a CPU (default: on)",
     )
     parser.add_argument(
         "--max-pixels",

@@ -6,7 +6,6 @@ import re
 import sys
 import time
 import warnings
-from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +14,6 @@ from tqdm import tqdm
 
 from .._arguments import Call
 from .._blind.search import Estimate
-from .._compile.fusion import is_worth_building
 from .._maps.maps import Maps
 from .._pipeline.pipeline import Pipeline
 from .._pipeline.progress import Meter, metered
@@ -159,15 +157,6 @@ def _print(report: Report, as_json: bool) -> None:
         _line("{input} skipped: {output} exists".format(**report), sys.stdout)
 
 
-def _bytes_in(tasks: list[Task]) -> int:
-    """A file has at least about as many values as bytes, and this needs no decoding."""
-    total = 0
-    for task in tasks:
-        with suppress(OSError):
-            total += task.source.stat().st_size
-    return total
-
-
 def run(args: argparse.Namespace) -> int:
     with ranks() as group:
         with printed_warnings() if group.rank == 0 else collected_warnings():
@@ -181,8 +170,6 @@ def run(args: argparse.Namespace) -> int:
             _line(f"dtvp: {note}", sys.stderr)
         if extras.wanted(args):
             extras.check(args, tasks, request.kernel)
-        if args.compile is None and len(tasks) > 1 and is_worth_building(_bytes_in(tasks) / group.size):
-            request.options["compile"] = True
 
         failures = 0
         mine = tasks[group.rank :: group.size]

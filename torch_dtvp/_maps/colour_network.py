@@ -15,6 +15,7 @@ from .network import (
     Widths,
     _conv,
     _Residual,
+    apply,
     in_whole_cells,
     keep_in_graph,
     modulated,
@@ -25,7 +26,7 @@ WIDE: Widths = 48, 64, 96  # for the luminance
 
 class _Shallow(_Residual):
     def forward(self, features: Tensor) -> Tensor:
-        return self.second(self.first(features.relu()).relu_()).add_(features)
+        return apply(self.second, apply(self.first, features, before=True, after=True), features)
 
 
 class _Chrominance(nn.Module):
@@ -44,9 +45,9 @@ class _Chrominance(nn.Module):
         self, index: int, planes: Tensor, film: Tensor, guide: Tensor, earlier: Tensor | None, luminance: Tensor
     ) -> tuple[Tensor, Tensor]:
         film = film.unflatten(1, (2, -1))[:, :, : NARROW[0]].flatten(1, 2)
-        hidden = modulated(self.heads[index](in_whole_cells(planes, 8)), film, earlier).add_(guide)
+        hidden = modulated(apply(self.heads[index], in_whole_cells(planes, 8)), film, earlier).add_(guide)
         hidden = self.trunk(hidden)
-        own = F.interpolate(F.pixel_shuffle(self.tails[index](hidden), 2).contiguous(), scale_factor=2.0)
+        own = F.interpolate(F.pixel_shuffle(apply(self.tails[index], hidden), 2).contiguous(), scale_factor=2.0)
         return own.unflatten(1, (2, 4)).addcmul(
             self.likeness[index, ..., None, None].to(own.dtype), luminance[:, None]
         ), hidden
@@ -71,22 +72,22 @@ class ColourNetwork(MapNetwork):
         planes, film = planes.unflatten(0, (-1, count)), film.unflatten(0, (-1, count))
         if earlier is None:
             earlier = (
-                self.survey(in_whole_cells(spatial_conditioning(problem)[::count].to(planes.dtype), 8)),
+                apply(self.survey, in_whole_cells(spatial_conditioning(problem)[::count].to(planes.dtype), 8)),
                 None,
                 None,
             )
         scene, carried, coloured = earlier
 
-        hidden = modulated(self.heads[index](in_whole_cells(planes[:, 0], 8)), film[:, 0], carried).add_(scene)
+        hidden = modulated(apply(self.heads[index], in_whole_cells(planes[:, 0], 8)), film[:, 0], carried).add_(scene)
         if coloured is not None:
-            hidden = hidden.add_(F.interpolate(self.chrominance.hint(coloured), scale_factor=2.0))
+            hidden = hidden.add_(F.interpolate(apply(self.chrominance.hint, coloured), scale_factor=2.0))
         hidden = self.trunk(hidden)
-        luminance = F.pixel_shuffle(self.tails[index](hidden), 2).contiguous()
+        luminance = F.pixel_shuffle(apply(self.tails[index], hidden), 2).contiguous()
         if count == 1:
             unused = [*self.chrominance.parameters(), *self.guide.parameters()] if index == 0 else []
             return keep_in_graph(luminance, unused), (scene, hidden, None)
 
-        guide = self.guide(F.avg_pool2d(hidden, 2))
+        guide = apply(self.guide, F.avg_pool2d(hidden, 2))
         chrominances, coloured = self.chrominance(
             index, planes[:, 1:].flatten(1, 2), film[:, 1:].mean(1), guide, coloured, luminance
         )

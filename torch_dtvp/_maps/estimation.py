@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .. import _checks as checks
 from .._checks import ArrayLike, Level
-from .._compile.fusion import fusing
+from .._execution import compiling
 from .._presets import NOISE_FLOOR
 from .._prox.fields import Fields
 from .._tensor_ops import central_gradient, safe_sqrt, weighted_mean
@@ -46,8 +46,7 @@ def fit_bggd(samples: ArrayLike, p_range: tuple[float, float] = (0.1, 2.0)) -> B
 
     def fit_from(p_start: float) -> Fields:
         search = Search(*p_range, SAMPLE_RHO_MAX, p_start, rounds=300, tolerance=1e-9 if count <= FEW_SAMPLES else 1e-7)
-        with fusing(False):
-            return fit_windows(planes, (1, count), 1, search)
+        return fit_windows(planes, (1, count), 1, search)
 
     best = fit_from(1.0)
     for p_start in p_range if count <= FEW_SAMPLES else ():
@@ -82,7 +81,7 @@ def estimate_maps(
         sigma: gradients well under this level count as flat, which bounds the weight in flat areas.
             None takes a hundredth of the image's standard deviation.
         boundary: windows are mirrored at an "unknown" border, and wrap around a "periodic" one.
-        compile: fuse the estimator with ``torch.compile``; None does so where the size repays it.
+        compile: as for ``DTVpRestorer``.
     """
     checks.check_window(window)
     checks.check_p_range(p_range)
@@ -98,6 +97,6 @@ def estimate_maps(
     floor = NOISE_FLOOR * (1e-4 if level is None else (level / unit).square().clamp_min(1e-10))
     planes = gradient_moments(central_gradient(batch / unit, periodic), floor, directional=True)
     search = Search(*p_range, RHO_MAX, p_start=2.0, rounds=MAP_ROUNDS)
-    with fusing(compile, batch.numel()):
+    with compiling(compile):
         fields = fit_locally(planes, window, 1, search, periodic)
     return to_maps(fields.in_unit(1 / unit))

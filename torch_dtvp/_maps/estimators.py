@@ -9,7 +9,7 @@ from .._admm.problem import Problem
 from .._admm.regulariser import Regulariser
 from .._admm.statistics import GlobalStatistics
 from .._admm.step import State
-from .._compile.fusion import fusing
+from .._execution import compiling
 from .._presets import Likelihood
 from .._prox.fields import Fields
 from .._prox.function import CONVEX_STEPS, GLOBAL_SEARCH
@@ -56,7 +56,7 @@ def fit_gradients(samples: Tensor, floor: Tensor | float, how: Likelihood, perio
     planes = gradient_moments(samples, floor, how.directional)
     search = Search(*how.p_range, RHO_MAX, p_start=2.0, rounds=how.rounds, dimension=2 if how.directional else 1)
     if how.window is None:
-        with fusing(False):  # one window repays no compilation
+        with compiling(False):  # the native loops take many windows at a time
             fields = fit_windows(planes, (planes.shape[2], planes.shape[3]), 1, search._replace(rounds=20))
     else:
         fields = fit_locally(planes, how.window, how.stride, search, periodic)

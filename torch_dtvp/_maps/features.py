@@ -9,6 +9,7 @@ from .. import _tensor_ops as ops
 from .._admm.pilot import hat_matrix
 from .._admm.problem import Problem
 from .._admm.step import State
+from .._execution import native_loops
 from .._plan import Layout
 from .._prox.fields import Fields
 from ..operators._fourier_system import FourierSystem
@@ -25,8 +26,9 @@ class Context(NamedTuple):
 
     system: FourierSystem
     filters: Tensor  # (B, 2, ...): two that deblur, with unit noise gain
-    level: Tensor  # of the pilot's noise, at each place if the noise is uneven
-    local: Tensor | float  # that unevenness
+    mean_level: Tensor  # of the pilot's noise
+    local: Tensor | None  # its level here, over that
+    level: Tensor  # their product
     conditions: Tensor
 
 
@@ -40,8 +42,9 @@ def describe(problem: Problem) -> Context:
     spread = ops.pad(spread, 2, periodic=True)[..., :5, :5] / spread[..., :1, :1]
     scalars = torch.cat([smoothing, *levels, system.grid.mean(hat)], dim=1).log() / 3
     conditions = torch.cat([scalars.flatten(1), spread.flatten(1)], dim=1)
-    local = 1.0 if problem.local is None else problem.local.sqrt()
-    return Context(system, torch.cat(filters, dim=1) / torch.cat(levels, dim=1), levels[0] * local, local, conditions)
+    local = None if problem.local is None else problem.local.sqrt()
+    level = levels[0] if local is None else levels[0] * local
+    return Context(system, torch.cat(filters, dim=1) / torch.cat(levels, dim=1), levels[0], local, level, conditions)
 
 
 def _of_luminance(values: Tensor, layout: Layout) -> Tensor:
@@ -78,8 +81,11 @@ def features(problem: Problem, state: State, context: Context) -> Tensor:
     views = ops.from_spectrum(
         context.system.adjoint(problem.data.masked(state.residual)) * context.filters, context.system.grid.shape
     )
-    slopes = (part / context.level for part in (*ops.differences(state.u), *(split.multiplier for split in state.t)))
-    parts = *slopes, views / context.local
+    multipliers = [split.multiplier for split in state.t]
+    if native := native_loops(state.u, *multipliers, views, context.level):
+        return native.features(state.u, multipliers, views, context.mean_level, context.local)
+    slopes = (part / context.level for part in (*ops.differences(state.u), *multipliers))
+    parts = *slopes, views if context.local is None else views / context.local
     # Linear at the size of the noise, and a square root for strong edges.
     return torch.cat([part * part.abs().add_(4).rsqrt_() for part in parts], dim=1)
 

@@ -6,8 +6,9 @@ one floors the quadratic form. An estimate is ``(log p, a, b, log_norm)``, the l
 of the p-th power mean of the square root of that linear form.
 """
 
+import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,13 +16,12 @@ import torch
 from torch import Tensor
 
 from .._checks import apply_in_reverse_mode
-from .._compile.fusion import Fusable, is_fusing, needs_opaque_operators, shared
-from .._compile.inline_math import LOG2_E
+from .._execution import as_now, compiled_if_asked, native_loops, needs_opaque_operators
 from .._prox.fields import Fields
+from .._prox.root import LOG2_E
 from .._tensor_ops import safe_sqrt
 
-# Fewer, and the overhead of each call dominates; more, and a strip leaves the cache. A fused round stores no sample.
-STRIP_SAMPLES, FUSED_STRIP_SAMPLES = 800_000, 7_000_000
+STRIP_SAMPLES = 800_000  # fewer, and the overhead of each call dominates; more, and a strip leaves the cache
 
 
 class Search(NamedTuple):
@@ -70,23 +70,20 @@ class _Windows(NamedTuple):
         return self.columns.unfold(1, self.height, self.stride).movedim(4, 2).flatten(2, 3)
 
 
-def _terms(samples: Tensor, p: Tensor, a: Tensor, b: Tensor, log_norm: Tensor) -> list[Callable[[], Tensor]]:
+def _terms(samples: Tensor, estimate: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Each sample's linear form, the logarithm of its size, and that size's p-th power."""
-    energy, cosine, sine = samples.unbind(0)
-    form = shared(lambda: energy.addcmul(a, cosine, value=-1).addcmul(b, sine, value=-1))
-    # Relative to the last mean, so that no power overflows.
-    log_size = shared(lambda: torch.add(-log_norm, form().log(), alpha=0.5))
-    return [form, log_size, shared(lambda: (LOG2_E * p * log_size()).exp2())]
+    (energy, cosine, sine), (log_p, a, b, log_norm) = samples, estimate[:, :, None]
+    form = energy.addcmul(a, cosine, value=-1).addcmul(b, sine, value=-1)
+    log_size = torch.add(-log_norm, form.log(), alpha=0.5)  # relative to the last mean, so that no power overflows
+    return form, log_size, (LOG2_E * log_p.exp() * log_size).exp2()
 
 
 def _weighted_means(samples: Tensor, estimate: Tensor) -> Iterator[Tensor]:
     """All that a round needs from the samples, for one log and one exp each. The scale needs only the first."""
-    form, log_size, power = _terms(samples, estimate[0, :, None].exp(), *estimate[1:, :, None])
-    weight, tilted = shared(lambda: power() / form()), shared(lambda: power() * log_size())
-    yield power().mean(1)
-    yield from (
-        term.mean(1) for term in (tilted(), tilted() * log_size(), weight() * samples[1], weight() * samples[2])
-    )
+    form, log_size, power = _terms(samples, estimate)
+    yield power.mean(1)
+    weight, tilted = power / form, power * log_size
+    yield from (term.mean(1) for term in (tilted, tilted * log_size, weight * samples[1], weight * samples[2]))
 
 
 def _digamma_and_slope(x: Tensor) -> tuple[Tensor, Tensor]:
@@ -125,9 +122,8 @@ def _refine(means: Iterable[Tensor], estimate: Tensor, bounds: Tensor, dimension
     )
 
 
-@Fusable
-def _round(windows: _Windows, estimate: Tensor, bounds: Tensor, dimension: int) -> tuple[Tensor]:
-    return (_refine(_weighted_means(windows.samples(), estimate), estimate, bounds, dimension),)
+def _round(windows: _Windows, estimate: Tensor, bounds: Tensor, dimension: int) -> Tensor:
+    return _refine(_weighted_means(windows.samples(), estimate), estimate, bounds, dimension)
 
 
 def _bounds(search: Search, like: Tensor) -> Tensor:
@@ -142,7 +138,7 @@ def _converge(windows: _Windows, search: Search) -> Tensor:
     p_start = min(max(search.p_start, search.p_min), search.p_max)
     estimate = torch.stack([torch.full_like(a, math.log(p_start)), a, b, energy.log() / 2])
     for _ in range(search.rounds):
-        previous, estimate = estimate, _round(windows, estimate, bounds, search.dimension)[0]
+        previous, estimate = estimate, compiled_if_asked(_round, estimate)(windows, estimate, bounds, search.dimension)
         if search.tolerance and (estimate - previous)[:3].abs().max() < search.tolerance:
             break
     # Then the scale that belongs to these p, a and b.
@@ -155,13 +151,13 @@ def _empty_estimates(planes: Tensor, window: list[int], stride: int) -> Tensor:
     return planes.new_empty(planes.shape[0], 4, rows, columns)
 
 
-def _strips(estimates: Tensor, window: list[int], stride: int, samples: int) -> Iterator[tuple[slice, slice]]:
+def _strips(estimates: Tensor, window: list[int], stride: int) -> Iterator[tuple[slice, slice]]:
     """For each strip across all items: its rows of estimates, and the rows of planes that they read."""
     batch, _, rows, columns = estimates.shape
     if torch.compiler.is_exporting():  # the batch may have any size
         yield slice(None), slice(None)
         return
-    count = -(-rows // max(4, samples // (window[0] * window[1] * columns * batch)))
+    count = -(-rows // max(4, STRIP_SAMPLES // (window[0] * window[1] * columns * batch)))
     for strip in range(count):
         top, bottom = rows * strip // count, rows * (strip + 1) // count
         yield slice(top, bottom), slice(top * stride, (bottom - 1) * stride + window[0])
@@ -178,31 +174,22 @@ def _search(settings: list[float]) -> Search:
 
 
 def _fit(planes: Tensor, window: list[int], stride: int, settings: list[float]) -> Tensor:
+    if not _search(settings).tolerance and (native := native_loops(planes)):
+        return native.fit(planes, window, stride, settings)
     estimates = _empty_estimates(planes, window, stride)
-    for rows, source in _strips(estimates, window, stride, FUSED_STRIP_SAMPLES if is_fusing() else STRIP_SAMPLES):
+    for rows, source in _strips(estimates, window, stride):
         estimate = _converge(_Windows.of(planes[:, :, source], window, stride), _search(settings))
         estimates[:, :, rows] = estimate.unflatten(2, (planes.shape[0], -1)).movedim(2, 0)
     return estimates
 
 
-def _strip_gradient(
-    grad: Tensor, planes: Tensor, estimate: Tensor, window: list[int], stride: int, search: Search
-) -> Tensor:
+def _gradient_of_means(grad: Tensor, moments: Tensor, estimate: Tensor, search: Search) -> Tensor:
     """Differentiate ``estimate = refine(means(samples, estimate), estimate)``. An active bound has no derivative.
 
     The means are differentiated by hand, since autograd would pass over all samples five times. Their third,
-    the second moment, only sets the length of a step, and so does not move the fixed point.
+    the second moment, only sets the length of a step, and so does not move the fixed point and gets no gradient.
     """
-    samples, to_planes, *_ = torch.func.vjp(lambda each: _Windows.of(each, window, stride).samples(), planes)
-    p, (a, b, log_norm) = estimate[0].exp(), estimate[1:]
-    form, log_size, power = (each() for each in _terms(samples, *(part[:, None] for part in (p, a, b, log_norm))))
-    cosine, sine = samples[1:] / form
-    tilted, along, across = power * log_size, power * cosine, power * sine
-    means = torch.stack([term.mean(1) for term in (power, tilted, tilted * log_size, along, across)])
-    mass, first, second, c, s = means
-    lc, ls, cc, cs, ss = (
-        (u * v).mean(1) for u, v in ((tilted, cosine), (tilted, sine), (along, cosine), (along, sine), (across, sine))
-    )
+    p, (mass, first, second, c, s, lc, ls, cc, cs, ss) = estimate[0].exp(), moments
     half, rest = p / 2, 1 - p / 2
     slopes = [  # of the other four means, for log p, a, b and log_norm
         (p * first, p * second, p * lc, p * ls),
@@ -210,35 +197,49 @@ def _strip_gradient(
         (-half * s, -half * ls - s / 2, rest * cs, rest * ss),
         (-p * mass, -p * first - mass, -p * c, -p * s),
     ]
-    jacobian, bounds = torch.stack([torch.stack(row) for row in slopes]), _bounds(search, planes)
-    back = torch.func.vjp(partial(_refine, bounds=bounds, dimension=search.dimension), means, estimate)[1]
-
-    def through_refine(incoming: Tensor) -> tuple[Tensor, Tensor]:
-        of_means, direct = back(incoming)
-        of_means = torch.cat([of_means[:2], of_means[3:]])
-        return of_means, direct + (jacobian * of_means).sum(1)
-
+    jacobian, bounds = torch.stack([torch.stack(row) for row in slopes]), _bounds(search, estimate)
+    back = torch.func.vjp(partial(_refine, bounds=bounds, dimension=search.dimension), moments[:5], estimate)[1]
     identity = torch.eye(4, dtype=grad.dtype, device=grad.device)
-    rows = torch.stack([through_refine(row[:, None, None].expand_as(estimate))[1] for row in identity])
+    of_means, direct = torch.func.vmap(back)(identity[..., None, None].expand(4, *estimate.shape))
+    of_means = torch.cat([of_means[:, :2], of_means[:, 3:]], dim=1)
+    rows = direct + (jacobian * of_means[:, None]).sum(2)
     adjoint = torch.linalg.solve_ex(identity - rows.permute(2, 3, 1, 0), grad.movedim(0, 2)[..., None]).result
     # A window whose optimum is not isolated has no derivative.
-    of_mass, of_first, of_c, of_s = through_refine(adjoint[..., 0].movedim(2, 0).nan_to_num(0, 0, 0))[0][:, :, None]
-    half, rest, weight = half[:, None], rest[:, None], power / (form * form.shape[1])
+    return (adjoint[..., 0].movedim(2, 0).nan_to_num(0, 0, 0)[:, None] * of_means).sum(0)
+
+
+def _strip_gradient(
+    grad: Tensor, planes: Tensor, estimate: Tensor, window: list[int], stride: int, search: Search
+) -> Tensor:
+    samples, to_planes, *_ = torch.func.vjp(lambda each: _Windows.of(each, window, stride).samples(), planes)
+    form, log_size, power = _terms(samples, estimate)
+    cosine, sine = samples[1:] / form
+    tilted, along, across = power * log_size, power * cosine, power * sine
+    products = (tilted, cosine), (tilted, sine), (along, cosine), (along, sine), (across, sine)
+    terms = itertools.chain((power, tilted, tilted * log_size, along, across), (u * v for u, v in products))
+    moments = torch.stack([term.mean(1) for term in terms])
+    of_mass, of_first, of_c, of_s = _gradient_of_means(grad, moments, estimate, search)[:, :, None]
+    log_p, a, b, _ = estimate[:, :, None]
+    half, weight = log_p.exp() / 2, power / (form * form.shape[1])
     of_form = (half * of_mass + of_first / 2).addcmul(half * of_first, log_size)
-    of_form = of_form.addcmul(-rest * of_c, cosine).addcmul(-rest * of_s, sine) * weight
-    parts = of_form, (of_c * weight).addcmul(-a[:, None], of_form), (of_s * weight).addcmul(-b[:, None], of_form)
+    of_form = of_form.addcmul((half - 1) * of_c, cosine).addcmul((half - 1) * of_s, sine) * weight
+    parts = of_form, (of_c * weight).addcmul(-a, of_form), (of_s * weight).addcmul(-b, of_form)
     return to_planes(torch.stack(parts))[0]
 
 
 def _fit_backward(
     grad: Tensor, planes: Tensor, estimates: Tensor, window: list[int], stride: int, settings: list[float]
 ) -> Tensor:
+    search = _search(settings)
+    if native := native_loops(planes, grad, estimates):
+        parts = grad, native.fit_means(planes, estimates, window, stride), estimates
+        grad, moments, estimate = (part.transpose(0, 1).flatten(2) for part in parts)
+        of_means = _gradient_of_means(grad, moments, estimate, search).transpose(0, 1)
+        return native.fit_scatter(planes, estimates, of_means, window, stride)
     result = planes.new_zeros(planes.shape)
-    for rows, source in _strips(estimates, window, stride, STRIP_SAMPLES):
+    for rows, source in _strips(estimates, window, stride):
         incoming, estimate = _side_by_side(grad[:, :, rows]), _side_by_side(estimates[:, :, rows])
-        result[:, :, source] += _strip_gradient(
-            incoming, planes[:, :, source], estimate, window, stride, _search(settings)
-        )
+        result[:, :, source] += _strip_gradient(incoming, planes[:, :, source], estimate, window, stride, search)
     return result
 
 
@@ -270,13 +271,14 @@ class _ImplicitFit(torch.autograd.Function):
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
         ctx.save_for_backward(inputs[0], output)
-        ctx.settings = inputs[1:]
+        ctx.settings, ctx.as_before = inputs[1:], as_now()
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
         # torch.func fails inside an operator when a dispatch mode, such as a FLOP counter, is active.
         backward = _opaque_backward if torch.compiler.is_compiling() else _FitGradient.apply
-        return backward(grad, *ctx.saved_tensors, *ctx.settings), None, None, None
+        with ctx.as_before():
+            return backward(grad, *ctx.saved_tensors, *ctx.settings), None, None, None
 
     @staticmethod
     def vmap(*arguments: Any) -> tuple[Tensor, int]:

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from .._admm.problem import Problem
 from .._admm.regulariser import Regulariser
 from .._admm.step import State
+from .._execution import native_loops
 from .._prox.function import CONVEX_STEPS
 from .._tensor_ops import channels_last
 from .features import CONDITIONS, FEATURES, Context, as_fields, describe, features
@@ -17,10 +18,21 @@ from .features import CONDITIONS, FEATURES, Context, as_fields, describe, featur
 Widths = tuple[int, int, int]  # at a half, a quarter and an eighth of the resolution
 NARROW: Widths = 32, 48, 64
 EMBEDDING = 32
+NARROWEST = 8  # result that the native convolutions take
 
 
 def _conv(inputs: int, outputs: int) -> nn.Conv2d:
     return nn.Conv2d(inputs, outputs, 3, padding=1)
+
+
+def apply(layer: Any, x: Tensor, skip: Tensor | None = None, before: bool = False, after: bool = False) -> Tensor:
+    """A convolution, plus ``skip``, with a ReLU before it or after all."""
+    is_wide = x.shape[3] >= NARROWEST * layer.stride[0] and layer.out_channels % 16 == 0
+    if is_wide and not layer._forward_hooks and (native := native_loops(x, layer.weight, layer.bias, skip)):
+        return native.convolve(layer, x, before, after, skip)
+    y = layer(channels_last(x.relu() if before else x))
+    y = y if skip is None else y.add_(skip)
+    return y.relu_() if after else y
 
 
 class _Residual(nn.Module):
@@ -29,7 +41,7 @@ class _Residual(nn.Module):
         self.first, self.second = _conv(width, width), _conv(width, width)
 
     def forward(self, features: Tensor) -> Tensor:
-        return self.second(self.first(features).relu_()).add_(features)
+        return apply(self.second, apply(self.first, features, after=True), features)
 
 
 class _Trunk(nn.Module):
@@ -48,18 +60,19 @@ class _Trunk(nn.Module):
         self.merge = nn.Sequential(_conv(middle, middle), nn.ReLU(True), nn.ConvTranspose2d(middle, fine, 2, 2))
 
     def forward(self, features: Tensor) -> Tensor:
-        fine = self.enter(features.relu()).relu_()
-        middle = self.middle(fine)
-        fine = self.merge(self.coarse(middle).add_(middle)).add_(fine)
-        return self.leave(fine.relu_()).add_(features)
+        fine = apply(self.enter, features, before=True, after=True)
+        middle = self.middle[1](apply(self.middle[0], fine))
+        middle = apply(self.coarse[2], self.coarse[1](apply(self.coarse[0], middle)), middle)
+        fine = apply(self.merge[2], apply(self.merge[0], middle, after=True), fine, after=True)
+        return apply(self.leave, fine, features)
 
 
 def in_whole_cells(planes: Tensor, cell: int) -> Tensor:
-    """Channels last, and wrapped to whole cells of the coarsest level."""
+    """Wrapped to whole cells of the coarsest level."""
     for axis, length in zip((-2, -1), planes.shape[-2:], strict=True):
         if length % cell:
             planes = planes.index_select(axis, torch.arange(length + -length % cell, device=planes.device) % length)
-    return channels_last(planes)
+    return planes
 
 
 def modulated(hidden: Tensor, film: Tensor, earlier: Tensor | None) -> Tensor:
@@ -98,7 +111,7 @@ class MapNetwork(nn.Module):
 
     def _predict(self, problem: Problem, index: int, planes: Tensor, film: Tensor, earlier: Any) -> tuple[Tensor, Any]:
         """Four outputs for each pixel, and what the next round gets as ``earlier``."""
-        hidden = modulated(self.heads[index](in_whole_cells(planes, 8)), film, earlier)
+        hidden = modulated(apply(self.heads[index], in_whole_cells(planes, 8)), film, earlier)
         if problem.layout.opponent_items:  # the chrominances see what the luminance holds, and follow its geometry
             per_channel = hidden.unflatten(0, (-1, 3))
             hidden = torch.cat(
@@ -107,7 +120,7 @@ class MapNetwork(nn.Module):
         else:
             hidden = keep_in_graph(hidden, self.guide.parameters())
         hidden = self.trunk(channels_last(hidden))
-        return F.pixel_shuffle(self.tails[index](hidden), 2), hidden
+        return F.pixel_shuffle(apply(self.tails[index], hidden), 2), hidden
 
     def forward(self, problem: Problem, state: State, last: Regulariser | None, _: object) -> Regulariser:
         context = describe(problem) if last is None else last.memory[1]

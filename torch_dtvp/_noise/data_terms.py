@@ -8,9 +8,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import register_pytree_node
 
-from .._compile.fusion import is_tracing
 from .._tensor_ops import safe_sqrt
 
 HUBER_THRESHOLD = 3.0
@@ -44,8 +42,7 @@ class Gaussian:
         return r if self.mask is None else r * self.mask
 
     def norm(self, r: Tensor) -> Tensor:
-        precision = torch.float64 if is_tracing() and r.is_cpu else r.dtype  # a compiled sum adds its terms in turn
-        return safe_sqrt(self.masked(r).square().sum(1, keepdim=True, dtype=precision).to(r.dtype))
+        return safe_sqrt(self.masked(r).square().sum(1, keepdim=True))
 
 
 @dataclass(frozen=True)
@@ -111,7 +108,3 @@ class Poisson(_NearlyGaussian):
     def _pointwise_cost(self, r: Tensor) -> Tensor:
         ratio = (1 + r / self.counts.clamp_min(1e-12)).clamp_min(1e-12)
         return self.level * (r - self.counts * ratio.log())
-
-
-for _law in (Gaussian, Weighted, Huber, Poisson):  # so that a fused function finds their tensors
-    register_pytree_node(_law, lambda law: (list(vars(law).values()), type(law)), lambda parts, kind: kind(*parts))

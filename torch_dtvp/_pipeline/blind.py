@@ -10,8 +10,8 @@ from .._arguments import check_observation
 from .._blind.search import Estimate, search
 from .._blind.support import resized
 from .._checks import ArrayLike
-from .._compile.fusion import full_precision
 from .._defects.find import find_defects
+from .._execution import full_precision
 from .._kernels.shapes import SHAPES
 from .._observation import Observation
 

@@ -10,8 +10,8 @@ from torch.utils._pytree import tree_map_only
 from .. import _checks as checks
 from .._arguments import Call, check_call
 from .._blind.search import Estimate
-from .._compile.fusion import full_precision, fusing
 from .._defects.find import Defects, find_defects
+from .._execution import compiling, full_precision
 from .._maps.weights import warn_outside_training
 from .._noise.flat_blocks import white_level
 from .._noise.sensor import estimate_sensor_noise
@@ -72,7 +72,7 @@ class Pipeline:
             shape, call = AUTOMATIC[call.kernel], call._replace(kernel=None)
         checked = check_call(call._replace(**self.per_item), self.settings, always_values=True)
         data, settings = checked.data, checked.settings
-        with full_precision(data[0].device), fusing(settings.compile, data[0].numel()):
+        with full_precision(data[0].device), compiling(settings.compile):
             if isinstance(data, Measurements):
                 items = self._reconstruct(data, settings)
             else:

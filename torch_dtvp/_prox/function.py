@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._checks import apply_in_reverse_mode
-from .._compile.fusion import needs_opaque_operators
+from .._execution import needs_opaque_operators
 from .root import Curve, convex_root, global_root
 
 # Numbers of Newton steps.

@@ -16,8 +16,8 @@ import torch
 from torch import Tensor
 
 from .._checks import is_readable
-from .._compile.fusion import Fusable
-from .._compile.inline_math import exp, log
+
+LOG2_E = 1 / math.log(2)  # exp2 is up to four times as fast as exp
 
 
 class Curve(NamedTuple):
@@ -37,7 +37,7 @@ def _log_limit(like: Tensor) -> float:
 
 def _bounded_exp(exponent: Tensor) -> Tensor:
     limit = _log_limit(exponent)
-    return exp(exponent.clamp(-limit - 1, limit))
+    return (LOG2_E * exponent.clamp(-limit - 1, limit)).exp2()
 
 
 def _floor(like: Tensor) -> float:
@@ -45,7 +45,7 @@ def _floor(like: Tensor) -> float:
 
 
 def _safe_log(value: Tensor) -> Tensor:
-    return log(value + torch.finfo(value.dtype).tiny)
+    return (value + torch.finfo(value.dtype).tiny).log()
 
 
 def _log_target(form: Tensor, curve: Curve) -> Tensor:
@@ -76,7 +76,7 @@ def _newton(z: Tensor, curve: Curve, steps: int, any_p: bool = False) -> Tensor:
         log_target = power * _safe_log(z * z * form) - curve.log_k
         step = (_bounded_exp(log_target) - z) / slope.clamp_min(1e-12)
         if any_p:  # above p = 2 the condition is nearer to linear in log z
-            step = torch.where(p > 2, z * _bounded_exp((log_target - log(z)) / slope) - z, step)
+            step = torch.where(p > 2, z * _bounded_exp((log_target - z.log()) / slope) - z, step)
             step = step.clamp(-0.9 * z, 30 * z)
         # Only anisotropy can carry a step past zero.
         z = torch.maximum(z + step, z * rho / 8).clamp(_floor(z), 1 / _floor(z))
@@ -92,11 +92,6 @@ def convex_root(curve: Curve, guess: Tensor | None, steps: int) -> Tensor:
     if guess is None:
         return _snap_to_zero(_newton(_start(curve, any_p=False), curve, steps))
     return _snap_to_zero(_newton(guess + _floor(guess), curve, 1))
-
-
-@Fusable
-def _four_steps(z: Tensor, *curve: Tensor) -> tuple[Tensor]:
-    return (_newton(z, Curve(*curve), 4, any_p=True),)
 
 
 def _objective(z: Tensor, curve: Curve) -> Tensor:
@@ -116,10 +111,7 @@ def global_root(curve: Curve) -> Tensor:
     """
 
     def descend(z: Tensor, curve: Curve, repeats: int) -> Tensor:
-        flat = [part.expand_as(z).reshape(-1) for part in curve]
-        for _ in range(repeats):
-            z = _four_steps(z.reshape(-1), *flat)[0].view(z.shape)
-        return z
+        return _newton(z, curve, 4 * repeats, any_p=True)
 
     repeats = 4 if curve.p.dtype == torch.float64 else 2
     first = descend(_start(curve), curve, repeats)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .. import _tensor_ops as ops
+from .._execution import native_loops
 
 MARGIN = 8  # missing pixels beyond the kernel's reach, over which opposite borders are reconciled
 
@@ -122,6 +123,10 @@ class FourierSystem(NamedTuple):
         self, start: tuple[Tensor, Tensor], from_t: Tensor, from_r: Tensor, beta_t: Tensor, beta_r: Tensor
     ) -> tuple[Tensor, Tensor]:
         """The u of ``(beta_t D'D + beta_r K'K) u = from_t + K' from_r``, and its residual. It needs no start."""
+        if not self.spectral and (native := native_loops(from_t, from_r, self.transfer, beta_t, beta_r)):
+            spectra = ops.to_spectrum(from_t), self.grid.transform(self.as_image(from_r))
+            u, blurred = native.solve_spectrum(*spectra, self.transfer, self.laplacian, beta_t, beta_r)
+            return ops.from_spectrum(u, self.grid.shape), self.grid.inverse(blurred).flatten(1).sub_(self.observed)
         inverse = torch.addcmul(beta_t * self.laplacian, beta_r, self.power).reciprocal()
         return self.image_and_residual((ops.to_spectrum(from_t) + self.adjoint(from_r)) * inverse)
 

@@ -1,1 +1,0 @@
-"""Run the hot functions compiled. How a call is run stays out of what is solved."""

@@ -1,0 +1,280 @@
+"""The pointwise parts of the ADMM step of ``_admm/step.py``, on a periodic grid."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._execution import compiling, native_loops
+from . import prox
+from .differences import across_rows, adjoint, along_row, neighbours
+from .threads import Array, Loop, empty
+from .vector import LANES, TINY, full, load, log, maximum, store, total
+
+Arrays = tuple[Array, ...]
+BLOCK = 4096  # values of a flat loop that one thread takes at a time
+
+
+@Loop
+def _shrink(
+    start: int,
+    stop: int,
+    shape: tuple[int, ...],
+    u: Array,
+    old: Arrays,
+    maps: Arrays,
+    guess: Array,
+    betas: Array,
+    relaxation: float,
+    steps: int,
+    new: Arrays,
+    roots: Array,
+) -> None:
+    """``old`` and ``new`` hold the auxiliary variable and the multiplier of x, and then those of y."""
+    channels, _, height, width = shape
+    for row in range(start, stop):
+        item, down = row // height, neighbours(row, 1, height, width, 1)[0]
+        beta, log_beta = betas[item], log(full(betas[item]))
+        for x in range(0, width, LANES):
+            pixel, count = row * width + x, width - x
+            first = pixel + item * (channels - 1) * height * width
+            xx = yy = xy = full(0)
+            for channel in range(channels):
+                at = first + channel * height * width
+                qx = relaxation * along_row(u, at, x, width) + (1 - relaxation) * load(old[0], at, count)
+                qy = relaxation * across_rows(u, at, down, count) + (1 - relaxation) * load(old[2], at, count)
+                qx, qy = qx + load(old[1], at, count) * (1 / beta), qy + load(old[3], at, count) * (1 / beta)
+                xx, yy, xy = xx + qx * qx, yy + qy * qy, xy + qx * qy
+                store(new[0], at, count, qx)
+                store(new[2], at, count, qy)
+            p, a, b = load(maps[0], pixel, count), load(maps[1], pixel, count), load(maps[2], pixel, count)
+            z = prox.root(xx, yy, xy, p, a, b, load(maps[3], pixel, count) - log_beta, load(guess, pixel, count), steps)
+            store(roots, pixel, count, z)
+            resolvent = prox.resolvent(a, b, z)
+            for channel in range(channels):
+                at = first + channel * height * width
+                qx, qy = load(new[0], at, count), load(new[2], at, count)
+                vx, vy = prox.times(resolvent, qx, qy)
+                tx, ty = prox.times((1 + a, 1 - a, b), z * vx, z * vy)
+                store(new[0], at, count, tx)
+                store(new[1], at, count, beta * vx)  # q - t = v
+                store(new[2], at, count, ty)
+                store(new[3], at, count, beta * vy)
+
+
+@Loop
+def _shrink_backward(
+    start: int,
+    stop: int,
+    shape: tuple[int, ...],
+    old: Arrays,
+    new: Arrays,
+    maps: Arrays,
+    roots: Array,
+    betas: Array,
+    relaxation: float,
+    of_result: Array,
+    of_new: Arrays,
+    of_old: Arrays,
+    of_maps: Arrays,
+    of_betas: Array,
+) -> None:
+    """As ``_pull_back`` in ``_prox/function.py``, with the lines of the step around it."""
+    channels, _, height, width = shape
+    for row in range(start, stop):
+        item, down = row // height, neighbours(row, 1, height, width, 1)[0]
+        beta, inverse, of_beta = betas[item], 1 / betas[item], full(0)
+        for x in range(0, width, LANES):
+            pixel, count = row * width + x, width - x
+            first = pixel + item * (channels - 1) * height * width
+            p, a, b = load(maps[0], pixel, count), load(maps[1], pixel, count), load(maps[2], pixel, count)
+            z = load(roots, pixel, count)
+            sigma, resolvent = (1 + a, 1 - a, b), prox.resolvent(a, b, z)
+            form, bend, pull = full(TINY), full(0), full(0)
+            for channel in range(channels):
+                at = first + channel * height * width
+                rx, ry = along_row(of_result, at, x, width), across_rows(of_result, at, down, count)
+                mx, my = load(of_new[1], at, count) - rx, load(of_new[3], at, count) - ry
+                gx, gy = load(of_new[0], at, count) + beta * (rx - mx), load(of_new[2], at, count) + beta * (ry - my)
+                vx, vy = inverse * load(new[1], at, count), inverse * load(new[3], at, count)
+                of_beta += rx * load(new[0], at, count) + ry * load(new[2], at, count) + mx * vx + my * vy
+                sx, sy = prox.times(sigma, vx, vy)
+                dx, dy = prox.times(resolvent, sx, sy)
+                form, bend, pull = form + vx * sx + vy * sy, bend + dx * sx + dy * sy, pull + gx * dx + gy * dy
+                for part, value in enumerate((gx, mx, gy, my)):  # kept here for the second loop
+                    store(of_old[part], at, count, value)
+            of_log_k = (0 - z) * pull / maximum(p - 1 + (2 - p) * z * bend / form, 1e-12)
+            of_form, of_a, of_b = (p * 0.5 - 1) * of_log_k / form, full(0), full(0)
+            for channel in range(channels):
+                at = first + channel * height * width
+                vx, vy = inverse * load(new[1], at, count), inverse * load(new[3], at, count)
+                hx, hy = prox.times(resolvent, load(of_old[0], at, count), load(of_old[2], at, count))
+                dx, dy = prox.times(resolvent, *prox.times(sigma, vx, vy))
+                qx, qy = prox.times(sigma, z * hx, z * hy)
+                qx += 2 * of_form * dx + beta * load(of_old[1], at, count)
+                qy += 2 * of_form * dy + beta * load(of_old[3], at, count)
+                left_x, left_y = z * hx + of_form * (vx - 2 * z * dx), z * hy + of_form * (vy - 2 * z * dy)
+                of_a, of_b = of_a + left_x * vx - left_y * vy, of_b + left_x * vy + left_y * vx
+                of_beta -= (qx * load(old[1], at, count) + qy * load(old[3], at, count)) * (inverse * inverse)
+                for part, value in enumerate(
+                    ((1 - relaxation) * qx, inverse * qx, (1 - relaxation) * qy, inverse * qy)
+                ):
+                    store(of_old[part], at, count, value)
+            of_beta -= inverse * of_log_k
+            for part, value in enumerate((of_log_k * log(z * z * form + TINY) * 0.5, of_a, of_b, of_log_k)):
+                store(of_maps[part], pixel, count, value)
+        of_betas[row] = total(of_beta)
+
+
+def _sizes(u: Tensor, maps: Tensor, beta: Tensor) -> tuple[int, tuple[int, ...], Tensor]:
+    """A channel with maps of its own counts as an item. The rows of all items, one item's shape, and their betas."""
+    batch, channels, height, width = u.shape
+    own = maps.shape[1]
+    return (
+        batch * own * height,
+        (channels // own, 1, height, width),
+        beta.flatten().expand(batch).repeat_interleave(own),
+    )
+
+
+class _UpdateT(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any, definition: Callable[..., Any], guess: Tensor | None, relaxation: float, steps: int, *inputs: Tensor
+    ) -> tuple[Tensor, ...]:
+        u, beta, old, maps = inputs[0], inputs[1], inputs[2:6], inputs[6:]
+        rows, shape, betas = _sizes(u, maps[0], beta)
+        root, (result, *new) = empty(*maps[0].shape), (empty(*u.shape) for _ in range(5))
+        start, steps = (maps[0], steps) if guess is None else (guess.expand_as(root), 0)
+        _shrink(rows, shape, u, old, maps, start, betas, relaxation, steps, new, root)
+        adjoint(rows * shape[0], shape, new[::2], betas, new[1::2], -1.0, result)
+        ctx.definition, ctx.relaxation = definition, relaxation
+        ctx.save_for_backward(guess, root, *new, *inputs)
+        ctx.mark_non_differentiable(root)
+        return result, root, *new
+
+    @staticmethod
+    def backward(ctx: Any, of_result: Tensor, _: Tensor, *of_new: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+        guess, root, *saved = ctx.saved_tensors
+        new, inputs = saved[:4], saved[4:]
+        if native_loops(of_result, *of_new, *inputs) is None:
+            return None, None, None, None, *_by_autograd(ctx.definition, guess, inputs, [of_result, *of_new])
+        u, beta, old, maps = inputs[0], inputs[1], inputs[2:6], inputs[6:]
+        rows, shape, betas = _sizes(u, root, beta)
+        (of_u, *of_old), of_maps = (empty(*u.shape) for _ in range(5)), [empty(*root.shape) for _ in maps]
+        of_betas = empty(len(u), rows // len(u))
+        _shrink_backward(
+            rows, shape, old, new, maps, root, betas, ctx.relaxation, of_result, of_new, of_old, of_maps, of_betas
+        )
+        adjoint(rows * shape[0], shape, of_old[1::2], ctx.relaxation * betas, of_old[1::2], 0.0, of_u)
+        return (
+            None,
+            None,
+            None,
+            None,
+            of_u,
+            of_betas.sum(1).view(-1, 1, 1, 1).sum_to_size(beta.shape),
+            *of_old,
+            *of_maps,
+        )
+
+
+def _by_autograd(
+    definition: Callable[..., Any], guess: Tensor | None, inputs: Sequence[Tensor], gradients: Sequence[Tensor]
+) -> Sequence[Tensor | None]:
+    """Through the tensor code, for a backward pass that is itself differentiated or batched."""
+    create_graph = torch.is_grad_enabled()
+    with torch.enable_grad(), compiling(False):
+        # Views keep one input's gradient apart from that of another which depends on it.
+        inputs = [each.view_as(each) if each.requires_grad else each.detach().requires_grad_() for each in inputs]
+        result, _, *new = definition(guess, *inputs)
+        return torch.autograd.grad([result, *new], inputs, gradients, create_graph=create_graph, allow_unused=True)
+
+
+update_t = _UpdateT.apply
+
+
+@Loop
+def _shrink_residual(
+    start: int,
+    stop: int,
+    size: int,
+    old: Arrays,
+    g: Array,
+    mask: Array,
+    mask_size: int,
+    betas: Array,
+    keeps: Array,
+    relaxation: float,
+    new: Arrays,
+    energies: Array,
+) -> None:
+    """``old`` is the residual, its auxiliary variable and its multiplier. With no ``keeps``, only sum the squares."""
+    blocks = (size + BLOCK - 1) // BLOCK
+    for block in range(start, stop):
+        item, first, energy = block // blocks, block % blocks * BLOCK, full(0)
+        beta = betas[item]
+        for index in range(first, min(first + BLOCK, size), LANES):
+            at, count = item * size + index, size - index
+            w = relaxation * load(old[0], at, count) + (1 - relaxation) * load(old[1], at, count)
+            w += load(old[2], at, count) * (1 / beta)
+            shown = load(mask, at, count) if mask_size else full(1)
+            energy += shown * w * w
+            if len(keeps):
+                r = w * (1 - shown + shown * keeps[item])
+                store(new[0], at, count, beta * (2 * r - w + load(g, at, count)))
+                store(new[1], at, count, r)
+                store(new[2], at, count, beta * (w - r))
+        energies[block] = total(energy)
+
+
+def update_r(
+    old: Sequence[Tensor], g: Tensor, mask: Tensor | None, radius: Tensor, beta: Tensor, mu: Tensor, relaxation: float
+) -> tuple[Tensor, ...]:
+    """For Gaussian noise, and with no gradient."""
+    batch, size = old[0].shape
+    new, energies, beta = [empty(batch, size) for _ in range(3)], empty(batch, -(-size // BLOCK)), beta.expand(batch, 1)
+    fixed = size, old, g, g if mask is None else mask.expand_as(g), 0 if mask is None else size, beta
+    if not (mu > 0).all():
+        _shrink_residual(energies.numel(), *fixed, empty(0), relaxation, new, energies)
+        mu = torch.where(mu > 0, mu, beta * (energies.sum(1, keepdim=True).sqrt() / radius - 1).clamp_min(0))
+    _shrink_residual(energies.numel(), *fixed, 1 / (1 + mu / beta), relaxation, new, energies)
+    return new[0], mu, new[1], new[2]
+
+
+@Loop
+def _solve(
+    start: int,
+    stop: int,
+    width: int,
+    of_t: Array,
+    of_r: Array,
+    transfer: Array,
+    laplacian: Array,
+    beta_t: Array,
+    beta_r: Array,
+) -> None:
+    """Complex numbers are pairs of floats, which LLVM vectorises unaided."""
+    for row in range(start, stop):
+        plane, own = divmod(row, len(laplacian) // width)
+        t, r, k = of_t[2 * row * width :], of_r[2 * row * width :], transfer[2 * row * width % len(transfer) :]
+        penalty, first, second = laplacian[own * width :], beta_t[plane], beta_r[plane]
+        for x in range(width):
+            a, b, c, d = k[2 * x], k[2 * x + 1], r[2 * x], r[2 * x + 1]
+            inverse = np.float32(1) / (first * penalty[x] + second * (a * a + b * b))
+            real, imaginary = (t[2 * x] + a * c + b * d) * inverse, (t[2 * x + 1] + a * d - b * c) * inverse
+            t[2 * x], t[2 * x + 1] = real, imaginary
+            r[2 * x], r[2 * x + 1] = a * real - b * imaginary, a * imaginary + b * real
+
+
+def solve_spectrum(
+    of_t: Tensor, of_r: Tensor, transfer: Tensor, laplacian: Tensor, beta_t: Tensor, beta_r: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The spectra of u and of ``K u``, written over those of the right-hand side's two parts."""
+    of_t, of_r, width = of_t.contiguous(), of_r.contiguous(), of_t.shape[-1]
+    betas = (beta.view(-1, 1).expand(of_t.shape[:2]) for beta in (beta_t, beta_r))
+    transfer = transfer if len(transfer) == 1 else transfer.expand_as(of_t)
+    _solve(of_t.numel() // width, width, of_t, of_r, transfer, laplacian, *betas)
+    return of_t, of_r

@@ -59,7 +59,9 @@ def test_the_step_and_its_gradient(batch, channels, height, width, own_maps, war
     beta, t = (0.5 + torch.rand(batch, 1, 1, 1)).requires_grad_(), (Split(*splits[:2]), Split(*splits[2:]))
 
     def update():
-        from_t, _, *new = _update_t(u, t, None, guess + 0.5 if warm else None, Shrinkage(*maps, 3), beta, 1.6)
+        from_t, _, *new = _update_t(
+            u, t, None, guess + 0.5 if warm else None, Shrinkage(maps[0], maps[1:3], maps[3], 3), beta, 1.6
+        )
         return from_t, *new
 
     assert_paths_agree(update, [u, *splits, *maps, beta], 1e-3)

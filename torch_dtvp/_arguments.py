@@ -15,6 +15,7 @@ from ._noise.flat_blocks import white_level
 from ._observation import Measurements, Observation
 from ._settings import Settings
 from ._tensor_ops import safe_sqrt, weighted_mean
+from ._volume_arguments import check_volume
 from .operators import Blur, Operator, SpaceVaryingBlur
 from .operators._matrix import as_rows, check_linear
 
@@ -55,6 +56,8 @@ def check_call(call: Call, settings: Settings, always_values: bool) -> Checked:
         settings = replace(settings, mu=None)
     if call.operator is not None:
         check_operator(call.operator, call.kernel)
+        if settings.dims == 3:
+            raise ValueError("operator= serves pictures: with dims=3, pass the PSF as kernel=")
     check = _check_picture if call.operator is None or type(call.operator) is Blur else _check_measurements
     checked = check(call, settings, always_values)
     like = checked.data[0] if isinstance(checked.data, Observation) else checked.data[0][:, None, None]
@@ -68,6 +71,12 @@ def check_call(call: Call, settings: Settings, always_values: bool) -> Checked:
 
 def _check_picture(call: Call, settings: Settings, always_values: bool) -> Checked:
     kernel = call.kernel
+    if settings.dims == 3:
+        data, image = check_volume(
+            call.image, kernel, call.sigma, call.maps, call.mask, settings.periodic, always_values
+        )
+        _check_counts(data.image, data.sigma, data.weights(), settings, always_values or checks.is_readable(image))
+        return Checked(data, settings, tuple(image.shape[:-3]), checks.result_dtype(image))
     if isinstance(call.operator, Blur):
         kernel, settings = call.operator.kernel, replace(settings, boundary=call.operator.boundary)
     image, mask = checks.unmasked(call.image, call.mask)

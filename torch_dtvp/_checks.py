@@ -13,7 +13,7 @@ from torch import Tensor
 ArrayLike = Tensor | numpy.ndarray | Sequence[Any]
 Level = float | ArrayLike
 OUTLYING = 30.0  # a variance, over the harmonic mean
-VOLUMES = "3-D PSFs and volumes are not supported yet: restore the planes one by one, with the PSF's plane of focus"
+VOLUMES = "For a volume, pass dims=3 and a 3-D PSF"
 
 
 def is_transformed() -> bool:
@@ -96,16 +96,24 @@ def as_tensor(name: str, value: Any, like: Tensor | None = None, allow_complex: 
     return value if like is None else value.to(like.dtype).to(like.device)
 
 
-def channels_first(name: str, value: Any, channel_axis: int | None) -> Any:
-    """With that axis third from the end. Two axes have no channels, and a masked array stays one."""
+def channels_first(name: str, value: Any, channel_axis: int | None, dims: int = 2) -> Any:
+    """With that axis before those of space. A masked or a lazy array stays one."""
     if channel_axis is None or value is None or isinstance(value, str):
         return value
-    array = value if isinstance(value, numpy.ma.MaskedArray) else as_tensor(name, value)
-    if array.ndim < 3:
+    array = value if isinstance(value, numpy.ma.MaskedArray) or is_lazy(value) else as_tensor(name, value)
+    if array.ndim <= dims:
         return array
     if not isinstance(channel_axis, Integral) or not -array.ndim <= channel_axis < array.ndim:
         raise ValueError(f"channel_axis={channel_axis!r}: pass one of the {array.ndim} axes of {name}, such as -1")
-    return array.movedim(channel_axis, -3) if isinstance(array, Tensor) else numpy.moveaxis(array, channel_axis, -3)
+    return move_axis(array, channel_axis, -dims - 1)
+
+
+def move_axis(array: Any, source: int, target: int) -> Any:
+    return array.movedim(source, target) if isinstance(array, Tensor) else numpy.moveaxis(array, source, target)
+
+
+def is_lazy(image: object) -> bool:
+    return type(image).__module__.startswith("dask.array")
 
 
 def unmasked(image: ArrayLike, mask: ArrayLike | None) -> tuple[Tensor, ArrayLike | None]:

@@ -1,5 +1,6 @@
 """What was captured, and what is known about it."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -64,6 +65,11 @@ class Observation(NamedTuple):
             return self.weights()
         trust = (TRUSTED * self.precision).clamp_max(1)
         return trust if self.mask is None else trust * self.mask
+
+    def channels(self) -> Iterator[tuple[Tensor, Tensor | None]]:
+        """Each with its weights. One at a time takes a third of the memory."""
+        for index, plane in enumerate(self.image.split(1, 1)):
+            yield plane, None if self.mask is None else self.mask[:, index % self.mask.shape[1], None].to(plane.dtype)
 
     def only(self, mask: Tensor) -> "Observation":
         """With further pixels left out."""

@@ -25,7 +25,11 @@ class Layout(NamedTuple):
 
     def spread(self, tensor: Tensor, batch: int) -> Tensor:
         """Anything that broadcasts to the image, for the solver's items."""
-        return tensor.expand(batch, self.channels, -1, -1).flatten(0, 1)[:, None] if self.per_channel else tensor
+        return (
+            tensor.expand(batch, self.channels, *tensor.shape[2:]).flatten(0, 1)[:, None]
+            if self.per_channel
+            else tensor
+        )
 
     def gather(self, tensor: Tensor) -> Tensor:
         """The inverse of ``spread``."""
@@ -62,7 +66,7 @@ class Plan(NamedTuple):
     noise_multiplier: Tensor  # ``strength`` takes the noise for so many times its level
 
     # The maps
-    estimator: Literal["given", "network", "posterior", "likelihood", "tv"]
+    estimator: Literal["given", "network", "posterior", "likelihood", "trivariate", "tv"]
     likelihood: Likelihood | None
     rounds: int
     tv_pilot: int  # layers of TV whose result the first maps are fitted to
@@ -76,7 +80,7 @@ def make_plan(data: Observation | Measurements, settings: Settings, layers: int,
     layout, colour = _channels(data, settings)
     estimator, likelihood, rounds = _estimator(data, settings)
     photon_variance = settings.noise == "poisson" and preset.has_network
-    one = data[0].new_ones(data[0].shape[0], 1, 1, 1)
+    one = data[0].new_ones(data[0].shape[0], 1, *[1] * settings.dims)
     strength = settings.strength * one if data.strength is None else data.strength * one
     mu = None if settings.mu is None else one * (settings.mu if data.mu is None else data.mu)
     if inference:
@@ -113,6 +117,9 @@ def _channels(data: Observation | Measurements, settings: Settings) -> tuple[Lay
     if isinstance(data, Measurements):  # an operator may mix the channels, so they stay in one problem
         count = data.matrix.shape[1]
         return Layout(count, per_channel=False, opponent_items=False), settings.channels == "auto" and count == 3
+    if settings.dims == 3:  # the channels of a microscope show different things
+        count = data.image.shape[1]
+        return Layout(count, per_channel=count > 1, opponent_items=False), False
     count, has_network = data.image.shape[1], settings.preset.has_network
     # A change of colour basis commutes only with a blur and a mask that the channels share.
     colour = settings.channels == "auto" and count == 3 and (data.kernel is None or data.kernel.shape[1] == 1)
@@ -129,6 +136,8 @@ def _estimator(data: Observation | Measurements, settings: Settings) -> tuple[An
         return "given", None, 1
     if preset.has_network:
         return "network", None, preset.rounds
+    if settings.dims == 3 and settings.method == "ml":
+        return "trivariate", None, preset.rounds
     if preset.likelihood is None:
         return "tv", None, 1
     if isinstance(data, Measurements) and preset.posterior is not None:

@@ -86,3 +86,9 @@ PRESETS = {
     "tvp": _from_the_paper(Likelihood(None, PAPER_P_RANGE, directional=False, weighted=False)),
     "tvp-sv": _from_the_paper(Likelihood(7, PAPER_P_RANGE, directional=False)),
 }
+
+
+VOLUME_PRESETS = {
+    "ml": Preset(None, iterations=48, beta_t=1.0, beta_r=0.2, rounds=4, relaxation=1.6, tau=None, converge=False),
+    "tv": Preset(None, iterations=48, beta_t=1.0, beta_r=1.0, relaxation=1.6, tau=None, converge=False),
+}

@@ -8,21 +8,25 @@ from ._checks import ArrayLike
 from ._execution import compiled_if_asked, compiling
 from ._maps.maps import Maps, check_maps
 from ._prox.function import GLOBAL_SEARCH, prox
+from ._prox.trivariate import trivariate_prox
 from ._tensor_ops import gradient
+from ._volume_arguments import as_volumes
 
 
 def dtvp(image: ArrayLike, maps: Maps) -> Tensor:
     """``sum_i weight_i (g_i' inverse(Sigma_i) g_i)^(p_i / 2)`` over periodic forward differences g.
 
     Returns (B,) for a (B, C, H, W) image, else a scalar. Channels that share maps share the bracket.
+    With a volume's maps the image is (B, C, D, H, W).
     """
     image = checks.as_tensor("image", image)
-    batch = checks.as_batch(image, guess_layout=False)
+    is_volume = isinstance(maps, Maps) and maps.p.dim() == 5
+    batch = as_volumes("image", image).to(checks.working_dtype(image)) if is_volume else checks.as_batch(image, False)
     readable = checks.is_readable(batch)
     if readable:
         checks.check_finite(batch)
     value = check_maps(maps, batch, readable).penalty(gradient(batch)).flatten(1).sum(1)
-    return value if image.dim() == 4 else value[0]
+    return value if image.dim() == batch.dim() else value[0]
 
 
 def prox_dtvp(q: Tensor, maps: Maps, beta: Tensor | float, *, compile: bool | None = None) -> Tensor:
@@ -31,19 +35,19 @@ def prox_dtvp(q: Tensor, maps: Maps, beta: Tensor | float, *, compile: bool | No
     Differentiable twice, for q, beta and the maps.
 
     Args:
-        q: (B, C, 2, H, W), d/dx first. Channels that share maps share the bracket.
+        q: (B, C, 2, H, W) or (B, C, 3, D, H, W), d/dx first. Channels that share maps share the bracket.
         maps: with any p > 0.
         beta: a positive number, one for each item, or a tensor that broadcasts to (B, 1, H, W).
         compile: on a GPU, True passes it to ``torch.compile``.
     """
     checks.refuse_tracing("prox_dtvp")
     q = checks.as_tensor("q", q)
-    if q.dim() != 5 or q.shape[2] != 2 or q.numel() == 0:
-        raise ValueError(f"q has shape {tuple(q.shape)}: pass (B, C, 2, H, W), d/dx first")
+    if q.dim() not in (5, 6) or q.shape[2] != q.dim() - 3 or q.numel() == 0:
+        raise ValueError(f"q has shape {tuple(q.shape)}: pass (B, C, 2, H, W) or (B, C, 3, D, H, W), d/dx first")
     field, readable = q.to(checks.working_dtype(q)), checks.is_readable(q)
     fields = check_maps(maps, field[:, :, 0], readable)
     beta = field.new_full((), beta) if isinstance(beta, int | float) else checks.as_tensor("beta", beta, field)
-    beta = beta.view(-1, 1, 1, 1) if beta.dim() < 2 else beta[(None,) * (4 - beta.dim())]
+    beta = beta.view(-1, *[1] * (q.dim() - 2)) if beta.dim() < 2 else beta[(None,) * (q.dim() - 1 - beta.dim())]
     if not checks.broadcasts(beta.shape, field[:, :1, 0].shape):
         raise ValueError(f"beta has shape {tuple(beta.shape)}: pass a number, or one for each of the {len(q)} items")
     if readable:
@@ -52,7 +56,10 @@ def prox_dtvp(q: Tensor, maps: Maps, beta: Tensor | float, *, compile: bool | No
 
     shape = len(q), fields.p.shape[1], *q.shape[3:]
     log_k = fields.log_weight + fields.p.log() - beta.log()
-    p, a, b, log_k = (part.expand(shape) for part in (*fields[:3], log_k))
-    with compiling(compile):
-        t_x, t_y, _ = compiled_if_asked(prox, q)(field[:, :, 0], field[:, :, 1], p, a, b, log_k, None, GLOBAL_SEARCH)
-    return torch.stack([t_x, t_y], dim=2).to(checks.result_dtype(q))
+    p, *anisotropy, log_k = (part.expand(shape) for part in (*fields[:-1], log_k))
+    if q.dim() == 6:
+        t = trivariate_prox(field.unbind(2), p, anisotropy, log_k, GLOBAL_SEARCH)[0]
+    else:
+        with compiling(compile):
+            *t, _ = compiled_if_asked(prox, q)(*field.unbind(2), p, *anisotropy, log_k, None, GLOBAL_SEARCH)
+    return torch.stack(t, dim=2).to(checks.result_dtype(q))

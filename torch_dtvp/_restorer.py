@@ -37,6 +37,7 @@ class DTVpRestorer(Holder):
     Args:
         iterations: the number of layers; None takes the method's own, and 0 returns the pilot.
         method: the estimator of the maps: "ml", "learned", "tv", "paper", "tvp" or "tvp-sv".
+        dims: 3 for volumes, (B, C, D, H, W), with "ml" or "tv". Their channels are restored separately.
         boundary: "unknown", as a camera gives, or "periodic".
         kernel, operator, sigma: used when a call gives none.
             A tensor that requires a gradient keeps it, and a parameter becomes one of the layer's.
@@ -69,6 +70,7 @@ class DTVpRestorer(Holder):
         iterations: int | None = None,
         *,
         method: str = "ml",
+        dims: int = 2,
         boundary: str = "unknown",
         kernel: ArrayLike | None = None,
         operator: Operator | None = None,
@@ -114,6 +116,7 @@ class DTVpRestorer(Holder):
             detach_maps=detach_maps,
             checkpoint=checkpoint,
             compile=compile,
+            dims=dims,
         )
         self.log_betas = nn.Parameter(self.settings.initial_log_betas())
         self.layers = _new_layers(self.settings.layers)
@@ -360,7 +363,7 @@ def _uncropped(image: Tensor, call: Checked, margin: bool) -> Tensor:
         return image
     if call.settings.periodic:
         raise ValueError("margin=True, but a periodic image has none: pass boundary='unknown'")
-    kernel_size = (1, 1) if call.data.kernel is None else call.data.kernel.shape[2:]
+    kernel_size = (1,) * call.settings.dims if call.data.kernel is None else call.data.kernel.shape[2:]
     return around(image, call.data.image.shape[2:], kernel_size)
 
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from . import _checks as checks
-from ._presets import PRESETS, Preset
+from ._presets import PRESETS, VOLUME_PRESETS, Preset
 
 
 @dataclass(frozen=True)
@@ -35,9 +35,11 @@ class Settings:
     detach_maps: bool = False
     checkpoint: bool = False
     compile: bool | None = None
+    dims: int = 2
 
     def __post_init__(self) -> None:
         checks.check_choice("method", self.method, PRESETS)
+        self._check_dims()
         checks.check_boundary(self.boundary)
         checks.check_choice("channels", self.channels, ("auto", "joint", "separate"))
         if self.compile not in (None, True, False):
@@ -49,6 +51,14 @@ class Settings:
             checks.check_window(self.window)
             if self.preset.likelihood is None or self.preset.likelihood.window is None:
                 raise ValueError(f"window={self.window}: method={self.method!r} fits no windows, so leave it out")
+
+    def _check_dims(self) -> None:
+        if self.dims not in (2, 3):
+            raise ValueError(f"dims={self.dims!r}: pass 2 for pictures, or 3 for volumes")
+        if self.dims == 3 and self.method not in VOLUME_PRESETS:
+            raise ValueError(f"method={self.method!r} knows no volumes: with dims=3, choose 'ml' or 'tv'")
+        if self.dims == 3 and self.noise == "impulse":
+            raise ValueError("noise='impulse' knows no volumes: with dims=3, leave the outliers out by mask=")
 
     def _check_noise(self) -> None:
         checks.check_choice("noise", self.noise, ("gaussian", "poisson", "impulse"))
@@ -92,7 +102,7 @@ class Settings:
 
     @property
     def preset(self) -> Preset:
-        return PRESETS[self.method]
+        return (VOLUME_PRESETS if self.dims == 3 else PRESETS)[self.method]
 
     @property
     def layers(self) -> int:

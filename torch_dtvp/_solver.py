@@ -1,9 +1,9 @@
 """The whole method: measure the noise, make a pilot, and then estimate maps and iterate in turn."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -18,9 +18,11 @@ from ._admm.problem import Problem
 from ._admm.regulariser import Regulariser, total_variation
 from ._admm.statistics import GlobalStatistics
 from ._admm.step import State, initial_state
+from ._admm.volume_problem import volume_problem
 from ._execution import full_precision
 from ._maps.estimators import Fitted, Given, MapEstimator, Stronger
 from ._maps.posterior import PosteriorFitted
+from ._maps.trivariate import TrivariateFitted
 from ._noise.estimate import Noise
 from ._noise.measure import measure, without_impulses
 from ._observation import Measurements, Observation
@@ -49,13 +51,13 @@ class Solution(NamedTuple):
     def image(self, cropped: bool = True) -> Tensor:
         return self.problem.result(self.state.u, cropped)
 
-    def maps(self) -> tuple[Fields, Tensor]:
+    def maps(self) -> tuple[Any, Tensor]:
         """The last round's maps and their mu for each of the solver's items, in the user's units."""
         problem, regulariser, u = self.problem, self.regulariser, self.state.u
         assert regulariser is not None
         fields = regulariser.fields.in_unit(1 / problem.unit)
         fields = fields.each(lambda field: problem.system.crop(field.expand_as(u[:, : fields.p.shape[1]])))
-        return fields, self.state.mu[..., None, None] * regulariser.log_unit.exp() / problem.mu_unit
+        return fields, self.state.mu.view_as(problem.pilot.weight) * regulariser.log_unit.exp() / problem.mu_unit
 
 
 class Solver(NamedTuple):
@@ -67,6 +69,7 @@ class Solver(NamedTuple):
     extra_layers: int = 0  # the last layer is repeated so often
     modules: Sequence[nn.Module] = ()  # one for each row of betas, if their hooks are to fire
     keep_iterates: bool = False
+    report: Callable[[float], object] | None = None  # is told the share of the rounds that is done
 
     def plan(self, data: Observation | Measurements) -> Plan:
         return make_plan(data, self.settings, len(self.betas), self.inference)
@@ -85,7 +88,10 @@ class Solver(NamedTuple):
     ) -> Solution:
         """Restore a batch in one piece. A tile brings the statistics and the noise of its whole picture."""
         statistics = statistics or GlobalStatistics()
-        if isinstance(data, Observation):
+        if isinstance(data, Observation) and self.settings.dims == 3:
+            plan = self.plan(data)
+            problem = volume_problem(data, self.settings, plan, statistics)
+        elif isinstance(data, Observation):
             data, noise = self.measure(data) if noise is None else (data, noise)
             plan = self.plan(data)
             problem = blur_problem(data, noise, self.settings, plan, statistics)
@@ -102,6 +108,8 @@ class Solver(NamedTuple):
             regulariser = normalised(estimator(problem, guide, solution.regulariser, record), problem, guide, record)
             solution = self._iterate(solution, regulariser, betas, plan, record, is_last)
             guide = solution.state
+            if self.report is not None:
+                self.report((index + 1) / plan.rounds)
         return solution
 
     def _estimator(self, problem: Problem, plan: Plan, maps: Fields | None) -> MapEstimator:
@@ -112,9 +120,11 @@ class Solver(NamedTuple):
             return Given(Regulariser(on_grid.in_unit(problem.unit), GLOBAL_SEARCH))
         if self.network is not None:
             return Stronger(self.network, plan.layout.spread(plan.strength, plan.strength.shape[0]))
+        if plan.estimator == "trivariate":
+            return TrivariateFitted(self.settings.tau is None, self.settings.detach_maps)
         if plan.likelihood is None:
             channels = problem.pilot.u.shape[1] if self.settings.channels == "separate" else 1
-            return Given(total_variation(problem.unit.log().expand(-1, channels, 1, 1)))
+            return Given(total_variation(problem.unit.log().repeat_interleave(channels, 1)))
         if plan.estimator == "posterior":
             return PosteriorFitted(plan.likelihood, sets_strength=self.settings.tau is None)
         return Fitted(plan.likelihood)

@@ -4,20 +4,22 @@ A shape's parameters may be tensors, which get gradients. One value for each ite
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from . import _checks as checks
-from ._checks import VOLUMES, ArrayLike, check_count, check_positive
-from ._kernels import shapes
+from ._checks import ArrayLike, check_count, check_positive
+from ._kernels import beads, microscope, shapes
 from ._kernels.psf import looks_like_volume, mend
 from ._maps.maps import broadcast_together
 
-__all__ = ["disk", "gaussian", "motion", "prepare"]
+__all__ = ["confocal", "disk", "gaussian", "motion", "prepare", "widefield"]
 
 
 def _shape(make: Callable[..., Tensor], **parameters: float | Tensor) -> Tensor:
@@ -62,19 +64,90 @@ def motion(length: float | Tensor, angle: float | Tensor = 0.0) -> Tensor:
     return _shape(shapes.motion, length=length, angle=angle)
 
 
-def prepare(psf: ArrayLike) -> Tensor:
+def _check_voxel(name: str, voxel: Sequence[float] | None) -> Sequence[float]:
+    if voxel is None or np.shape(voxel) != (3,) or not all(0 < size < math.inf for size in voxel):
+        raise ValueError(f"{name}={voxel!r}: pass a voxel's three sizes in micrometres, as (z, y, x)")
+    return voxel
+
+
+def _microscope(na: float, wavelength: float, index: float, voxel: Sequence[float], confocal: Any = None) -> Tensor:
+    for name, value in (("na", na), ("wavelength", wavelength), ("index", index)):
+        check_positive(name, value)
+    if na >= index:
+        raise ValueError(f"na={na} is not under index={index}: pass that of the immersion, such as 1.515 for oil")
+    if not 200 <= wavelength <= 2000:
+        raise ValueError(f"wavelength={wavelength}: pass it in nanometres, such as 520")
+    psf = torch.from_numpy(microscope.computed(na, wavelength, index, _check_voxel("voxel", voxel), confocal))
+    return (psf / psf.sum()).float()
+
+
+def widefield(na: float, wavelength: float, index: float, voxel: Sequence[float]) -> Tensor:
+    """The (d, h, w) PSF of a widefield microscope with no aberration. It needs the extra ``psf``.
+
+    Args:
+        na: the objective's numerical aperture.
+        wavelength: of the emitted light, in nanometres.
+        index: the refractive index of the immersion and of the sample.
+        voxel: its (z, y, x) size in micrometres.
+    """
+    return _microscope(na, wavelength, index, voxel)
+
+
+def confocal(
+    na: float,
+    wavelength: float,
+    index: float,
+    voxel: Sequence[float],
+    *,
+    excitation: float | None = None,
+    pinhole: float = 1.0,
+) -> Tensor:
+    """The same for a confocal one. ``pinhole`` is in Airy units; ``excitation`` is 0.93 wavelengths unless given."""
+    check_positive("pinhole", pinhole)
+    check_positive("excitation", excitation or wavelength)
+    return _microscope(na, wavelength, index, voxel, (excitation or 0.93 * wavelength, pinhole))
+
+
+def _prepared_volumes(
+    values: np.ndarray, voxel: Sequence[float] | None, new_voxel: Sequence[float] | None
+) -> np.ndarray:
+    sizes = (
+        None
+        if voxel is None and new_voxel is None
+        else (_check_voxel("voxel", voxel), _check_voxel("new_voxel", new_voxel))
+    )
+    volumes = [beads.distilled(volume)[0] for volume in values.reshape(-1, *values.shape[-3:])]
+    stack = beads.stacked(volumes if sizes is None else [beads.resampled(volume, *sizes) for volume in volumes])
+    return stack if values.ndim == 4 else stack[0]
+
+
+def prepare(
+    psf: ArrayLike,
+    *,
+    dims: int | None = None,
+    voxel: Sequence[float] | None = None,
+    new_voxel: Sequence[float] | None = None,
+) -> Tensor:
     """Make a kernel of a measured point spread function: (h, w), or (C, h, w) with one for each channel.
 
     Its background and the noise around it are removed, and it is centred, cropped and scaled to sum to one.
     An origin in the corner is moved to the centre. A clean kernel is only scaled.
+
+    Args:
+        dims: 3 for a stack of one bead or of a field of beads, (d, h, w) or (C, d, h, w), whose single beads are
+            averaged. None takes planes that pass through a focus for such a stack.
+        voxel, new_voxel: the (z, y, x) sizes of its voxels, and those to which it is resampled.
     """
     given = checks.as_tensor("psf", psf).detach()
-    if given.dim() not in (2, 3) or given.numel() == 0:
-        raise ValueError(f"psf has shape {tuple(given.shape)}: pass (h, w), or (C, h, w) with one for each channel")
+    if dims not in (None, 2, 3):
+        raise ValueError(f"dims={dims!r}: pass 2, 3 or None")
+    if given.dim() not in {None: (2, 3, 4), 2: (2, 3), 3: (3, 4)}[dims] or given.numel() == 0:
+        raise ValueError(f"psf has shape {tuple(given.shape)}: pass (h, w) or (d, h, w), or one for each channel")
     checks.require(given.isfinite(), "psf", given, "pass finite values")
     planes = given.cpu().double().reshape(-1, *given.shape[-2:]).numpy()
-    if looks_like_volume(planes):
-        raise ValueError(f"psf has shape {tuple(given.shape)}, and passes through a focus. {VOLUMES}")
+    if dims == 3 or given.dim() == 4 or voxel or new_voxel or (dims is None and looks_like_volume(planes)):
+        volumes = torch.from_numpy(_prepared_volumes(planes.reshape(given.shape), voxel, new_voxel))
+        return volumes.to(checks.result_dtype(given)).to(given.device)
     mended = torch.from_numpy(mend(planes)[0])
     total = checks.kernel_sums("psf", mended)
     kernel = mended / torch.where((total - 1).abs() < 1e-6, 1, total)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import torch
 from matplotlib.axes import Axes
 from matplotlib.collections import EllipseCollection
 from matplotlib.figure import Figure
@@ -14,6 +15,7 @@ from . import _checks as checks
 from ._checks import ArrayLike
 from ._maps.maps import Maps, check_maps, to_maps
 from ._prox.fields import Fields
+from ._volume_arguments import as_volumes
 
 __all__ = ["plot_maps"]
 
@@ -24,8 +26,13 @@ def plot_maps(maps: Maps, image: ArrayLike, item: int = 0) -> Figure:
     """The image, its anisotropy ellipses, and p, e1, theta and the scale, for one batch item.
 
     An ellipse is a level curve of the gradient's density, so it is long across an edge. Where channels
-    have their own maps, those of the first (the luminance) are drawn.
+    have their own maps, those of the first (the luminance) are drawn. Of a volume, a slice across the axis and
+    one along it are drawn.
     """
+    if isinstance(maps, Maps) and maps.p.dim() == 5:
+        return _plot_volume_maps(
+            maps, as_volumes("image", checks.as_tensor("image", image)).detach().cpu().float(), item
+        )
     batch = checks.as_batch(checks.as_tensor("image", image)).detach().cpu()
     fields = check_maps(maps, batch, values=True)
     if not -len(batch) <= item < len(batch):
@@ -43,6 +50,32 @@ def _draw_image(axes: Axes, image: Tensor, title: str, limits: tuple[float, floa
     axes.imshow(shown.movedim(0, -1) if len(shown) == 3 else shown.mean(0), cmap="gray", vmin=0, vmax=1)
     axes.set_title(title)
     axes.set_axis_off()
+
+
+def _busiest(volume: Tensor) -> tuple[int, int]:
+    """The plane and the row of a (C, D, H, W) volume that vary most."""
+    return int(volume.var((0, 2, 3), correction=0).argmax()), int(volume.var((0, 1, 3), correction=0).argmax())
+
+
+def _draw_slices(axes: Sequence[Axes], volume: Tensor, at: tuple[int, int], title: str) -> None:
+    slices = volume[:, at[0]].float(), volume[:, :, at[1]].float()
+    low, high = np.percentile(torch.cat([each.flatten() for each in slices]), (0.1, 99.9))
+    for panel, values, where in zip(axes, slices, (f"z = {at[0]}", f"y = {at[1]}"), strict=True):
+        _draw_image(panel, values, f"{title}, {where}", (low, high))
+
+
+def _plot_volume_maps(maps: Maps, batch: Tensor, item: int) -> Figure:
+    fields = check_maps(maps, batch, values=True).each(lambda field: field.detach().expand_as(batch)[item, :1])
+    at, figure = _busiest(batch[item]), Figure(figsize=(16, 7), layout="constrained")
+    shown = {
+        "image": batch[item],
+        "log weight": fields.log_weight,
+        "Sigma xx": fields.xx,
+        "Sigma zz": -fields.xx - fields.yy,
+    }
+    for axes, (title, volume) in zip(figure.subplots(2, 4, height_ratios=(2, 1)).T, shown.items(), strict=True):
+        _draw_slices(axes, volume, at, title)
+    return figure
 
 
 def _draw_ellipses(axes: Axes, e1: np.ndarray, degrees: np.ndarray) -> None:

@@ -10,7 +10,6 @@ from astropy.io import fits
 from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image
-from scipy import ndimage
 
 from torch_dtvp import io, kernels, restore
 from torch_dtvp._cli.kernel_argument import load_kernel
@@ -95,21 +94,6 @@ def test_each_channel_gets_its_own_psf(hyperstack):
 def test_a_tinted_picture_of_one_blur_is_one_kernel():
     Image.fromarray((1000 * STREAK[..., None].numpy() * [0, 1, 0.5]).astype(np.uint8)).save("k.png")
     np.testing.assert_allclose(load_kernel("k.png")[0], STREAK, atol=1e-7)
-
-
-def test_volumes_are_called_unsupported(capsys):
-    point = np.zeros((7, 9, 9))
-    point[3, 4, 4] = 1
-    psf, stack = ndimage.gaussian_filter(point, 1.2), BLURRED[:24, :24].expand(7, -1, -1)
-    with pytest.warns(UserWarning, match="volumes are not supported"):
-        restore(stack, psf, iterations=2)
-    for call in (lambda: restore(stack[:5], psf), lambda: restore(stack[None, None]), lambda: kernels.prepare(psf)):
-        with pytest.raises(ValueError, match="volumes are not supported"):
-            call()
-    io.write("in.tif", stack[:, None])
-    io.write("psf.tif", psf[:, None])
-    assert main(["restore", "in.tif", "-o", "out.tif", "--kernel", "psf.tif"]) == 2
-    assert "volumes are not supported" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(

@@ -38,7 +38,7 @@ def blur_radius(
         # No image can absorb the noise that the blur cannot have made, so the strength scales only the rest.
         energy = share * filled * (freedom + (1 - freedom) / noise_multiplier**2)
         return tau * (values * energy.mean(1).flatten(1)).sqrt()
-    left = found if mask is None else (mask * grid.inverse(rejected * spectrum).square()).mean((1, 2, 3), keepdim=True)
+    left = found if mask is None else ops.weighted_mean(mask * grid.inverse(rejected * spectrum).square(), None)
     energy = left + EXTRA_DISCREPANCY * share * freedom * filled.clamp_max(1)
     return (values * energy.mean(1).flatten(1)).clamp_min(1e-6).sqrt()
 

@@ -5,13 +5,14 @@ from torch import Tensor
 
 from .. import _tensor_ops as ops
 from .._prox.fields import Fields
+from .._prox.trivariate import QUADRATIC, VolumeFields
 from .problem import Problem
 from .regulariser import Regulariser
 from .statistics import GlobalStatistics
 from .step import Penalties, State
 
 
-def _log_curvature(fields: Fields, problem: Problem, u: Tensor) -> Tensor:
+def _log_curvature(fields: Fields | VolumeFields, problem: Problem, u: Tensor) -> Tensor:
     """The mean logarithm of the regulariser's curvature at a gradient typical of u."""
     energy = ops.gradient(u).square().sum((1, 2))[:, None]
     mask = torch.ones_like(energy) if problem.mask is None else problem.mask.amax(1, keepdim=True)
@@ -23,6 +24,8 @@ def _log_curvature(fields: Fields, problem: Problem, u: Tensor) -> Tensor:
 def normalised(regulariser: Regulariser, problem: Problem, guide: State, record: GlobalStatistics) -> Regulariser:
     """With its typical curvature as its unit, so that one pair of betas serves all images."""
     if regulariser.beta_factors is not None:  # it was made relative to the pilot's
+        return regulariser._replace(log_unit=problem.pilot.weight.log())
+    if regulariser.newton_steps == QUADRATIC:  # likewise
         return regulariser._replace(log_unit=problem.pilot.weight.log())
     log_unit = record.once("curvature", lambda: _log_curvature(regulariser.fields, problem, guide.u))
     return regulariser._replace(log_unit=log_unit)

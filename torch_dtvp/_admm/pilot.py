@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from .._execution import native_loops
 from .._plan import Plan
 from .._tensor_ops import (
     from_opponent,
@@ -41,12 +42,13 @@ def sure_smoothing(periodogram: Tensor, power: Tensor, laplacian: Tensor, grid: 
     floor = spectral_mean(stopped * periodogram, grid.shape) / (spectral_mean(stopped, grid.shape) + 0.03)
     periodogram = periodogram / floor.clamp_min(1)
     weights = multiplicity(grid.shape, power) / math.prod(grid.shape)
+    axes = tuple(range(2, periodogram.dim()))
     weighted, passing = weights * periodogram, power / (laplacian + 1e-12)
 
     def risk(index: Tensor | int) -> Tensor:
         smoothing = math.e ** (_LOWEST_LOG_SMOOTHING + _SPACING * index)
         rejected = smoothing / (passing + smoothing)
-        terms = (rejected * torch.addcmul(-2 * weights, rejected, weighted)).sum((2, 3), keepdim=True)
+        terms = (rejected * torch.addcmul(-2 * weights, rejected, weighted)).sum(axes, keepdim=True)
         return terms if grid.colour else terms.mean(1, keepdim=True)
 
     with torch.no_grad():
@@ -76,19 +78,28 @@ def fill_missing(
         return grid.inverse(rejection * grid.transform(values))
 
     def dot(first: Tensor, second: Tensor) -> Tensor:
-        return (first * second).sum((1, 2, 3) if grid.colour else (2, 3), keepdim=True)
+        return (first * second).sum(tuple(range(1 if grid.colour else 2, first.dim())), keepdim=True)
 
     pull = 0 if observed is None else mask / (missing + 1e-6) * (observed - image)
     direction = residual = pull - rejected(image)
     size = dot(residual, missing * residual)  # ``missing`` is the preconditioner
     negligible = 1e-10 * size + 1e-15  # once converged, steps fade out and never divide zero by zero
+    move, native = (
+        missing * direction,
+        None if grid.colour or observed is not None else native_loops(image, residual, mask),
+    )
+    if native:
+        image, move, residual = (each.clone(memory_format=torch.contiguous_format) for each in (image, move, residual))
     for index in range(steps if isinstance(steps, int) else int(steps.max())):
-        move = missing * direction
         response = rejected(move) if observed is None else rejected(move).addcmul(mask, direction)
         step = (index < steps) * size / (dot(move, response).abs() + negligible)
+        if native:
+            size = native.fill_step(image, move, residual, response, missing, step, size + negligible)
+            continue
         image, residual = image.addcmul(step, move), residual.addcmul(step, response, value=-1)
         size, previous = dot(residual, missing * residual), size
         direction = residual.addcmul(size / (previous + negligible), direction)
+        move = missing * direction
     return image
 
 
@@ -129,10 +140,11 @@ def fit_blur_pilot(
         # SURE takes the seams of a crude fill for fine detail, so choose and fill in turn.
         image = shepard_fill(image, mask)
         known = statistics.get("pilot_weights")
-        rough = by_sure(image) if known is None else known
-        image = fill_missing(
-            image, mask, hat_matrix(power, laplacian, FIRST_FILL * rough), grid, steps(rough), observed
-        )
+        if known is None or plan.effort.fill_steps:  # a tile knows its weight, and its halo is thrown away
+            rough = by_sure(image) if known is None else known
+            image = fill_missing(
+                image, mask, hat_matrix(power, laplacian, FIRST_FILL * rough), grid, steps(rough), observed
+            )
     smoothings = statistics.once("pilot_weights", lambda: by_sure(image))
 
     smoothing, gains = _equalised(smoothings, LEAST_GAIN)

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from .. import _tensor_ops as ops
@@ -19,6 +20,13 @@ class Pilot(NamedTuple):
     u: Tensor
     residual: Tensor
     weight: Tensor  # (B, 1, 1, 1)
+
+
+class LowerBound(NamedTuple):
+    """``u >= least``."""
+
+    least: Tensor
+    penalty: Tensor  # of its split, over beta_t
 
 
 class Problem(NamedTuple):
@@ -44,6 +52,8 @@ class Problem(NamedTuple):
     mask: Tensor | None = None  # of the observed pixels, on the grid
     local: Tensor | None = None  # the noise's variance at each pixel, where it is not even
     inpainting: bool = False
+    freedom: Tensor = torch.ones(())  # the share of the unknowns that the data determine
+    bound: LowerBound | None = None
 
     def differences(self, u: Tensor) -> tuple[Tensor, ...]:
         return ops.within(ops.differences(u), self.system.interior)
@@ -63,4 +73,6 @@ class Problem(NamedTuple):
     def result(self, u: Tensor, cropped: bool = True) -> Tensor:
         """What the user gets: without the margin, and with no negative count of photons."""
         image = self.system.crop(self.image(u)).contiguous() if cropped else self.image(u)
-        return image if self.noise.black_level is None else at_least(image, self.noise.black_level)
+        if self.noise.black_level is None:
+            return image
+        return at_least(image, self.noise.black_level) if self.bound is None else image.maximum(self.noise.black_level)

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..io._kernel import check_kernel_name, write_kernel
+from ..io._kernel import check_kernel_name, write_kernel, write_psf
 from .batch import Task
 
 
@@ -14,7 +14,7 @@ def wanted(args: argparse.Namespace) -> bool:
     return args.save_kernel is not None or args.compare is not None
 
 
-def check(args: argparse.Namespace, tasks: list[Task], kernel: np.ndarray | str | None) -> None:
+def check(args: argparse.Namespace, tasks: list[Task], kernel: np.ndarray | str | None, dims: int) -> None:
     """Before any work is done."""
     from .figures import check_figure_path, check_free  # Matplotlib is slow to import
 
@@ -27,6 +27,8 @@ def check(args: argparse.Namespace, tasks: list[Task], kernel: np.ndarray | str 
     if args.save_kernel is not None:
         if args.kernel is None:
             raise ValueError("--save-kernel has no kernel to save: add --kernel auto")
+        if dims == 3 and args.save_kernel.suffix.lower() not in (".tif", ".tiff"):
+            raise ValueError(f"--save-kernel {args.save_kernel}: end a 3-D PSF's name in .tif")
         check_kernel_name(args.save_kernel, isinstance(kernel, np.ndarray) and kernel.ndim == 3)
         check_free(args.save_kernel, may_exist)
     if args.compare is not None:
@@ -44,4 +46,16 @@ def write(args: argparse.Namespace, before: np.ndarray, after: np.ndarray, kerne
             comparison(next(images), next(images), kernel.reshape(-1, *kernel.shape[-2:]).mean(0)),
             args.compare,
             args.overwrite,
+        )
+
+
+def write_for_volume(args: argparse.Namespace, before: np.ndarray, after: np.ndarray, psfs: np.ndarray | None) -> None:
+    from .figures import save_figure, volume_comparison
+
+    if args.save_kernel is not None and psfs is not None:
+        write_psf(args.save_kernel, psfs, args.overwrite)
+    if args.compare is not None:
+        old, new = (torch.from_numpy(np.ma.getdata(volume)).float().nan_to_num(0, 0, 0) for volume in (before, after))
+        save_figure(
+            volume_comparison(old, new, None if psfs is None else torch.tensor(psfs[:1])), args.compare, args.overwrite
         )

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
 from .._storage import atomic_output
-from ..plot import _draw_image
+from ..plot import _busiest, _draw_image, _draw_slices
 
 LARGEST_DRAWN = 1600  # pixels a side
 FORMATS = ".png", ".jpg", ".jpeg", ".pdf", ".svg"
@@ -39,4 +39,15 @@ def comparison(before: Tensor, after: Tensor, kernel: Tensor) -> Figure:
     _draw_image(axes[0], before, "before", limits)
     _draw_image(axes[1], after, "after", limits)
     _draw_image(axes[2], kernel.cpu()[None], "kernel, {} x {}".format(*kernel.shape), (0, float(kernel.max())))
+    return figure
+
+
+def volume_comparison(before: Tensor, after: Tensor, psf: Tensor | None) -> Figure:
+    """Slices of (C, D, H, W) volumes, each on its own scale of brightness, since deblurring makes points far brighter."""
+    shown = {"before": before, "after": after} | ({} if psf is None else {"root of the PSF": psf.clamp_min(0).sqrt()})
+    figure = Figure(figsize=(5 * len(shown), 8), layout="constrained")
+    for axes, (title, volume) in zip(
+        figure.subplots(2, len(shown), height_ratios=(2, 1)).T, shown.items(), strict=True
+    ):
+        _draw_slices(axes, volume, _busiest(after if volume is before else volume), title)
     return figure

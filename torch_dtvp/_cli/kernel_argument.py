@@ -6,7 +6,8 @@ import numpy as np
 import torch
 
 from .. import kernels
-from .._checks import VOLUMES, kernel_sums
+from .._checks import kernel_sums
+from .._kernels import beads
 from .._kernels.psf import cropped, mend
 from .._kernels.shapes import SHAPES
 from ..io._kernel import kernel_in
@@ -30,26 +31,36 @@ def _from_formula(name: str, parameters: str) -> np.ndarray:
     return make(*numbers).double().numpy()
 
 
-def _from_file(path: Path, prepare: bool) -> tuple[np.ndarray, list[str]]:
+def _from_file(path: Path, prepare: bool, dims: int | None) -> tuple[np.ndarray, list[str]]:
     if not path.is_file():
         raise ValueError(f"there is no such file: pass {KERNEL_HELP}")
-    kernel = kernel_in(path)
+    kernel, dims = kernel_in(path, dims)
     if not np.isfinite(kernel).all():
         raise ValueError("it holds NaN or infinite values: replace them")
     if not prepare:
         return kernel, []
+    if dims == 3:
+        volumes, done = zip(*map(beads.distilled, kernel), strict=True)
+        return beads.stacked(volumes), list(dict.fromkeys(remedy for each in done for remedy in each))
     mended, remedies = mend(kernel.reshape(-1, *kernel.shape[-2:]))
     return mended if kernel.ndim == 3 else mended[0], remedies
 
 
-def load_kernel(text: str, prepare: bool = True) -> tuple[np.ndarray, list[str]]:
-    """A kernel that sums to one, as it lies on the upright image, and what was done to a file's."""
+def load_kernel(text: str, prepare: bool = True, dims: int | None = None) -> tuple[np.ndarray, list[str]]:
+    """A kernel that sums to one, as it lies on the upright image, and what was done to a file's.
+
+    A volume's has four axes, and the solver scales it.
+    """
     name, colon, parameters = text.partition(":")
     try:
         is_formula = colon and name.lower() in SHAPES
         kernel, remedies = (
-            (_from_formula(name.lower(), parameters), []) if is_formula else _from_file(Path(text), prepare)
+            (_from_formula(name.lower(), parameters), []) if is_formula else _from_file(Path(text), prepare, dims)
         )
+        if kernel.ndim == 4:
+            return kernel, remedies
+        if dims == 3:
+            raise ValueError("with --dims 3, pass a stack, widefield or confocal")
         total = kernel_sums("it", torch.from_numpy(kernel.copy())).numpy()
     except ValueError as error:
         raise ValueError(f"--kernel {text}: {error}") from error
@@ -69,4 +80,6 @@ def kernel_for(page: Page, pages: list[Page], kernel: np.ndarray, may_crop: bool
         return planes.mean(0)
     if len(planes) == len(pages) and "Z" not in page.position:
         return planes[next(index for index, each in enumerate(pages) if each is page)]
-    raise ValueError(f"--kernel has {len(planes)} channels and this file has {page.shape[0]}: match them. {VOLUMES}")
+    raise ValueError(
+        f"--kernel has {len(planes)} channels and this file has {page.shape[0]}: match them, or add --dims 3 for a volume"
+    )

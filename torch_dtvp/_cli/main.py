@@ -10,8 +10,13 @@ from importlib import import_module
 from pathlib import Path
 
 METHODS = "ml", "learned", "tv", "paper", "tvp", "tvp-sv"
+MICROSCOPES = "widefield", "confocal"
 KERNEL_HELP = "gaussian:STD, motion:LENGTH,ANGLE, disk:RADIUS, an image, a .npy or a text table"
 AUTO_HELP = "auto to estimate it, or gaussian:auto, disk:auto or motion:auto to estimate it within that shape"
+
+
+def numbers(text: str) -> tuple[float, ...]:
+    return tuple(float(part) for part in text.split(","))
 
 
 def _add_problem_arguments(parser: argparse.ArgumentParser, methods: tuple[str, ...]) -> None:
@@ -33,6 +38,17 @@ def _add_problem_arguments(parser: argparse.ArgumentParser, methods: tuple[str, 
     parser.add_argument("--offset", type=float, default=0.0, help="for poisson: the value of no light")
     parser.add_argument("--read-noise", type=float, help="for poisson: in file units (default: measured if need be)")
     parser.add_argument("--mask", type=Path, help="an image or .npy that is not zero where a pixel was observed")
+    volumes = parser.add_argument_group(
+        "volumes", "A 3-D PSF, --kernel widefield or --kernel confocal implies --dims 3."
+    )
+    volumes.add_argument("--dims", type=int, choices=(2, 3), help="3 takes a stack for a volume")
+    volumes.add_argument("--na", type=float, help="numerical aperture (default, as for the next three: the file's)")
+    volumes.add_argument("--index", type=float, help="refractive index of the immersion")
+    volumes.add_argument(
+        "--wavelength", type=numbers, metavar="NM[,NM]", help="of the emission, or one for each channel"
+    )
+    volumes.add_argument("--voxel", type=numbers, metavar="Z,Y,X", help="its size in micrometres")
+    volumes.add_argument("--pinhole", type=float, default=1.0, help="for confocal: in Airy units (default: 1)")
     parser.add_argument("--device", default="auto", help="cpu, cuda, cuda:1, ... (default: a GPU if there is one)")
     parser.add_argument(
         "--compile",

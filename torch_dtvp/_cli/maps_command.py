@@ -2,13 +2,46 @@
 
 import argparse
 
+import torch
+from torch import Tensor
+
 from .._pipeline.blind import AUTOMATIC, estimate_kernel
+from .._restoration import Restoration
 from .._restorer import DTVpRestorer
+from ..io import _formats
+from ..io._stacks import stacks_in
 from ..plot import plot_maps
+from . import volumes
 from .figures import check_figure_path, check_free, save_figure
 from .request import Request, printed_warnings, read_named
 
 MAPS_PIXEL_LIMIT = 16_000_000  # maps are found in one piece
+
+
+def _solve_picture(request: Request, args: argparse.Namespace) -> Restoration:
+    page = read_named("IMAGE", args.image, args.max_pixels)
+    (image, mask), restorer = request.image(page), DTVpRestorer(**request.options_for(page)).to(request.device)
+    _check_size(image, args)
+    kernel = request.kernel_for(page, [page])
+    if isinstance(kernel, str):
+        kernel = estimate_kernel(page.image(), shape=AUTOMATIC[kernel]).numpy()
+    # The last round's maps are fixed before its first iteration.
+    return restorer.solve(image, kernel, request.sigma, mask=mask, max_iterations=1)
+
+
+def _solve_volume(request: Request, args: argparse.Namespace) -> Restoration:
+    """The first in the file."""
+    pages = _formats.read(args.image, args.max_pixels)
+    stacks = stacks_in(pages, args.image)
+    psfs, _ = volumes.psfs_for(args.image, volumes.count_channels(stacks, pages), request, args)
+    call = volumes.call_for(stacks[0], pages, psfs, request)
+    _check_size(torch.as_tensor(call.image), args)
+    return DTVpRestorer(**request.options).solve(*call[:3], mask=call.mask, max_iterations=1)
+
+
+def _check_size(image: Tensor, args: argparse.Namespace) -> None:
+    if image[0].numel() > MAPS_PIXEL_LIMIT:
+        raise ValueError(f"{args.image} has over {MAPS_PIXEL_LIMIT:,} pixels, too many to draw: pass a crop")
 
 
 def run(args: argparse.Namespace) -> int:
@@ -20,15 +53,7 @@ def run(args: argparse.Namespace) -> int:
     with printed_warnings():
         request = Request(args)
         request.announce()
-        page = read_named("IMAGE", args.image, args.max_pixels)
-        (image, mask), restorer = request.image(page), DTVpRestorer(**request.options_for(page)).to(request.device)
-        if image[0].numel() > MAPS_PIXEL_LIMIT:
-            raise ValueError(f"{args.image} has over {MAPS_PIXEL_LIMIT:,} pixels, too many to draw: pass a crop")
-        kernel = request.kernel_for(page, [page])
-        if isinstance(kernel, str):
-            kernel = estimate_kernel(page.image(), shape=AUTOMATIC[kernel]).numpy()
-        # The last round's maps are fixed before its first iteration.
-        result = restorer.solve(image, kernel, request.sigma, mask=mask, max_iterations=1)
+        result = (_solve_volume if request.dims == 3 else _solve_picture)(request, args)
     save_figure(plot_maps(result.maps, result.image), args.output, args.overwrite)
     print(f"wrote {args.output}")
     if args.save is not None:

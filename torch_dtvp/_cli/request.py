@@ -19,7 +19,9 @@ from .._pipeline.blind import AUTOMATIC
 from .._pipeline.pipeline import Pipeline
 from ..io import _formats
 from ..io._page import Page
+from ..io._stacks import stacks_in
 from .kernel_argument import kernel_for, load_kernel
+from .main import MICROSCOPES
 
 
 @contextmanager
@@ -81,16 +83,29 @@ class Request:
         self.kernel: np.ndarray | str | None = None
         self.remedies: list[str] = []
         self.prepare_kernel: bool = args.prepare_kernel
-        if args.kernel is not None and args.kernel.lower() in AUTOMATIC and not Path(args.kernel).is_file():
+        if (
+            args.kernel is not None
+            and args.kernel.lower() in (*AUTOMATIC, *MICROSCOPES)
+            and not Path(args.kernel).is_file()
+        ):
             self.kernel = args.kernel.lower()
         elif args.kernel is not None:
-            self.kernel, self.remedies = load_kernel(args.kernel, args.prepare_kernel)
+            self.kernel, self.remedies = load_kernel(args.kernel, args.prepare_kernel, args.dims)
+        is_3d = self.kernel in MICROSCOPES if isinstance(self.kernel, str) else np.ndim(self.kernel) == 4  # type: ignore[arg-type]
+        self.dims: int = args.dims or (3 if is_3d else 2)
+        if self.kernel is not None and is_3d != (self.dims == 3):
+            raise ValueError(
+                f"--kernel {args.kernel} does not serve --dims {self.dims}: pass another, or leave --dims out"
+            )
         self.mask = None
-        if args.mask is not None:
+        if args.mask is not None and self.dims == 3:
+            pages = _formats.read(args.mask, args.max_pixels)
+            self.mask = np.ma.getdata(stacks_in(pages, args.mask)[0].volume(pages))[0] != 0
+        elif args.mask is not None:
             mask = np.ma.getdata(read_named("--mask", args.mask, args.max_pixels).image()) != 0
             self.mask = mask[0] if (mask == mask[:1]).all() else mask
         names = "method", "boundary", "noise", "gain", "offset", "read_noise", "strength", "compile"
-        self.options: dict[str, Any] = {name: getattr(args, name) for name in names}
+        self.options: dict[str, Any] = {name: getattr(args, name) for name in names} | {"dims": self.dims}
         Pipeline(**self.options)  # a mistake in them stops the command before any file is read
 
     def announce(self) -> None:

@@ -6,6 +6,7 @@ import re
 import sys
 import time
 import warnings
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,7 +21,8 @@ from .._pipeline.progress import Meter, metered
 from ..io import _formats
 from ..io._clipping import clipping
 from ..io._page import Page
-from . import extras
+from ..io._stacks import stacks_in
+from . import extras, volumes
 from .batch import Task, left_out, plan
 from .ranks import ranks
 from .request import Request, collected_warnings, printed_warnings
@@ -58,6 +60,45 @@ def _restore_page(
     return outcome._replace(page=page.with_image(restored, filled))
 
 
+def _restore_volumes(
+    task: Task, pages: list[Page], request: Request, maps: Maps | None, args: argparse.Namespace, meter: Meter
+) -> tuple[list[_Outcome], Callable[[], None]]:
+    """Each page's outcome, and a function that writes the extras, of the first volume."""
+    stacks, outcomes = stacks_in(pages, task.source), [_Outcome(page) for page in pages]
+    psfs, notes = volumes.psfs_for(task.source, volumes.count_channels(stacks, pages), request, args)
+    for note in notes:
+        _line(f"dtvp: {task.source}: {note}", sys.stderr)
+    pipeline = Pipeline(linear_light=args.linear_light, **request.options)
+    for number, stack in enumerate(stacks):
+        result, (item,) = pipeline(
+            volumes.call_for(stack, pages, psfs, request)._replace(maps=maps), meter.part(number, len(stacks))
+        )
+        planes = list(zip(stack.indices, stack.planes(result.numpy(force=True)), strict=True))
+        index, brightest = max(planes, key=lambda plane: plane[1].max())
+        if message := clipping(pages[index], brightest):
+            warnings.warn(message, stacklevel=1)
+        for index, plane in planes:
+            outcomes[index] = _Outcome(pages[index].with_image(plane), item.sigma, None, item.method)
+    after = [outcome.page for outcome in outcomes]
+    return outcomes, lambda: extras.write_for_volume(args, stacks[0].volume(pages), stacks[0].volume(after), psfs)
+
+
+def _restore_pages(
+    task: Task, pages: list[Page], request: Request, maps: Maps | None, args: argparse.Namespace, meter: Meter
+) -> tuple[list[_Outcome], Callable[[], None]]:
+    """The same, page by page."""
+    if extras.wanted(args) and len(pages) > 1:
+        raise ValueError(f"it has {len(pages)} pages, and --save-kernel and --compare serve one: leave them out")
+    kernels = [request.kernel_for(page, pages) for page in pages]
+    outcomes = [
+        _restore_page(page, kernel, request, maps, args, meter.part(index, len(pages)))
+        for index, (page, kernel) in enumerate(zip(pages, kernels, strict=True))
+    ]
+    first, given = outcomes[0], np.ones((1, 1)) if request.kernel is None else request.kernel
+    kernel = given if first.estimate is None else first.estimate.kernel
+    return outcomes, lambda: extras.write(args, pages[0].image(), first.page.image(), torch.as_tensor(kernel))
+
+
 def _describe(estimate: Estimate) -> Report:
     if estimate.declined is not None:
         return {"declined": estimate.declined}
@@ -72,20 +113,16 @@ def _restore_file(task: Task, request: Request, maps: Maps | None, args: argpars
     start = time.perf_counter()
     pages = _formats.read(task.source, args.max_pixels)
     pages = [page.as_float() if args.float else page for page in pages]
-    loss, kernels = _formats.loss_in(task.target, pages), [request.kernel_for(page, pages) for page in pages]
+    loss = _formats.loss_in(task.target, pages)
     if all(page.is_empty for page in pages):
         raise ValueError("none of its pixels holds data")
-    if extras.wanted(args) and len(pages) > 1:
-        raise ValueError(f"it has {len(pages)} pages, and --save-kernel and --compare serve one: leave them out")
     notes = list(dict.fromkeys(note for page in pages for note in page.notes))
     for note in notes:
         _line(f"dtvp: {task.source}: {note}", sys.stderr)
     if loss is not None:
         _line(f"dtvp: warning: {task.source}: {loss}", sys.stderr)
-    results = [
-        _restore_page(page, kernel, request, maps, args, meter.part(index, len(pages)))
-        for index, (page, kernel) in enumerate(zip(pages, kernels, strict=True))
-    ]
+    restore = _restore_volumes if request.dims == 3 else _restore_pages
+    results, write_extras = restore(task, pages, request, maps, args, meter)
     restored, sigmas, estimates, methods = zip(*results, strict=True)
     untouched = not any(methods)
     if untouched and not args.float and _formats.copies_as_it_is(task.source, task.target):
@@ -93,9 +130,7 @@ def _restore_file(task: Task, request: Request, maps: Maps | None, args: argpars
     else:
         _formats.write(task.target, list(restored), args.overwrite)
     if extras.wanted(args):
-        given = np.ones((1, 1)) if request.kernel is None else request.kernel
-        kernel = torch.as_tensor(given) if estimates[0] is None else estimates[0].kernel
-        extras.write(args, pages[0].image(), restored[0].image(), kernel)
+        write_extras()
     report: Report = {
         "status": "declined" if untouched else "restored",
         "sigma": float(np.median([sigma for sigma in sigmas if sigma is not None])),
@@ -169,7 +204,7 @@ def run(args: argparse.Namespace) -> int:
         for note in left_out(args.inputs, args.output) if group.rank == 0 else ():
             _line(f"dtvp: {note}", sys.stderr)
         if extras.wanted(args):
-            extras.check(args, tasks, request.kernel)
+            extras.check(args, tasks, request.kernel, request.dims)
 
         failures = 0
         mine = tasks[group.rank :: group.size]

@@ -1,5 +1,6 @@
 """Find all the defects of an image, and decide what becomes of each."""
 
+import itertools
 from typing import NamedTuple
 
 import torch
@@ -18,6 +19,7 @@ from .spikes import find_spikes
 from .stars import Stars, find_stars
 
 SMALLEST_SIDE = 16
+BLOCK, HALO = 448, 32
 LEAST_JUMP, NOISE_JUMP = 0.04, 5.0  # a step is evidence above this share of the range, and so many times the noise
 SPECK = 6  # pixels: a painted area up to this size is a fault of the sensor
 MOST_SPIKES = 0.1  # more than this share is noise
@@ -52,10 +54,20 @@ def _with_stars(defects: Defects | None, stars: Stars) -> Defects:
 
 
 def _filled(image: Tensor, mask: Tensor) -> Tensor:
+    """Block by block, since most blocks of a large picture have no hole."""
     if mask.all():
         return image
-    level = (image * mask).sum() / mask.expand_as(image).sum().clamp_min(1)
-    return torch.where(mask, image, level + shepard_fill(image - level, mask.to(image.dtype)))
+    level, filled = (image * mask).sum() / (len(image) * mask.count_nonzero()).clamp_min(1), image.clone()
+    for top, left in itertools.product(range(0, len(mask), BLOCK), range(0, mask.shape[1], BLOCK)):
+        if mask[top : top + BLOCK, left : left + BLOCK].all():
+            continue
+        rows, columns = (slice(max(start - HALO, 0), start + BLOCK + HALO) for start in (top, left))
+        part = level + shepard_fill(image[:, rows, columns] - level, mask[rows, columns].to(image.dtype))
+        own = slice(top, top + BLOCK), slice(left, left + BLOCK)
+        filled[:, *own] = torch.where(
+            mask[own], image[:, *own], part[:, top - rows.start :, left - columns.start :][:, :BLOCK, :BLOCK]
+        )
+    return filled
 
 
 def _broad(marks: Tensor) -> Tensor:

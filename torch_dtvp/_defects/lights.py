@@ -97,7 +97,11 @@ def _steep(plane: Tensor, clipped: Tensor, kernel: Tensor, span: float) -> Tenso
     top, steep = plane.max(), torch.zeros_like(clipped)
     if not len(rows):
         return steep
-    depth = top + running_max(-plane, max(3, max(kernel.shape) // 2))[rows, columns]
+    reach = max(3, max(kernel.shape) // 2)
+    if len(rows) * reach**2 < plane.numel() / 4 and reach < min(plane.shape):
+        depth = top - ops.windows_at(plane, rows, columns, reach).amin((1, 2))
+    else:
+        depth = top + running_max(-plane, reach)[rows, columns]
     for down, right, fall in zip((2, 0), (0, 2), steepest_falls(kernel), strict=True):
         for sign in (1, -1):
             beside = plane[
@@ -105,6 +109,13 @@ def _steep(plane: Tensor, clipped: Tensor, kernel: Tensor, span: float) -> Tenso
             ]
             steep[rows, columns] |= (top - beside > STEEP * fall * depth) & (depth > LEAST_FALL * span)
     return steep
+
+
+def _placed(patch: Tensor, top: int, left: int, shape: torch.Size) -> Tensor:
+    indices = patch.nonzero()
+    return torch.sparse_coo_tensor(
+        (indices + indices.new_tensor([0, top, left])).T, patch[patch != 0], shape, check_invariants=False
+    )
 
 
 def find_lights(image: Tensor, kernel: Tensor, mask: Tensor, marked: Tensor, span: float) -> Lights | None:
@@ -126,7 +137,8 @@ def find_lights(image: Tensor, kernel: Tensor, mask: Tensor, marked: Tensor, spa
         return None
 
     glare = running_max(steep & ~marked, min(max(round(2 * _radius(blur)), 2), 8))
-    scene, glow, covered = torch.zeros_like(image), torch.zeros_like(image), torch.zeros_like(mask)
+    scene = glow = _placed(image[:, :0], 0, 0, image.shape)
+    covered = torch.zeros_like(mask)
     sound = mask & ~marked & ~clipped.any(0)
     labels, boxes = label(running_max(clipped.any(0), size // 2 + 4))
     for index in labels[steep].unique().tolist()[:MOST_LIGHTS]:
@@ -137,8 +149,8 @@ def find_lights(image: Tensor, kernel: Tensor, mask: Tensor, marked: Tensor, spa
             continue
         fit = _fit(image[:, rows, columns] / span, kernel, clipped[:, rows, columns] & own, usable)
         if fit is not None:
-            scene[:, rows, columns] += span * fit[0]
-            glow[:, rows, columns] += span * fit[1]
+            scene = scene + _placed(span * fit[0], rows.start, columns.start, image.shape)
+            glow = glow + _placed(span * fit[1], rows.start, columns.start, image.shape)
             covered[rows, columns] |= (fit[1] > FAINT).any(0) | own & clipped[:, rows, columns].any(0)
             glare[rows, columns] &= ~own
-    return Lights(scene.to_sparse(), glow.to_sparse(), covered, glare)
+    return Lights(scene.coalesce(), glow.coalesce(), covered, glare)

@@ -14,10 +14,11 @@ from torch.utils.data._utils.collate import default_collate_fn_map
 from .._checks import as_tensor, broadcasts, require, working_dtype
 from .._legacy import allow_old_name
 from .._prox.fields import Fields
+from .._prox.trivariate import Symmetric, VolumeFields
 from .._storage import atomic_output
 from .._tensor_ops import safe_sqrt
 
-FORMAT_VERSION = 1
+FORMAT_VERSIONS = {4: 1, 5: 2}  # by the number of p's axes: an earlier release must refuse a volume's maps
 RHO_MAX = 0.99  # of estimated and predicted maps
 LOG_WEIGHTS = 20.0  # predicted ones lie within plus and minus this
 
@@ -46,6 +47,8 @@ class Maps:
     """The parameters of ``sum_i weight_i (g_i' inverse(Sigma_i) g_i)^(p_i / 2)``, g being the gradient.
 
     Any axis may have length one, and then broadcasts. C is 1 when the channels share the maps.
+    A volume's maps have (D, H, W) for (H, W), and five components of anisotropy: the xx, yy, xy, xz and yz of
+    ``Sigma - I``, whose trace is zero. Its Sigma must be positive definite.
 
     Attributes:
         p: the exponent, (B, C, H, W), positive.
@@ -76,20 +79,30 @@ class Maps:
         p lies in [1, 2], where the problem is convex. Zeros give p = 1.5, no direction, and a weight of one.
         """
         raw = as_tensor("raw", raw)
-        if raw.dim() != 4 or raw.shape[1] != 4:
-            raise ValueError(f"raw has shape {tuple(raw.shape)}: pass (B, 4, H, W)")
+        if raw.dim() < 4 or (raw.dim(), raw.shape[1]) not in ((4, 4), (5, 7)):
+            raise ValueError(f"raw has shape {tuple(raw.shape)}: pass (B, 4, H, W), or (B, 7, D, H, W) for volumes")
         exponent, direction, log_weight = raw.to(working_dtype(raw)).clamp(-1e6, 1e6).tensor_split([1, -1], dim=1)
-        anisotropy = RHO_MAX * direction * (1 + direction.square().sum(1, keepdim=True)).rsqrt()
+        # A bound on the square of the least eigenvalue of Sigma - I.
+        bound = direction.square().sum(1, keepdim=True) * (1 if raw.dim() == 4 else 2)
+        anisotropy = RHO_MAX * direction * (1 + bound).rsqrt()
         return cls(1 + exponent.sigmoid(), anisotropy[:, None], (LOG_WEIGHTS * (log_weight / LOG_WEIGHTS).tanh()).exp())
 
     @property
     def e1(self) -> Tensor:
-        """The larger eigenvalue of Sigma: 1 when isotropic, near 2 along a clean edge."""
+        """The largest eigenvalue of Sigma: 1 when isotropic, near 2 along a clean edge, and near 3 on a surface."""
+        if self.p.dim() == 5:
+            xx, yy, zz, xy, xz, yz = Symmetric.identity_plus(self.anisotropy.unbind(2))
+            return torch.linalg.eigvalsh(torch.stack([xx, xy, xz, xy, yy, yz, xz, yz, zz], -1).unflatten(-1, (3, 3)))[
+                ..., 2
+            ]
         return ellipse_e1(*self.anisotropy.unbind(2))
 
     @property
     def theta(self) -> Tensor:
         """The direction of the dominant gradient, in [0, pi), from +x towards +y (down the rows)."""
+        if self.p.dim() == 5:  # within the plane of x and y
+            xx, yy, xy, *_ = self.anisotropy.unbind(2)
+            return ellipse_theta((xx - yy) / 2, xy)
         return ellipse_theta(*self.anisotropy.unbind(2))
 
     @property
@@ -109,7 +122,7 @@ class Maps:
         """Write a NumPy ``.npz`` archive of ``version``, ``p``, ``anisotropy`` and ``weight``."""
         arrays: dict[str, Any] = {name: field.numpy(force=True) for name, field in vars(self).items()}
         with atomic_output(path, overwrite) as file:
-            numpy.savez(file, version=FORMAT_VERSION, **arrays)
+            numpy.savez(file, version=FORMAT_VERSIONS.get(self.p.dim(), 1), **arrays)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Maps":
@@ -118,28 +131,30 @@ class Maps:
             try:
                 archive = numpy.load(file, allow_pickle=False)
                 version = int(archive["version"])
-                if version == FORMAT_VERSION:
+                if version in FORMAT_VERSIONS.values():
                     return cls(*(torch.from_numpy(archive[name]) for name in ("p", "anisotropy", "weight")))
             except Exception as error:  # zipfile, zlib and numpy each raise their own
                 raise ValueError(f"{path} does not hold maps ({error}): write it with Maps.save") from error
-        raise ValueError(f"{path} has format version {version}, not {FORMAT_VERSION}: upgrade torch_dtvp")
+        raise ValueError(f"{path} has format version {version}, not 1 or 2: upgrade torch_dtvp")
 
 
-def to_fields(maps: Maps) -> Fields:
-    a, b = maps.anisotropy.unbind(2)
-    return Fields(maps.p, a, b, maps.weight.clamp_min(torch.finfo(maps.weight.dtype).tiny).log())
+def to_fields(maps: Maps) -> Any:
+    kind = VolumeFields if maps.anisotropy.shape[2] == 5 else Fields
+    return kind(maps.p, *maps.anisotropy.unbind(2), maps.weight.clamp_min(torch.finfo(maps.weight.dtype).tiny).log())
 
 
-def to_maps(fields: Fields) -> Maps:
-    return Maps(fields.p, torch.stack([fields.a, fields.b], dim=2), fields.log_weight.exp())
+def to_maps(fields: Fields | VolumeFields) -> Maps:
+    return Maps(fields.p, torch.stack(fields[1:-1], dim=2), fields.log_weight.exp())
 
 
-def check_maps(maps: Maps, image: Tensor, values: bool) -> Fields:
+def check_maps(maps: Maps, image: Tensor, values: bool) -> Any:
+    """As ``Fields``, or as ``VolumeFields`` for a batch of volumes."""
     if not isinstance(maps, Maps):
         raise TypeError(f"maps is a {type(maps).__name__}: pass a Maps, such as Maps.from_ellipse(p, e1, theta)")
     maps = maps.to(image.dtype).to(image.device)
-    if maps.anisotropy.dim() != 5 or maps.anisotropy.shape[2] != 2:
-        raise ValueError(f"maps.anisotropy has shape {tuple(maps.anisotropy.shape)}: pass (B, 1, 2, H, W)")
+    components, shape = (2, "(B, 1, 2, H, W)") if image.dim() == 4 else (5, "(B, 1, 5, D, H, W)")
+    if maps.anisotropy.dim() != image.dim() + 1 or maps.anisotropy.shape[2] != components:
+        raise ValueError(f"maps.anisotropy has shape {tuple(maps.anisotropy.shape)}: pass {shape}")
     fields = to_fields(maps)
     if image.shape[0] == 1 and image.shape[1] > 1 and fields.p.shape[:2] == (image.shape[1], 1):  # one for each channel
         fields = fields.each(lambda field: field.transpose(0, 1))
@@ -151,14 +166,20 @@ def check_maps(maps: Maps, image: Tensor, values: bool) -> Fields:
             )
     if values:
         require(maps.p.isfinite() & (maps.p > 0), "maps.p", maps.p, "pass positive exponents")
-        require(maps.e1 < 2, "maps.e1", maps.e1, "keep e1 under 2")
+        if image.dim() == 4:
+            require(maps.e1 < 2, "maps.e1", maps.e1, "keep e1 under 2")
+        else:
+            sigma = Symmetric.identity_plus(maps.anisotropy.unbind(2))
+            minors, determinant = sigma.adjugate()
+            least = torch.stack([sigma.xx, minors.zz, determinant]).amin(0)
+            require(least > 0, "a minor of the maps' Sigma", least, "keep Sigma positive definite")
         require(
             maps.weight.isfinite() & (maps.weight >= 0),
             "maps.weight",
             maps.weight,
             "pass finite weights, zero or more",
         )
-    return Fields(*torch.broadcast_tensors(*fields))
+    return type(fields)(*torch.broadcast_tensors(*fields))
 
 
 def _collate(batch: list[Maps], **_: Any) -> Maps:

@@ -1,9 +1,8 @@
-"""The pointwise parts of the ADMM step of ``_admm/step.py``, on a periodic grid."""
+"""``_update_t`` of ``_admm/step.py`` for an image on a periodic grid, and its derivative."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,7 +13,6 @@ from .threads import Array, Loop, empty
 from .vector import LANES, TINY, full, load, log, maximum, store, total
 
 Arrays = tuple[Array, ...]
-BLOCK = 4096  # values of a flat loop that one thread takes at a time
 
 
 @Loop
@@ -194,87 +192,3 @@ def _by_autograd(
 
 
 update_t = _UpdateT.apply
-
-
-@Loop
-def _shrink_residual(
-    start: int,
-    stop: int,
-    size: int,
-    old: Arrays,
-    g: Array,
-    mask: Array,
-    mask_size: int,
-    betas: Array,
-    keeps: Array,
-    relaxation: float,
-    new: Arrays,
-    energies: Array,
-) -> None:
-    """``old`` is the residual, its auxiliary variable and its multiplier. With no ``keeps``, only sum the squares."""
-    blocks = (size + BLOCK - 1) // BLOCK
-    for block in range(start, stop):
-        item, first, energy = block // blocks, block % blocks * BLOCK, full(0)
-        beta = betas[item]
-        for index in range(first, min(first + BLOCK, size), LANES):
-            at, count = item * size + index, size - index
-            w = relaxation * load(old[0], at, count) + (1 - relaxation) * load(old[1], at, count)
-            w += load(old[2], at, count) * (1 / beta)
-            shown = load(mask, at, count) if mask_size else full(1)
-            energy += shown * w * w
-            if len(keeps):
-                r = w * (1 - shown + shown * keeps[item])
-                store(new[0], at, count, beta * (2 * r - w + load(g, at, count)))
-                store(new[1], at, count, r)
-                store(new[2], at, count, beta * (w - r))
-        energies[block] = total(energy)
-
-
-def update_r(
-    old: Sequence[Tensor], g: Tensor, mask: Tensor | None, radius: Tensor, beta: Tensor, mu: Tensor, relaxation: float
-) -> tuple[Tensor, ...]:
-    """For Gaussian noise, and with no gradient."""
-    batch, size = old[0].shape
-    new, energies, beta = [empty(batch, size) for _ in range(3)], empty(batch, -(-size // BLOCK)), beta.expand(batch, 1)
-    fixed = size, old, g, g if mask is None else mask.expand_as(g), 0 if mask is None else size, beta
-    if not (mu > 0).all():
-        _shrink_residual(energies.numel(), *fixed, empty(0), relaxation, new, energies)
-        mu = torch.where(mu > 0, mu, beta * (energies.sum(1, keepdim=True).sqrt() / radius - 1).clamp_min(0))
-    _shrink_residual(energies.numel(), *fixed, 1 / (1 + mu / beta), relaxation, new, energies)
-    return new[0], mu, new[1], new[2]
-
-
-@Loop
-def _solve(
-    start: int,
-    stop: int,
-    width: int,
-    of_t: Array,
-    of_r: Array,
-    transfer: Array,
-    laplacian: Array,
-    beta_t: Array,
-    beta_r: Array,
-) -> None:
-    """Complex numbers are pairs of floats, which LLVM vectorises unaided."""
-    for row in range(start, stop):
-        plane, own = divmod(row, len(laplacian) // width)
-        t, r, k = of_t[2 * row * width :], of_r[2 * row * width :], transfer[2 * row * width % len(transfer) :]
-        penalty, first, second = laplacian[own * width :], beta_t[plane], beta_r[plane]
-        for x in range(width):
-            a, b, c, d = k[2 * x], k[2 * x + 1], r[2 * x], r[2 * x + 1]
-            inverse = np.float32(1) / (first * penalty[x] + second * (a * a + b * b))
-            real, imaginary = (t[2 * x] + a * c + b * d) * inverse, (t[2 * x + 1] + a * d - b * c) * inverse
-            t[2 * x], t[2 * x + 1] = real, imaginary
-            r[2 * x], r[2 * x + 1] = a * real - b * imaginary, a * imaginary + b * real
-
-
-def solve_spectrum(
-    of_t: Tensor, of_r: Tensor, transfer: Tensor, laplacian: Tensor, beta_t: Tensor, beta_r: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The spectra of u and of ``K u``, written over those of the right-hand side's two parts."""
-    of_t, of_r, width = of_t.contiguous(), of_r.contiguous(), of_t.shape[-1]
-    betas = (beta.view(-1, 1).expand(of_t.shape[:2]) for beta in (beta_t, beta_r))
-    transfer = transfer if len(transfer) == 1 else transfer.expand_as(of_t)
-    _solve(of_t.numel() // width, width, of_t, of_r, transfer, laplacian, *betas)
-    return of_t, of_r

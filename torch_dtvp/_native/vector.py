@@ -28,7 +28,10 @@ class _VectorType(types.Type):
 
 _vector = _VectorType()
 register_model(_VectorType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _FLOATS))
-inlined: Any = numba.njit(forceinline=True, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
+# Without ``_nrt=False`` each call would count references to its arrays.
+inlined: Any = numba.njit(
+    forceinline=True, _nrt=False, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True
+)
 
 
 def _spread(builder: Any, value: Any, kind: Any) -> Any:

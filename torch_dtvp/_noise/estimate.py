@@ -20,7 +20,7 @@ LEAST_NOISE = 1e-3  # relative to the contrast: rounding errors must stay below 
 CLEARLY = 1.15, 1.4  # a misfit begins to count, and counts in full, at so many times the noise
 BEYOND_SIGMA = 1.8, 2.8  # the same against the user's word, for a misfit that only some frequencies show
 MISFIT_WEIGHT, SIGMA_WEIGHT = 0.82, 0.1  # for a given sigma, the level is at least this mixture of the two
-REACH = 1.3  # under a blur, correlated noise counts up to so many times the misfit
+REACH = 1.3  # under a blur, correlated noise counts for the network up to so many times the misfit
 TOWARDS_WHITE = 0.25
 KERNEL_ERROR = 0.027  # the least level under an estimated kernel, relative to the contrast
 
@@ -109,7 +109,7 @@ def measure_noise(observation: Observation, plan: Plan, periodic: bool) -> Noise
     misfit, local = _misfit(observation, mean, sensor, periodic), sensor.local
     if observation.sigma is None:
         # A blurred scene looks like correlated noise, so the spectrum must agree.
-        allowed = torch.maximum(sensor.white, REACH * misfit.possible)
+        allowed = torch.maximum(sensor.white, (REACH if plan.estimator == "network" else 1) * misfit.possible)
         sensor = sensor._replace(levels=torch.minimum(sensor.levels, allowed))
         levels = proven = _if_clearly_above(misfit.harmful, sensor.levels, CLEARLY)
         measured = torch.ones_like(mean[:, :1])

@@ -26,13 +26,17 @@ def settings_for(method: str, options: dict[str, Any]) -> Settings:
             raise ValueError(f"{name}=True, but restore learns nothing: use a DTVpRestorer")
         raise TypeError(f"{name}= is no argument of restore or of DTVpRestorer: check its spelling")
     if method == "auto":
-        method = "ml" if any(options.get(name) is not None for name in _NOT_FOR_THE_NETWORK) else "learned"
+        method = (
+            "ml"
+            if options.get("dims", 2) != 2 or any(options.get(name) is not None for name in _NOT_FOR_THE_NETWORK)
+            else "learned"
+        )
     return Settings(method, **options)
 
 
 def choose_solver(data: Observation | Measurements, settings: Settings, automatic: bool) -> Solver:
     inpainting, like = isinstance(data, Observation) and data.inpainting, data[0]
-    if automatic and (data.maps is not None or inpainting or beyond_training(data)):
+    if automatic and settings.dims == 2 and (data.maps is not None or inpainting or beyond_training(data)):
         settings = replace(settings, method="ml")
     preset, log_betas, network = settings.preset, settings.initial_log_betas(), None
     if preset.has_network:
@@ -42,7 +46,7 @@ def choose_solver(data: Observation | Measurements, settings: Settings, automati
 
     if preset.converge and len(log_betas):
         return solver._replace(stop=Stop(TOLERANCE, MAX_ITERATIONS, record=False))
-    if isinstance(data, Measurements) or data.maps is not None:
+    if isinstance(data, Measurements) or settings.dims == 3 or data.maps is not None:
         return solver
     if inpainting and network is not None:
         return solver._replace(extra_layers=INPAINTING_LAYERS)

@@ -17,6 +17,8 @@ def find_dazzle(picture: Observation) -> tuple[Tensor, Tensor] | None:
     """The (H, W) pixels that outshine all the rest, and all that their light reaches through the blur."""
     image, mask = picture.image.detach(), picture.weights()
     _, high = usual_range(image, mask)
+    if (image.amax((2, 3), keepdim=True) <= high).all():
+        return None
     whole, rest = (mean_and_contrast(each, mask)[1] for each in (image, torch.minimum(image, high)))
     # Around a drawing's few lines there is no rest to speak of.
     dazzled = (whole > DAZZLING * rest) & (rest > 1e-6 * high.abs() + 1e-11)

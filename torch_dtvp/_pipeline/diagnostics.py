@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._checks import VOLUMES, ArrayLike, as_tensor
+from .._kernels.beads import is_clean
 from .._kernels.psf import flaws, looks_like_volume
 from .._noise.estimate import Noise
 from .._noise.scale import mean_and_contrast
@@ -58,6 +59,16 @@ def about_kernel(kernel: ArrayLike | None) -> list[str]:
         if found := flaws(plane[None] * np.sign(plane.sum())):
             return [f"the kernel {' and '.join(found)}. If that is not meant, pass it through kernels.prepare."]
     return []
+
+
+def about_psf(kernel: ArrayLike | None) -> list[str]:
+    """The same for a volume's."""
+    if kernel is None:
+        return []
+    values = as_tensor("kernel", kernel).detach().cpu().float().numpy()
+    if all(is_clean(each) for each in values.reshape(-1, *values.shape[-3:])):
+        return []
+    return ["the PSF is off-centre, or lies on a background. If that is not meant, pass it through kernels.prepare."]
 
 
 def _about_sigma(observation: Observation, noise: Noise, settings: Settings, contrast: float) -> Iterator[str]:
@@ -116,7 +127,7 @@ def undershot_share(image: Tensor, restored: Tensor) -> float:
     """The share of the result that is well under black, as only ringing is."""
     darkest, brightest = image.detach().aminmax()
     black = darkest.clamp_max(0)
-    return float((restored < black - UNDERSHOOT * (brightest - black)).float().mean())
+    return int((restored < black - UNDERSHOOT * (brightest - black)).count_nonzero()) / restored.numel()
 
 
 def _about_result(
@@ -187,7 +198,7 @@ def diagnose(
     """About one item, of whose pixels the share ``too_sharp`` was left alone."""
     if min(observation.image.shape[2:]) < SMALLEST_SIDE:
         return []
-    contrast = float(mean_and_contrast(observation.image, observation.weights())[1].max())
+    contrast = max(float(mean_and_contrast(plane, weights)[1]) for plane, weights in observation.channels())
     found = [Diagnostic(Cause.SIGMA, message) for message in _about_sigma(observation, noise, settings, contrast)]
     if too_sharp > TOO_SHARP_SHARE:
         found.append(

@@ -22,12 +22,13 @@ from ..operators import Blur
 from .blind import AUTOMATIC, find_kernel
 from .choice import choose_solver, settings_for
 from .dazzle import find_dazzle, joined
-from .diagnostics import Cause, Diagnostic, about_kernel, diagnose, undershot_share
+from .diagnostics import Cause, Diagnostic, about_kernel, about_psf, diagnose, undershot_share
 from .indicators import measure_indicators
 from .linear_light import Curve
 from .progress import Meter
 from .residual import without_harm
 from .tiling import run_tiled, tile_size
+from .volumes import restore_volume
 
 GROUP_VALUES = 1 << 19  # on a CPU, batch items are solved in groups that stay in cache
 RUINED, DOUBTFUL = 0.02, 0.003  # shares of the pixels under black, at which a confirmed or other kernel is given up
@@ -67,7 +68,7 @@ class Pipeline:
     def __call__(self, call: Call, meter: Meter) -> tuple[Tensor, list[Item]]:
         """The restored batch and its items. Their diagnostics are raised as warnings."""
         shape = None
-        if isinstance(call.kernel, str) and call.operator is None:
+        if isinstance(call.kernel, str) and call.operator is None and self.settings.dims == 2:
             checks.check_choice("kernel", call.kernel, AUTOMATIC)
             shape, call = AUTOMATIC[call.kernel], call._replace(kernel=None)
         checked = check_call(call._replace(**self.per_item), self.settings, always_values=True)
@@ -75,11 +76,14 @@ class Pipeline:
         with full_precision(data[0].device), compiling(settings.compile):
             if isinstance(data, Measurements):
                 items = self._reconstruct(data, settings)
+            elif settings.dims == 3:
+                items = self._restore_volumes(data, settings, meter)
             else:
                 items = self._restore_pictures(data, settings, shape, meter)
         meter(1)
         # A flawed kernel is the cause of whatever else went wrong.
-        flaws = about_kernel(call.operator.kernel if type(call.operator) is Blur else call.kernel)
+        kernel = call.operator.kernel if type(call.operator) is Blur else call.kernel
+        flaws = about_kernel(kernel) if settings.dims == 2 else about_psf(kernel)
         for message in flaws or [found.message for item in items for found in item.diagnostics]:
             warnings.warn(message, stacklevel=3)
         images = [item.image for item in items]
@@ -96,6 +100,15 @@ class Pipeline:
             warnings.warn(message, stacklevel=4)
         pairs = zip(solution.image(), solution.problem.noise.sigma.flatten().tolist(), strict=True)
         return [Item(image, sigma, solver.settings.method, []) for image, sigma in pairs]
+
+    def _restore_volumes(self, batch: Observation, settings: Settings, meter: Meter) -> list[Item]:
+        if self.linear_light:
+            raise ValueError("linear_light=True is for photographs: with dims=3, leave it out")
+        solver, count = choose_solver(batch, settings, self.automatic), len(batch.image)
+        found = (
+            restore_volume(solver, batch.items(index, 1), self.tile, meter.part(index, count)) for index in range(count)
+        )
+        return [Item(image, sigma, settings.method, []) for image, sigma in found]
 
     def _restore_pictures(self, stored: Observation, settings: Settings, shape: str | None, meter: Meter) -> list[Item]:
         curve = Curve.of(stored.image) if self.linear_light else None

@@ -10,6 +10,7 @@ from .._arguments import Call
 from .._checks import ArrayLike, Level
 from .._maps.maps import Maps
 from ..operators import Operator
+from .lazy import restore_lazily
 from .pipeline import Pipeline
 from .progress import metered
 
@@ -20,6 +21,7 @@ def restore(
     sigma: Level | None = None,
     *,
     operator: Operator | None = None,
+    dims: int = 2,
     method: str = "auto",
     boundary: str = "unknown",
     noise: str = "gaussian",
@@ -36,7 +38,7 @@ def restore(
 
     Args:
         image: (H, W), (C, H, W) or (B, C, H, W), in any unit. Integers come back as float32.
-            The hidden values of a NumPy masked array count as unobserved.
+            The hidden values of a NumPy masked array count as unobserved. A Dask array gives a lazy Dask array.
         kernel: (h, w), or one for each item or channel; it is scaled to sum to one. None denoises.
             "auto" estimates it as ``estimate_kernel`` does, and "gaussian:auto", "disk:auto" or "motion:auto" within
             that shape. An image for which none is found comes back as it is, with a warning.
@@ -44,6 +46,7 @@ def restore(
             the image. None estimates it.
         operator: any linear forward model, in place of a kernel. The image is then its measurements, and unless it
             is a blur, sigma is needed.
+        dims: 3 for a volume, (D, H, W), (C, D, H, W) or (B, C, D, H, W), whose kernel has three axes of space too.
         method: "learned", "ml", "tv", "paper", "tvp" or "tvp-sv". "auto" is "learned" where that serves the call,
             and otherwise "ml".
         boundary: "unknown", as a camera gives, or "periodic".
@@ -58,11 +61,19 @@ def restore(
         progress: True shows a bar with the time left. A function is called with the share that is done.
         options: any other argument of ``DTVpRestorer``, such as ``strength``, ``channels`` or ``gain``.
     """
-    pipeline = Pipeline(method, tile, find_defects, linear_light, boundary=boundary, noise=noise, **options)
+    pipeline = Pipeline(method, tile, find_defects, linear_light, dims=dims, boundary=boundary, noise=noise, **options)
     named = {"image": image, "kernel": kernel, "mask": mask}
-    image, kernel, mask = (checks.channels_first(*each, channel_axis) for each in named.items())
+    image, kernel, mask = (checks.channels_first(*each, channel_axis, dims) for each in named.items())
     if not (isinstance(progress, bool) or callable(progress)):
         raise ValueError(f"progress={progress!r}: pass True, False, or a function that takes the share that is done")
-    with metered(progress) as meter:
-        restored, _ = pipeline(Call(image, kernel, sigma, maps, mask, operator), meter)
-    return restored if channel_axis is None or restored.dim() < 3 else restored.movedim(-3, channel_axis)
+    call = Call(image, kernel, sigma, maps, mask, operator)
+    if checks.is_lazy(image):
+        restored = restore_lazily(pipeline, call)
+    else:
+        with metered(progress) as meter:
+            restored, _ = pipeline(call, meter)
+    return (
+        restored
+        if channel_axis is None or restored.ndim <= dims
+        else checks.move_axis(restored, -dims - 1, channel_axis)
+    )

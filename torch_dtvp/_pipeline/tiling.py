@@ -40,6 +40,10 @@ def _kernel_size(observation: Observation) -> int:
     return 1 if observation.kernel is None else max(observation.kernel.shape[-2:])
 
 
+def halo(observation: Observation) -> int:
+    return HALO + _kernel_size(observation)
+
+
 def _spans(length: int, tile: int, halo: int, periodic: bool, device: torch.device) -> Iterator[_Span]:
     count = -(-length // tile)
     for index in range(count):
@@ -54,7 +58,7 @@ def _spans(length: int, tile: int, halo: int, periodic: bool, device: torch.devi
         )
 
 
-def _mosaic(observation: Observation) -> tuple[Tensor, Tensor, Tensor]:
+def mosaic(observation: Observation) -> tuple[Tensor, Tensor, Tensor]:
     """The rows and columns of evenly spread patches, and a mask that keeps them as far apart as the blur is wide."""
     gap, device = _kernel_size(observation) + 3, observation.image.device
     patch = max(PATCH, 4 * gap)
@@ -81,7 +85,7 @@ def tile_size(observation: Observation, tile: int | None) -> int | None:
 
 def _global_statistics(solver: Solver, observation: Observation, noise: Noise) -> tuple[GlobalStatistics, Indicators]:
     if observation.image[0, 0].numel() > LARGEST_UNTILED:
-        rows, columns, in_patches = _mosaic(observation)
+        rows, columns, in_patches = mosaic(observation)
         solver, observation, noise = (
             _opened(solver),
             observation.part(rows, columns).only(in_patches),
@@ -111,8 +115,8 @@ def run_tiled(solver: Solver, observation: Observation, tile: int, meter: Meter)
     solver = _in_bfloat16(solver, observation.image)
     statistics, indicators = _global_statistics(solver, observation, noise)
 
-    halo, restored = HALO + _kernel_size(observation), torch.empty_like(observation.image)
-    spans = (_spans(length, tile, halo, settings.periodic, restored.device) for length in (height, width))
+    restored = torch.empty_like(observation.image)
+    spans = (_spans(length, tile, halo(observation), settings.periodic, restored.device) for length in (height, width))
     tiles = list(itertools.product(*spans))
     meter(PREPARATION / (len(tiles) + PREPARATION))
     for done, (rows, columns) in enumerate(tiles, 1):

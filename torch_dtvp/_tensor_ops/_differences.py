@@ -1,4 +1,4 @@
-"""Finite differences over the last two axes."""
+"""Finite differences over the last two axes; over the last three in a (B, C, D, H, W) batch of volumes."""
 
 from collections.abc import Sequence
 
@@ -14,9 +14,9 @@ def _along_rows(values: Tensor, backward: bool = False) -> Tensor:
     return torch.cat([last - first, head - tail] if backward else [tail - head, first - last], -1)
 
 
-def differences(image: Tensor) -> tuple[Tensor, Tensor]:
+def differences(image: Tensor) -> tuple[Tensor, ...]:
     """Forward differences, d/dx first."""
-    return _along_rows(image), image.roll(-1, -2) - image
+    return _along_rows(image), *(image.roll(-1, axis) - image for axis in ((-2, -3) if image.dim() == 5 else (-2,)))
 
 
 def cross_difference(image: Tensor) -> Tensor:
@@ -24,8 +24,11 @@ def cross_difference(image: Tensor) -> Tensor:
     return image[..., :-1, :-1] - image[..., 1:, :-1] - image[..., :-1, 1:] + image[..., 1:, 1:]
 
 
-def differences_adjoint(along_x: Tensor, along_y: Tensor) -> Tensor:
-    return _along_rows(along_x, backward=True) + (along_y.roll(1, -2) - along_y)
+def differences_adjoint(along_x: Tensor, *others: Tensor) -> Tensor:
+    total = _along_rows(along_x, backward=True)
+    for axis, part in zip((-2, -3), others, strict=False):
+        total = total + (part.roll(1, axis) - part)
+    return total
 
 
 def gradient(image: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """Padding, local sums and small pointwise functions."""
 
+import functools
 import math
 from collections.abc import Sequence
 
@@ -19,14 +20,16 @@ def pad(image: Tensor, margin: int, periodic: bool) -> Tensor:
     return image
 
 
-def grow(image: Tensor, shape: tuple[int, int]) -> Tensor:
-    """Extend with zeros to ``shape``, below and to the right."""
-    return F.pad(image, (0, shape[1] - image.shape[-1], 0, shape[0] - image.shape[-2]))
+def grow(image: Tensor, shape: Sequence[int]) -> Tensor:
+    """Extend with zeros to ``shape``, at the end of each axis."""
+    return F.pad(
+        image, [side for axis in range(-1, -len(shape) - 1, -1) for side in (0, shape[axis] - image.shape[axis])]
+    )
 
 
-def grow_from_borders(image: Tensor, shape: tuple[int, int]) -> Tensor:
+def grow_from_borders(image: Tensor, shape: Sequence[int]) -> Tensor:
     """Extend likewise, each new pixel copying the border that is nearer when the grid wraps."""
-    for axis, length in zip((-2, -1), shape, strict=True):
+    for axis, length in zip(range(-len(shape), 0), shape, strict=True):
         size, index = image.shape[axis], torch.arange(length, device=image.device)
         nearer = torch.where(2 * index[size:] < size + length, size - 1, 0)
         image = torch.cat([image.narrow(axis, 0, min(size, length)), image.index_select(axis, nearer)], axis)
@@ -39,11 +42,11 @@ def safe_sqrt(value: Tensor) -> Tensor:
 
 
 def weighted_mean(values: Tensor, weights: Tensor | None) -> Tensor:
-    """The mean of each batch item, as (B, 1, 1, 1)."""
+    """The mean of each batch item, with its axes kept."""
+    axes = tuple(range(1, values.dim()))
     if weights is None:
-        return values.mean((1, 2, 3), keepdim=True)
-    total = weights.mean((1, 2, 3), keepdim=True).clamp_min(1e-20)
-    return (values * weights).mean((1, 2, 3), keepdim=True) / total
+        return values.mean(axes, keepdim=True)
+    return (values * weights).mean(axes, keepdim=True) / weights.mean(axes, keepdim=True).clamp_min(1e-20)
 
 
 def ramp(values: Tensor, start: float, end: float) -> Tensor:
@@ -53,13 +56,17 @@ def ramp(values: Tensor, start: float, end: float) -> Tensor:
 
 def box_sum(values: Tensor, reach: int) -> Tensor:
     """The sum over a square around each pixel, as far as it lies within the image."""
-    padded, side = F.pad(values, [reach] * 4), 2 * reach + 1
-    return padded.unfold(2, side, 1).sum(-1).unfold(3, side, 1).sum(-1)
+    total = F.pad(values, [reach] * 4)
+    for axis in (2, 3):
+        first, *others = (total.narrow(axis, start, values.shape[axis]) for start in range(2 * reach + 1))
+        total = functools.reduce(Tensor.add_, others[1:], first + others[0]) if reach else first
+    return total
 
 
 def box_mean(values: Tensor, reach: int) -> Tensor:
     """The mean over that square."""
-    return box_sum(values, reach) / box_sum(torch.ones_like(values[:1, :1]), reach)
+    rows, columns = (box_sum(torch.ones_like(line), reach) for line in (values[:1, :1, :, :1], values[:1, :1, :1]))
+    return box_sum(values, reach) / (rows * columns)
 
 
 def patches(image: Tensor, side: int, most: int) -> Tensor:

@@ -1,6 +1,7 @@
 """The orthonormal real FFT, and the symbols of periodic filters."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -8,45 +9,48 @@ from torch import Tensor
 from ._filters import grow
 
 
-def to_spectrum(image: Tensor) -> Tensor:
-    return torch.fft.rfft2(image, norm="ortho")
+def to_spectrum(image: Tensor, dims: int = 2) -> Tensor:
+    return torch.fft.rfftn(image, dim=tuple(range(-dims, 0)), norm="ortho")
 
 
-def from_spectrum(spectrum: Tensor, shape: tuple[int, int]) -> Tensor:
-    return torch.fft.irfft2(spectrum, shape, norm="ortho")
+def from_spectrum(spectrum: Tensor, shape: Sequence[int]) -> Tensor:
+    return torch.fft.irfftn(spectrum, tuple(shape), tuple(range(-len(shape), 0)), "ortho")
 
 
 def squared_magnitude(spectrum: Tensor) -> Tensor:
-    return (spectrum * spectrum.conj()).real.contiguous()
+    return torch.addcmul(spectrum.real.square(), spectrum.imag, spectrum.imag)
 
 
-def transfer_function(kernel: Tensor, shape: tuple[int, int]) -> Tensor:
+def transfer_function(kernel: Tensor, shape: Sequence[int]) -> Tensor:
     """The symbol of convolution with ``kernel``, centred at index ``size // 2``."""
-    height, width = kernel.shape[-2:]
-    return torch.fft.rfft2(grow(kernel, shape).roll((-(height // 2), -(width // 2)), (-2, -1)))
+    axes = tuple(range(-len(shape), 0))
+    return torch.fft.rfftn(grow(kernel, shape).roll([-(kernel.shape[axis] // 2) for axis in axes], axes), dim=axes)
 
 
-def convolve(image: Tensor, kernel: Tensor) -> Tensor:
-    shape = image.shape[-2], image.shape[-1]
-    return from_spectrum(to_spectrum(image) * transfer_function(kernel, shape), shape)
+def convolve(image: Tensor, kernel: Tensor, dims: int = 2) -> Tensor:
+    shape = image.shape[-dims:]
+    return from_spectrum(to_spectrum(image, dims) * transfer_function(kernel, shape), shape)
 
 
-def laplacian_symbol(shape: tuple[int, int], like: Tensor) -> Tensor:
+def laplacian_symbol(shape: Sequence[int], like: Tensor) -> Tensor:
     """The symbol of ``differences_adjoint(*differences(u))``."""
-    rows = torch.arange(shape[0], dtype=like.dtype, device=like.device) / shape[0]
-    columns = torch.arange(shape[1] // 2 + 1, dtype=like.dtype, device=like.device) / shape[1]
-    return 4 * (torch.sin(math.pi * rows)[:, None].square() + torch.sin(math.pi * columns).square())
+    symbol = like.new_zeros(())
+    for length, count in zip(shape, (*shape[:-1], shape[-1] // 2 + 1), strict=True):
+        frequencies = torch.arange(count, dtype=like.dtype, device=like.device) / length
+        symbol = symbol[..., None] + 4 * torch.sin(math.pi * frequencies).square()
+    return symbol
 
 
-def multiplicity(shape: tuple[int, int], like: Tensor) -> Tensor:
+def multiplicity(shape: Sequence[int], like: Tensor) -> Tensor:
     """How many columns of the full spectrum each column of the half spectrum stands for."""
-    columns = torch.arange(shape[1] // 2 + 1, device=like.device)
-    return 1 + (2 * columns % shape[1] != 0).to(like.dtype)
+    columns = torch.arange(shape[-1] // 2 + 1, device=like.device)
+    return 1 + (2 * columns % shape[-1] != 0).to(like.dtype)
 
 
-def spectral_mean(values: Tensor, shape: tuple[int, int]) -> Tensor:
+def spectral_mean(values: Tensor, shape: Sequence[int]) -> Tensor:
     """The mean over the full spectrum of real ``values`` given on its half."""
-    return (values.sum(-2, keepdim=True) * multiplicity(shape, values)).sum(-1, keepdim=True) / (shape[0] * shape[1])
+    columns = values.sum(tuple(range(-len(shape), -1)), keepdim=True)
+    return (columns * multiplicity(shape, values)).sum(-1, keepdim=True) / math.prod(shape)
 
 
 def fast_length(length: int, cell: int = 8) -> int:

@@ -4,12 +4,13 @@ import os
 from pathlib import Path
 
 import numpy as np
+import tifffile
 
-from .._checks import VOLUMES
 from .._kernels.psf import looks_like_volume
 from .._storage import atomic_output
 from . import _formats
-from ._page import plain_page
+from ._page import Page, plain_page
+from ._stacks import stacks_in
 from ._table import read_table
 
 KERNEL_SUFFIXES = ".png", ".tif", ".tiff", ".fits", ".npy", ".txt", ".csv"
@@ -31,29 +32,45 @@ def _distinct(planes: np.ndarray) -> np.ndarray:
     return np.where(lit[:, None, None], planes, planes[lit].mean(0))
 
 
-def kernel_in(path: Path) -> np.ndarray:
-    """(h, w), or (C, h, w) if its channels or pages differ. Unobserved pixels are taken for background."""
+def _is_volume(pages: list[Page]) -> bool:
+    planes = np.ma.getdata(np.ma.concatenate([page.image() for page in pages]))
+    is_stack = len(pages) > 1 and "C" not in pages[0].position
+    return "Z" in pages[0].position or (is_stack and len(planes) > MOST_CHANNELS) or looks_like_volume(planes)
+
+
+def kernel_in(path: Path, dims: int | None = None) -> tuple[np.ndarray, int]:
+    """(h, w), or (C, h, w) if its channels or pages differ, or a volume's (C, d, h, w); and its axes of space.
+
+    Unobserved pixels are taken for background.
+    """
     if not _formats.is_image(path):
         if path.stat().st_size > LARGEST_TABLE_BYTES:
             raise ValueError("it is too large for a kernel: pass an image, a .npy or a text table")
-        return read_table(path.read_bytes())
+        return read_table(path.read_bytes()), 2
     pages = _formats.read(path)
     if len({page.shape for page in pages}) > 1:
         raise ValueError("its pages differ in size: pass a single image")
+    if dims == 3 or (dims is None and _is_volume(pages)):
+        volumes = np.ma.concatenate([stack.volume(pages) for stack in stacks_in(pages, path)]).astype(np.float64)
+        return np.ma.filled(volumes, np.ma.median(volumes) if np.ma.is_masked(volumes) else 0), 3
     planes = np.ma.concatenate([page.image() for page in pages]).astype(np.float64)
-    planes = np.ma.filled(planes, np.ma.min(planes) if pages[0].alpha else np.ma.median(planes))
-    is_stack = len(pages) > 1 and "C" not in pages[0].position
-    if "Z" in pages[0].position or (is_stack and len(planes) > MOST_CHANNELS) or looks_like_volume(planes):
-        raise ValueError(f"its {len(planes)} planes look like a volume. {VOLUMES}")
-    return _distinct(planes)
+    return _distinct(np.ma.filled(planes, np.ma.min(planes) if pages[0].alpha else np.ma.median(planes))), 2
 
 
 def read_kernel(path: str | os.PathLike[str]) -> np.ndarray:
-    """The values of a kernel file: (h, w), or (C, h, w) if its channels differ. See also ``kernels.prepare``."""
+    """The values of a kernel file: (h, w) or (d, h, w), with C before if its channels differ. See ``kernels.prepare``."""
     try:
-        return kernel_in(Path(path))
+        kernel, dims = kernel_in(Path(path))
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error
+    return kernel[0] if dims == 3 and len(kernel) == 1 else kernel
+
+
+def write_psf(path: Path, psf: np.ndarray, overwrite: bool) -> None:
+    """(C, d, h, w), as an ImageJ hyperstack."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with atomic_output(path, overwrite) as file:
+        tifffile.imwrite(file, psf.swapaxes(0, 1).astype(np.float32), imagej=True, metadata={"axes": "ZCYX"})
 
 
 def check_kernel_name(path: Path, per_channel: bool) -> None:

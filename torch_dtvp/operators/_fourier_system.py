@@ -19,11 +19,15 @@ MARGIN = 8  # missing pixels beyond the kernel's reach, over which opposite bord
 class Grid(NamedTuple):
     """Its size, and the orthonormal transform in which blur and differences are diagonal."""
 
-    shape: tuple[int, int]
+    shape: tuple[int, ...]
     colour: bool
 
     def transform(self, image: Tensor) -> Tensor:
-        return ops.to_spectrum(ops.to_opponent(image) if self.colour else image)
+        return ops.to_spectrum(ops.to_opponent(image) if self.colour else image, len(self.shape))
+
+    def spectrum(self, u: Tensor) -> Tensor:
+        """Of the unknown, whose channels have been rotated already."""
+        return ops.to_spectrum(u, len(self.shape))
 
     def inverse(self, spectrum: Tensor) -> Tensor:
         image = ops.from_spectrum(spectrum, self.shape)
@@ -49,8 +53,8 @@ def with_margin(
 
 def around(on_grid: Tensor, extent: Sequence[int], kernel_size: Sequence[int]) -> Tensor:
     """The image with as much of its margin as the blur has brought into it, on all four sides."""
-    rolled = on_grid.roll([(size - 1) // 2 for size in kernel_size], (2, 3))
-    return rolled[..., : extent[0] + kernel_size[0] - 1, : extent[1] + kernel_size[1] - 1]
+    rolled = on_grid.roll([(size - 1) // 2 for size in kernel_size], tuple(range(2, on_grid.dim())))
+    return rolled[(..., *(slice(length + size - 1) for length, size in zip(extent, kernel_size, strict=True)))]
 
 
 def _in_rows(spectrum: Tensor) -> Tensor:
@@ -65,11 +69,11 @@ class FourierSystem(NamedTuple):
     """
 
     grid: Grid
-    extent: tuple[int, int]  # of the image within the grid
+    extent: tuple[int, ...]  # of the image within the grid
     gains: Tensor  # of the channels of u
     transfer: Tensor  # of K, the gains included
     power: Tensor
-    laplacian: Tensor
+    laplacian: Tensor  # the symbol of D'D, and of any further split that has t's penalty
     spectrum: Tensor  # of g
     spectral: bool  # whether residuals are Fourier coefficients
     forward_symbol: Tensor  # from the spectrum of u to that of the residual
@@ -79,7 +83,7 @@ class FourierSystem(NamedTuple):
 
     @staticmethod
     def of(
-        image: Tensor, grid: Grid, extent: tuple[int, int], transfer: Tensor, gains: Tensor, spectral: bool
+        image: Tensor, grid: Grid, extent: tuple[int, ...], transfer: Tensor, gains: Tensor, spectral: bool
     ) -> "FourierSystem":
         transfer, spectrum = transfer * gains, grid.transform(image)
         parseval = ops.multiplicity(grid.shape, image).sqrt() if spectral else image.new_ones(())
@@ -124,11 +128,11 @@ class FourierSystem(NamedTuple):
     ) -> tuple[Tensor, Tensor]:
         """The u of ``(beta_t D'D + beta_r K'K) u = from_t + K' from_r``, and its residual. It needs no start."""
         if not self.spectral and (native := native_loops(from_t, from_r, self.transfer, beta_t, beta_r)):
-            spectra = ops.to_spectrum(from_t), self.grid.transform(self.as_image(from_r))
+            spectra = self.grid.spectrum(from_t), self.grid.transform(self.as_image(from_r))
             u, blurred = native.solve_spectrum(*spectra, self.transfer, self.laplacian, beta_t, beta_r)
             return ops.from_spectrum(u, self.grid.shape), self.grid.inverse(blurred).flatten(1).sub_(self.observed)
         inverse = torch.addcmul(beta_t * self.laplacian, beta_r, self.power).reciprocal()
-        return self.image_and_residual((ops.to_spectrum(from_t) + self.adjoint(from_r)) * inverse)
+        return self.image_and_residual((self.grid.spectrum(from_t) + self.adjoint(from_r)) * inverse)
 
     def to_channels(self, u: Tensor) -> Tensor:
         return ops.from_opponent(u * self.gains) if self.grid.colour else u
@@ -138,10 +142,10 @@ class FourierSystem(NamedTuple):
 
     def residual_of(self, u: Tensor) -> Tensor:
         """``K u - g``."""
-        return self.image_and_residual(ops.to_spectrum(u))[1]
+        return self.image_and_residual(self.grid.spectrum(u))[1]
 
     def crop(self, on_grid: Tensor) -> Tensor:
-        return on_grid[..., : self.extent[0], : self.extent[1]]
+        return on_grid[(..., *(slice(length) for length in self.extent))]
 
     def extend(self, field: Tensor) -> Tensor:
         """From anything that broadcasts to the image, to the grid."""

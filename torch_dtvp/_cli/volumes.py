@@ -1,0 +1,69 @@
+"""What the commands do with a stack that is a volume."""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from .. import kernels
+from .._arguments import Call
+from .._kernels import beads
+from ..io._page import Page
+from ..io._stacks import Stack, optics_in
+from .request import Request
+
+NEEDED = "na", "wavelength", "index", "voxel"
+
+
+def _computed(kind: str, source: Path, channel: int, args: argparse.Namespace) -> np.ndarray:
+    given = {name: getattr(args, name) for name in NEEDED if getattr(args, name) is not None}
+    if "wavelength" in given:
+        if 1 < len(args.wavelength) <= channel:
+            raise ValueError(f"--wavelength names {len(args.wavelength)} channels, but it has more: name one for each")
+        given["wavelength"] = args.wavelength[channel % len(args.wavelength)]
+    optics = optics_in(source, channel) | given
+    if missing := [f"--{name}" for name in NEEDED if name not in optics]:
+        raise ValueError(f"it does not state all that a {kind} PSF needs: add {', '.join(missing)}")
+    if kind == "confocal":
+        return kernels.confocal(**optics, pinhole=args.pinhole).numpy()
+    return kernels.widefield(*(optics[name] for name in NEEDED)).numpy()
+
+
+def psfs_for(
+    source: Path, channels: int, request: Request, args: argparse.Namespace
+) -> tuple[np.ndarray | None, list[str]]:
+    """One for each of the file's channels, (C, d, h, w), at its voxel size; and what was done to them."""
+    if request.kernel is None:
+        return None, []
+    if isinstance(request.kernel, str):
+        return beads.stacked([_computed(request.kernel, source, channel, args) for channel in range(channels)]), []
+    if len(request.kernel) not in (1, channels):
+        raise ValueError(f"--kernel has {len(request.kernel)} channels and this file has {channels}: match them")
+    psfs, notes = request.kernel, []
+    own, wanted = optics_in(Path(args.kernel)).get("voxel"), args.voxel or optics_in(source).get("voxel")
+    if own and wanted and not np.allclose(own, wanted, rtol=0.01, atol=0):
+        psfs = beads.stacked([beads.resampled(psf, own, wanted) for psf in psfs])
+        notes = [
+            "resampled the PSF from voxels of {:.3g} x {:.3g} x {:.3g} to {:.3g} x {:.3g} x {:.3g}".format(
+                *own, *wanted
+            )
+        ]
+    return np.broadcast_to(psfs, (channels, *psfs.shape[1:])), notes
+
+
+def count_channels(stacks: list[Stack], pages: list[Page]) -> int:
+    return max(stack.channel + (pages[stack.indices[0]].shape[0] if len(stack.indices) > 1 else 1) for stack in stacks)
+
+
+def call_for(stack: Stack, pages: list[Page], psfs: np.ndarray | None, request: Request) -> Call:
+    volume = stack.volume(pages)
+    mask = (
+        request.mask
+        if not np.ma.is_masked(volume)
+        else ~np.ma.getmaskarray(volume) & (True if request.mask is None else request.mask)
+    )
+    image = torch.from_numpy(np.ma.getdata(volume))
+    image = (image.float() if request.device.type == "mps" else image).to(request.device)
+    psf = None if psfs is None else psfs[None, stack.channel : stack.channel + len(volume)]
+    return Call(image, psf, request.sigma, None, mask)

@@ -1,0 +1,113 @@
+"""A 3-D PSF from a bead or a field of beads, and at another voxel size. Volumes here are (d, h, w) arrays."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+FAINTEST, BRIGHTEST = 0.3, 1.5  # a single bead's peak, over the median one's
+FIELD_REACH = 3.0  # of a bead's box in a field, in full widths at half maximum
+FAINT_GROUND = 1e-3  # of the peak
+
+
+def _corners(volume: np.ndarray) -> np.ndarray:
+    """Of the brightest plane, which no light reaches."""
+    plane = volume[volume.max((1, 2)).argmax()]
+    return plane[:: max(len(plane) - 1, 1), :: max(plane.shape[1] - 1, 1)]
+
+
+def is_clean(psf: np.ndarray) -> bool:
+    """Whether it is centred and has no background. A small or an even one is taken at its word."""
+    centre = tuple(slice(max(size // 2 - 1, 0), size // 2 + 2) for size in psf.shape)
+    has_ground = min(psf.shape[1:]) > 8 and abs(np.median(_corners(psf))) > FAINT_GROUND * psf.max()
+    is_flat = abs(np.median(psf) - np.median(_corners(psf))) < 0.5 * abs(np.median(psf)) < 0.25 * psf.max()
+    return bool(psf[centre].max() >= 0.9 * psf.max() and not (has_ground and is_flat))
+
+
+def widths(volume: np.ndarray, peak: Sequence[int]) -> np.ndarray:
+    """The full width at half maximum along each axis."""
+    from scipy.signal import peak_widths
+
+    lines = (np.pad(volume[(*peak[:axis], slice(None), *peak[axis + 1 :])], 1) for axis in range(3))
+    proper = (
+        (line, np.array([at + 1]), (line[[at + 1]].astype(float), np.array([0]), np.array([len(line) - 1])))
+        for line, at in zip(lines, peak, strict=True)
+    )
+    return np.array([peak_widths(line, at, prominence_data=data)[0][0] for line, at, data in proper])
+
+
+def _single_beads(smooth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The peaks of those that stand alone, and the reach of a box around each."""
+    from scipy import ndimage
+
+    width = widths(smooth, np.unravel_index(smooth.argmax(), smooth.shape))  # type: ignore[arg-type]
+    is_peak = smooth == ndimage.maximum_filter(smooth, 2 * np.ceil(width).astype(int) + 1)
+    peaks = np.argwhere(is_peak & (smooth > 0.15 * smooth.max()))
+    apart = np.abs(peaks[:, None, 1:] - peaks[:, 1:]).max(2)
+    heights = smooth[tuple(peaks.T)]
+    if apart.max() <= 2 * width[1:].max():  # one bead and its rings
+        peak = peaks[heights.argmax()]
+        return peak[None], np.minimum(peak, np.array(smooth.shape) - 1 - peak)
+    width = np.median([widths(smooth, peak) for peak in peaks], axis=0)
+    reach = np.minimum(np.ceil(FIELD_REACH * width).astype(int), (np.array(smooth.shape) - 1) // 2)
+    alone = ((apart <= reach[1:].max() + width[1:].max()).sum(1) == 1) & (heights > FAINTEST * np.median(heights))
+    inside = ((peaks >= reach * (0.3, 1, 1)) & (peaks < np.array(smooth.shape) - reach * (0.3, 1, 1))).all(1)
+    peaks = peaks[alone & inside & (heights < BRIGHTEST * np.median(heights))]
+    if not len(peaks):
+        raise ValueError("psf holds several beads, but none that is clear of the others and of the faces: crop one out")
+    return peaks, reach
+
+
+def distilled(volume: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    """The mean of its single beads, centred and without background or noise; and what was done."""
+    from scipy import ndimage
+
+    if is_clean(volume):
+        return volume, []
+    if volume[0, 0, 0] == volume.max() and is_clean(np.fft.fftshift(volume)):
+        return np.fft.fftshift(volume), ["moved its origin from the corner to the centre"]
+    smooth = ndimage.gaussian_filter(volume, 0.8)
+    ground = float(np.median(ndimage.gaussian_filter(volume[smooth.max((1, 2)).argmax()], 2)))
+    volume, smooth = volume - ground, smooth - ground
+    if smooth.max() <= 0:
+        raise ValueError("psf holds no bead that is brighter than its ground: pass a stack of fluorescent beads")
+    (peaks, reach), beads = _single_beads(smooth), []
+    padded = np.pad(volume, [(each + 2, each + 2) for each in reach])
+    for peak in peaks:
+        box = padded[tuple(slice(at, at + 2 * each + 5) for at, each in zip(peak, reach, strict=True))]
+        core = (ndimage.gaussian_filter(box, 0.8) - 0.5 * smooth[tuple(peak)]).clip(0)
+        beads.append(ndimage.shift(box, reach + 2 - np.array(ndimage.center_of_mass(core)))[2:-2, 2:-2, 2:-2])
+    psf = np.mean(beads, axis=0)
+    noise, blurred = np.median(np.abs(psf - ndimage.uniform_filter(psf, 3))) / 0.66, ndimage.gaussian_filter(psf, 1)
+    # Faint wings are known only on average, and are kept as far as they hang together with the peak.
+    islands, _ = ndimage.label(blurred > 0.4 * noise)
+    psf = np.where(blurred > 3 * noise, psf, blurred).clip(0) * (islands == islands[tuple(reach)])
+    count = "centred its bead" if len(peaks) == 1 else f"took the mean of {len(peaks)} beads"
+    return psf, [f"subtracted a background of {ground:.4g}", count, "cropped it to {} x {} x {}".format(*psf.shape)]
+
+
+def resampled(psf: np.ndarray, voxel: Sequence[float], new_voxel: Sequence[float]) -> np.ndarray:
+    """Each new voxel gets the light that falls into it."""
+    from scipy.interpolate import PchipInterpolator
+
+    for axis, ratio in enumerate(np.divide(new_voxel, voxel)):
+        size = psf.shape[axis]
+        edges, reach = np.arange(size + 1) - size // 2 - 0.5, max(round((size / 2) / ratio - 0.5), 0)
+        running = np.cumsum(np.insert(psf, 0, 0, axis), axis)
+        new_edges = (ratio * (np.arange(-reach, reach + 2) - 0.5)).clip(edges[0], edges[-1])
+        psf = np.diff(PchipInterpolator(edges, running, axis)(new_edges), axis=axis)
+    return psf
+
+
+def stacked(volumes: Sequence[np.ndarray]) -> np.ndarray:
+    """Padded about their centres to one size, and each scaled to sum to one."""
+    shape = np.max([volume.shape for volume in volumes], axis=0)
+    if not all(volume.sum() > 0 for volume in volumes):
+        raise ValueError("psf holds no light: pass a PSF whose sum is positive")
+    widths = (
+        [
+            (full // 2 - size // 2, (full - 1) // 2 - (size - 1) // 2)
+            for full, size in zip(shape, volume.shape, strict=True)
+        ]
+        for volume in volumes
+    )
+    return np.stack([np.pad(volume / volume.sum(), width) for volume, width in zip(volumes, widths, strict=True)])

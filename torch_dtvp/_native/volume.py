@@ -1,0 +1,61 @@
+"""``_update_t`` of ``_admm/step.py`` for a volume with p = 2, with no gradient."""
+
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from .differences import across_rows, adjoint, along_row, neighbours
+from .threads import Array, Loop, empty
+from .vector import LANES, clamp, exp, full, load, log, store
+
+LOG_LIMIT = 18.0
+
+
+@Loop
+def _shrink(
+    start: int,
+    stop: int,
+    shape: tuple[int, ...],
+    u: Array,
+    old: tuple[Array, ...],
+    maps: tuple[Array, ...],
+    betas: Array,
+    relaxation: float,
+    new: tuple[Array, ...],
+) -> None:
+    _, depth, height, width = shape
+    for row in range(start, stop):
+        beta, (down, deeper) = betas[row // (depth * height)], neighbours(row, depth, height, width, 1)
+        log_beta, rest_of_t = log(full(beta)), 1 - relaxation
+        for column in range(0, width, LANES):
+            at, count = row * width + column, width - column
+            x = relaxation * along_row(u, at, column, width) + rest_of_t * load(old[0], at, count)
+            y = relaxation * across_rows(u, at, down, count) + rest_of_t * load(old[2], at, count)
+            z = relaxation * across_rows(u, at, deeper, count) + rest_of_t * load(old[4], at, count)
+            x += load(old[1], at, count) * (1 / beta)
+            y += load(old[3], at, count) * (1 / beta)
+            z += load(old[5], at, count) * (1 / beta)
+            # (I + root Sigma) / (1 + root) is the identity plus a share of the anisotropy.
+            root = exp(clamp(log_beta - load(maps[5], at, count), -LOG_LIMIT, LOG_LIMIT))
+            rest = 1 / (1 + root)
+            share = root * rest
+            xx, yy = 1 + share * load(maps[0], at, count), 1 + share * load(maps[1], at, count)
+            xy, xz = share * load(maps[2], at, count), share * load(maps[3], at, count)
+            yz, zz = share * load(maps[4], at, count), 3 - xx - yy
+            axx, axy, axz, ayz = yy * zz - yz * yz, xz * yz - xy * zz, xy * yz - xz * yy, xy * xz - xx * yz
+            factor = rest / (xx * axx + xy * axy + xz * axz)
+            vx = factor * (axx * x + axy * y + axz * z)
+            vy = factor * (axy * x + (xx * zz - xz * xz) * y + ayz * z)
+            vz = factor * (axz * x + ayz * y + (xx * yy - xy * xy) * z)
+            for part, value in enumerate((x - vx, beta * vx, y - vy, beta * vy, z - vz, beta * vz)):
+                store(new[part], at, count, value)
+
+
+def update_volume_t(
+    u: Tensor, beta: Tensor, old: Sequence[Tensor], maps: Sequence[Tensor], relaxation: float
+) -> tuple[Tensor, ...]:
+    """Each channel is an item. The root is not needed again, so p stands in for it."""
+    shape, rows, (result, *new) = tuple(u.shape[1:]), u[..., 0].numel(), (empty(*u.shape) for _ in range(7))
+    _shrink(rows, shape, u, old, maps[1:], beta, relaxation, new)
+    adjoint(rows, shape, new[::2], beta, new[1::2], -1.0, result)
+    return result, maps[0], *new

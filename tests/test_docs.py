@@ -1,9 +1,14 @@
 """The Python examples of each page run, in order; the links lead somewhere."""
 
+import doctest
 import re
+from importlib import import_module
 
+import deepinv
 import pytest
+import torch
 
+import torch_dtvp
 from torch_dtvp import io, kernels
 
 from .helpers import ROOT, colour_photograph, observe
@@ -33,3 +38,19 @@ def test_examples_run(page, tmp_path, monkeypatch):
 def test_links_lead_somewhere():
     links = [page.parent / link for page in PAGES for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text())]
     assert links and [link for link in links if not link.exists()] == []
+
+
+MODULES = [
+    import_module(f"torch_dtvp.{name}")
+    for name in ("deepinv", "io", "kernels", "metrics", "operators", "plot", "transforms")
+]
+PUBLIC = {name: getattr(module, name) for module in (torch_dtvp, *MODULES) for name in module.__all__}
+
+
+@pytest.mark.usefixtures("in_empty_folder")
+@pytest.mark.parametrize("name", PUBLIC)
+def test_every_public_name_has_an_example_that_runs(name):
+    names = PUBLIC | {module.__name__.rpartition(".")[2]: module for module in (*MODULES, torch, deepinv)}
+    example = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, names, name, None, 0)
+    failed, attempted = doctest.DocTestRunner().run(example)
+    assert attempted and not failed

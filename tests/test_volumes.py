@@ -128,7 +128,10 @@ def test_a_mask_no_blur_and_a_psf_larger_than_the_stack():
     assert gain(restore(np.where(shown, counts, np.nan), PSF, dims=3, noise="poisson", mask=shown), truth, counts) > 2
     noisy = truth + 30 * np.random.default_rng(2).standard_normal(truth.shape)
     assert gain(restore(noisy, dims=3), truth, noisy) > 2
-    assert gain(restore(counts[:4], np.pad(PSF, ((9, 9), (0, 0), (0, 0))), dims=3), truth[:4], counts[:4]) > 1
+    assert (
+        gain(restore(counts[:4], np.pad(PSF, ((9, 9), (0, 0), (0, 0))), dims=3, noise="poisson"), truth[:4], counts[:4])
+        > 1
+    )
 
 
 def test_maps_of_a_volume_are_saved_drawn_and_used(tmp_path):

@@ -89,6 +89,6 @@ PRESETS = {
 
 
 VOLUME_PRESETS = {
-    "ml": Preset(None, iterations=48, beta_t=1.0, beta_r=0.2, rounds=4, relaxation=1.6, tau=None, converge=False),
-    "tv": Preset(None, iterations=48, beta_t=1.0, beta_r=1.0, relaxation=1.6, tau=None, converge=False),
+    "ml": Preset(None, iterations=96, beta_t=1.0, beta_r=0.06, rounds=6, relaxation=1.6, tau=None, converge=False),
+    "tv": Preset(None, iterations=96, beta_t=1.0, beta_r=0.3, relaxation=1.6, tau=None, converge=False),
 }

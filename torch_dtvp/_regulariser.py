@@ -18,6 +18,10 @@ def dtvp(image: ArrayLike, maps: Maps) -> Tensor:
 
     Returns (B,) for a (B, C, H, W) image, else a scalar. Channels that share maps share the bracket.
     With a volume's maps the image is (B, C, D, H, W).
+
+    Example:
+        >>> dtvp(torch.tensor([[0.0, 1.0]]), Maps.from_ellipse(p=1, e1=1, theta=0))
+        tensor(2.)
     """
     image = checks.as_tensor("image", image)
     is_volume = isinstance(maps, Maps) and maps.p.dim() == 5
@@ -39,6 +43,11 @@ def prox_dtvp(q: Tensor, maps: Maps, beta: Tensor | float, *, compile: bool | No
         maps: with any p > 0.
         beta: a positive number, one for each item, or a tensor that broadcasts to (B, 1, H, W).
         compile: on a GPU, True passes it to ``torch.compile``.
+
+    Example:
+        >>> q = torch.tensor([3.0, 4.0]).view(1, 1, 2, 1, 1)
+        >>> prox_dtvp(q, Maps.from_ellipse(p=1, e1=1, theta=0), beta=1).flatten()
+        tensor([2.4000, 3.2000])
     """
     checks.refuse_tracing("prox_dtvp")
     q = checks.as_tensor("q", q)

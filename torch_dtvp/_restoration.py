@@ -24,6 +24,10 @@ class Restoration:
         converged: whether every item met the stopping rule.
         history: ``objective``, ``change``, ``primal_residual``, ``dual_residual`` and ``mu``,
             with a row for each iteration of the last round.
+
+    Example:
+        >>> DTVpRestorer(method="tv").solve(torch.rand(16, 16), sigma=0.1).converged
+        True
     """
 
     image: Tensor

@@ -60,6 +60,12 @@ class DTVpRestorer(Holder):
         detach_maps: treat estimated maps as constants in backward: cheaper, but not the true gradient.
         checkpoint: recompute layers in backward, so that memory hardly grows with depth.
         compile: on a GPU, True passes each step to ``torch.compile``. On a CPU, False turns the native loops off.
+
+    Example:
+        >>> layer = DTVpRestorer(5, kernel=kernels.gaussian(1.0), sigma=0.02)
+        >>> layer(torch.rand(2, 1, 16, 16)).square().mean().backward()
+        >>> layer.log_betas.grad.shape
+        torch.Size([5, 2])
     """
 
     log_sigma: Tensor | None

@@ -119,6 +119,11 @@ class DTVpReconstructor(deepinv.models.Reconstructor):
 
     The arguments are those of ``DTVpRestorer``, but a blur's padding decides the boundary. Under a blur, denoising or
     inpainting any other noise is measured. Other physics then need ``sigma``, here or in the call.
+
+    Example:
+        >>> physics = deepinv.physics.Denoising(deepinv.physics.GaussianNoise(0.1))
+        >>> DTVpReconstructor(5)(torch.rand(1, 1, 8, 8), physics).shape
+        torch.Size([1, 1, 8, 8])
     """
 
     def __init__(self, iterations: int | None = None, **options: Any) -> None:
@@ -153,7 +158,12 @@ class DTVpReconstructor(deepinv.models.Reconstructor):
 
 
 class DTVpDenoiser(deepinv.models.Denoiser):
-    """A denoiser for plug-and-play methods. The arguments are those of ``DTVpRestorer``."""
+    """A denoiser for plug-and-play methods. The arguments are those of ``DTVpRestorer``.
+
+    Example:
+        >>> DTVpDenoiser(5)(torch.rand(1, 1, 8, 8), 0.1).shape
+        torch.Size([1, 1, 8, 8])
+    """
 
     def __init__(self, iterations: int | None = None, **options: Any) -> None:
         super().__init__()
@@ -164,7 +174,12 @@ class DTVpDenoiser(deepinv.models.Denoiser):
 
 
 class DTVpPrior(deepinv.optim.Prior):
-    """The regulariser with fixed maps, as an explicit prior; isotropic TV if none are given."""
+    """The regulariser with fixed maps, as an explicit prior; isotropic TV if none are given.
+
+    Example:
+        >>> DTVpPrior().fn(torch.tensor([[[[0.0, 1.0]]]]))
+        tensor([2.])
+    """
 
     def __init__(self, maps: Maps | None = None, iterations: int = 100) -> None:
         super().__init__()

@@ -46,7 +46,12 @@ def _shape(make: Callable[..., Tensor], **parameters: float | Tensor) -> Tensor:
 
 
 def gaussian(std: float | Tensor, size: int | None = None) -> Tensor:
-    """A Gaussian of standard deviation ``std`` pixels, cut at three of them unless ``size`` is given."""
+    """A Gaussian of standard deviation ``std`` pixels, cut at three of them unless ``size`` is given.
+
+    Example:
+        >>> kernels.gaussian(torch.tensor(1.0, requires_grad=True)).shape
+        torch.Size([7, 7])
+    """
     if size is not None:
         check_count("size", size, 1)
         if size % 2 == 0:
@@ -55,12 +60,22 @@ def gaussian(std: float | Tensor, size: int | None = None) -> Tensor:
 
 
 def disk(radius: float | Tensor) -> Tensor:
-    """Defocus: each pixel weighs the share of it that the disk covers."""
+    """Defocus: each pixel weighs the share of it that the disk covers.
+
+    Example:
+        >>> kernels.disk(2.5).shape
+        torch.Size([5, 5])
+    """
     return _shape(shapes.disk, radius=radius)
 
 
 def motion(length: float | Tensor, angle: float | Tensor = 0.0) -> Tensor:
-    """A straight streak of ``length`` pixels, at ``angle`` degrees anticlockwise from horizontal on screen."""
+    """A straight streak of ``length`` pixels, at ``angle`` degrees anticlockwise from horizontal on screen.
+
+    Example:
+        >>> kernels.motion(3)[1]
+        tensor([0.3333, 0.3333, 0.3333])
+    """
     return _shape(shapes.motion, length=length, angle=angle)
 
 
@@ -89,6 +104,10 @@ def widefield(na: float, wavelength: float, index: float, voxel: Sequence[float]
         wavelength: of the emitted light, in nanometres.
         index: the refractive index of the immersion and of the sample.
         voxel: its (z, y, x) size in micrometres.
+
+    Example:
+        >>> kernels.widefield(1.4, 520, 1.515, (0.5, 0.2, 0.2)).dim()
+        3
     """
     return _microscope(na, wavelength, index, voxel)
 
@@ -102,7 +121,12 @@ def confocal(
     excitation: float | None = None,
     pinhole: float = 1.0,
 ) -> Tensor:
-    """The same for a confocal one. ``pinhole`` is in Airy units; ``excitation`` is 0.93 wavelengths unless given."""
+    """The same for a confocal one. ``pinhole`` is in Airy units; ``excitation`` is 0.93 wavelengths unless given.
+
+    Example:
+        >>> kernels.confocal(1.4, 520, 1.515, (0.2, 0.07, 0.07)).dim()
+        3
+    """
     check_positive("pinhole", pinhole)
     check_positive("excitation", excitation or wavelength)
     return _microscope(na, wavelength, index, voxel, (excitation or 0.93 * wavelength, pinhole))
@@ -137,6 +161,10 @@ def prepare(
         dims: 3 for a stack of one bead or of a field of beads, (d, h, w) or (C, d, h, w), whose single beads are
             averaged. None takes planes that pass through a focus for such a stack.
         voxel, new_voxel: the (z, y, x) sizes of its voxels, and those to which it is resampled.
+
+    Example:
+        >>> kernels.prepare(torch.ones(1, 4))
+        tensor([[0.2500, 0.2500, 0.2500, 0.2500]])
     """
     given = checks.as_tensor("psf", psf).detach()
     if dims not in (None, 2, 3):

@@ -16,6 +16,13 @@ _SSIM_WINDOW = 11
 
 
 class Degraded(NamedTuple):
+    """What ``degrade`` returns.
+
+    Example:
+        >>> metrics.degrade(torch.ones(4, 4), None, 20).sigma
+        tensor(0.)
+    """
+
     image: Tensor
     sigma: Tensor  # in the shape of a score
 
@@ -52,7 +59,11 @@ def _variance(batch: Tensor) -> Tensor:
 def degrade(
     image: ArrayLike, kernel: ArrayLike | None, bsnr: float, *, seed: int = 0, boundary: str = "periodic"
 ) -> Degraded:
-    """Blur, and add white Gaussian noise at an expected BSNR in dB. An "unknown" boundary is mirrored."""
+    """Blur, and add white Gaussian noise at an expected BSNR in dB. An "unknown" boundary is mirrored.
+
+    Example:
+        >>> blurred, sigma = metrics.degrade(torch.rand(16, 16), kernels.disk(2), bsnr=30)
+    """
     image = checks.as_tensor("image", image)
     (batch,), shape = _batches(image=image)
     blurred = _blurred(batch, kernel, boundary)
@@ -64,19 +75,37 @@ def degrade(
 def bsnr(
     observed: ArrayLike, truth: ArrayLike, kernel: ArrayLike | None = None, *, boundary: str = "periodic"
 ) -> Tensor:
-    """The variance of the blurred truth over that of the noise, in dB."""
+    """The variance of the blurred truth over that of the noise, in dB.
+
+    Example:
+        >>> truth = torch.rand(64, 64)
+        >>> metrics.bsnr(metrics.degrade(truth, None, 20).image, truth).round()
+        tensor(20.)
+    """
     (observed, truth), shape = _batches(observed=observed, truth=truth)
     blurred = _blurred(truth, kernel, boundary)
     return 10 * (_variance(blurred) / _power(observed - blurred)).log10().view(shape)
 
 
 def isnr(restored: ArrayLike, truth: ArrayLike, observed: ArrayLike) -> Tensor:
-    """By how many dB the restoration is nearer to the truth than the observation is."""
+    """By how many dB the restoration is nearer to the truth than the observation is.
+
+    Example:
+        >>> truth = torch.zeros(4, 4)
+        >>> metrics.isnr(truth + 0.1, truth, truth + 1).round()
+        tensor(20.)
+    """
     (restored, truth, observed), shape = _batches(restored=restored, truth=truth, observed=observed)
     return 10 * (_power(observed - truth) / _power(restored - truth)).log10().view(shape)
 
 
 def psnr(restored: ArrayLike, truth: ArrayLike, data_range: float = 1.0) -> Tensor:
+    """The peak signal-to-noise ratio, in dB.
+
+    Example:
+        >>> metrics.psnr(torch.full((4, 4), 0.1), torch.zeros(4, 4)).round()
+        tensor(20.)
+    """
     (restored, truth), shape = _batches(restored=restored, truth=truth)
     return torch.stack([kornia.metrics.psnr(*pair, data_range) for pair in zip(restored, truth, strict=True)]).view(
         shape
@@ -84,7 +113,12 @@ def psnr(restored: ArrayLike, truth: ArrayLike, data_range: float = 1.0) -> Tens
 
 
 def ssim(restored: ArrayLike, truth: ArrayLike, data_range: float = 1.0) -> Tensor:
-    """Mean SSIM of Wang et al. (2004): an 11 x 11 Gaussian window of standard deviation 1.5."""
+    """Mean SSIM of Wang et al. (2004): an 11 x 11 Gaussian window of standard deviation 1.5.
+
+    Example:
+        >>> metrics.ssim(torch.eye(16), torch.eye(16)).round()
+        tensor(1.)
+    """
     (restored, truth), shape = _batches(restored=restored, truth=truth)
     if min(truth.shape[-2:]) < _SSIM_WINDOW:
         raise ValueError(f"truth has shape {tuple(truth.shape)}: SSIM needs sides of {_SSIM_WINDOW} or more")

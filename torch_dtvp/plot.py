@@ -28,6 +28,10 @@ def plot_maps(maps: Maps, image: ArrayLike, item: int = 0) -> Figure:
     An ellipse is a level curve of the gradient's density, so it is long across an edge. Where channels
     have their own maps, those of the first (the luminance) are drawn. Of a volume, a slice across the axis and
     one along it are drawn.
+
+    Example:
+        >>> image = torch.rand(16, 16)
+        >>> plot.plot_maps(estimate_maps(image), image).savefig("maps.png")
     """
     if isinstance(maps, Maps) and maps.p.dim() == 5:
         return _plot_volume_maps(

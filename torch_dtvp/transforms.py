@@ -23,6 +23,10 @@ class Restore(v2.Transform):
 
     An image keeps its type and dtype, so integers are rounded and clipped. The arguments are those of
     ``torch_dtvp.restore``: ``sigma`` is in the units that images have at this point of the pipeline.
+
+    Example:
+        >>> transforms.Restore(sigma=10)(torch.zeros(3, 16, 16, dtype=torch.uint8)).dtype
+        torch.uint8
     """
 
     _transformed_types = (

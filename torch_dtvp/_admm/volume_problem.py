@@ -14,15 +14,14 @@ from .._plan import Plan
 from .._settings import Settings
 from ..operators._fourier_system import FourierSystem, Grid
 from .discrepancy import blur_radius
-from .pilot import fill_missing, hat_matrix, sure_smoothing
+from .pilot import hat_matrix, sure_smoothing
 from .problem import LowerBound, Pilot, Problem
 from .statistics import GlobalStatistics
 
 SPACE = 2, 3, 4
 LEAST_NOISE = 1e-3  # of the contrast
-MARGIN, LEAST_MARGIN = 0.5, 4  # of the PSF's size
-FILL_STEPS = 6
-BOUND_PENALTY = 1.0
+WHOLE_MARGIN, LEAST_MARGIN = 48, 4
+BOUND_PENALTY = 1.5
 
 
 class VolumeStatistics(NamedTuple):
@@ -69,8 +68,8 @@ def _filled(centred: Tensor, mask: Tensor | None, shape: tuple[int, ...]) -> Ten
 
 
 def grid_length(length: int, psf_size: int) -> int:
-    """Opposite faces share their margin, which only the faint wings of a wide PSF cross."""
-    margin = max(int(MARGIN * psf_size), min(psf_size - 1, 12)) + LEAST_MARGIN
+    """Under a very wide PSF opposite faces share their margin, which only its faint wings cross."""
+    margin = max(psf_size // 2, min(psf_size - 1, WHOLE_MARGIN)) + LEAST_MARGIN
     return ops.fast_length(max(length + margin, psf_size), 4)
 
 
@@ -155,7 +154,6 @@ def volume_problem(observation: Observation, settings: Settings, plan: Plan, sta
         ops.transfer_function(spread(_psf(observation)), grid.shape),
     )
     hat = hat_matrix(ops.squared_magnitude(transfer), ops.laplacian_symbol(grid.shape, image), smoothing)
-    image = image if mask is None else fill_missing(image, mask, hat, grid, FILL_STEPS)
     system = FourierSystem.of(image, grid, extent, transfer, image.new_ones(()), spectral=False)
     pilot = system.image_and_residual(system.spectrum * (transfer.conj() * system.quadratic_filter(smoothing)))
 

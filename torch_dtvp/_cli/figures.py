@@ -43,7 +43,7 @@ def comparison(before: Tensor, after: Tensor, kernel: Tensor) -> Figure:
 
 
 def volume_comparison(before: Tensor, after: Tensor, psf: Tensor | None) -> Figure:
-    """Slices of (C, D, H, W) volumes, each on its own scale of brightness, since deblurring makes points far brighter."""
+    """Slices of (C, D, H, W) volumes, each on its own scale, since deblurring makes points far brighter."""
     shown = {"before": before, "after": after} | ({} if psf is None else {"root of the PSF": psf.clamp_min(0).sqrt()})
     figure = Figure(figsize=(5 * len(shown), 8), layout="constrained")
     for axes, (title, volume) in zip(

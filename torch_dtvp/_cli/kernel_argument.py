@@ -81,5 +81,5 @@ def kernel_for(page: Page, pages: list[Page], kernel: np.ndarray, may_crop: bool
     if len(planes) == len(pages) and "Z" not in page.position:
         return planes[next(index for index, each in enumerate(pages) if each is page)]
     raise ValueError(
-        f"--kernel has {len(planes)} channels and this file has {page.shape[0]}: match them, or add --dims 3 for a volume"
+        f"--kernel has {len(planes)} channels and this file has {page.shape[0]}: match them, or add --dims 3"
     )

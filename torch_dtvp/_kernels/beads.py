@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-FAINTEST, BRIGHTEST = 0.3, 1.5  # a single bead's peak, over the median one's
+FAINTEST, BRIGHTEST = 0.5, 1.4  # a single bead's light, over the median one's
 FIELD_REACH = 3.0  # of a bead's box in a field, in full widths at half maximum
 FAINT_GROUND = 1e-3  # of the peak
 
@@ -49,9 +49,11 @@ def _single_beads(smooth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return peak[None], np.minimum(peak, np.array(smooth.shape) - 1 - peak)
     width = np.median([widths(smooth, peak) for peak in peaks], axis=0)
     reach = np.minimum(np.ceil(FIELD_REACH * width).astype(int), (np.array(smooth.shape) - 1) // 2)
-    alone = ((apart <= reach[1:].max() + width[1:].max()).sum(1) == 1) & (heights > FAINTEST * np.median(heights))
+    alone = (apart <= reach[1:].max() + width[1:].max()).sum(1) == 1
+    light = ndimage.uniform_filter(smooth, reach | 1)[tuple(peaks.T)]
+    light = light / np.median(light)
     inside = ((peaks >= reach * (0.3, 1, 1)) & (peaks < np.array(smooth.shape) - reach * (0.3, 1, 1))).all(1)
-    peaks = peaks[alone & inside & (heights < BRIGHTEST * np.median(heights))]
+    peaks = peaks[alone & inside & (light > FAINTEST) & (light < BRIGHTEST)]
     if not len(peaks):
         raise ValueError("psf holds several beads, but none that is clear of the others and of the faces: crop one out")
     return peaks, reach

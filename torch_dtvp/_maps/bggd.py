@@ -16,6 +16,10 @@ class BGGD:
 
     Sigma has eigenvalues ``e1`` and ``2 - e1``, the first in direction ``theta``. The parameters broadcast
     to one batch shape.
+
+    Example:
+        >>> BGGD(p=1.0, e1=1.5, theta=0.0, m=1.0).sample(100).shape
+        torch.Size([100, 2])
     """
 
     p: Tensor

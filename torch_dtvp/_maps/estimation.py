@@ -31,7 +31,12 @@ def _negative_log_likelihood(fit: Fields) -> Tensor:
 
 
 def fit_bggd(samples: ArrayLike, p_range: tuple[float, float] = (0.1, 2.0)) -> BGGD:
-    """The maximum-likelihood distribution of (..., N, 2) samples. Differentiable once."""
+    """The maximum-likelihood distribution of (..., N, 2) samples. Differentiable once.
+
+    Example:
+        >>> round(float(fit_bggd(BGGD(p=1.0, e1=1.5, theta=0.0, m=1.0).sample(20_000)).p), 1)
+        1.0
+    """
     checks.check_p_range(p_range)
     samples = checks.as_tensor("samples", samples)
     if samples.dim() < 2 or samples.shape[-1] != 2 or samples.numel() == 0:
@@ -82,6 +87,11 @@ def estimate_maps(
             None takes a hundredth of the image's standard deviation.
         boundary: windows are mirrored at an "unknown" border, and wrap around a "periodic" one.
         compile: as for ``DTVpRestorer``.
+
+    Example:
+        >>> stripes = torch.arange(16.0).sin().expand(16, 16)
+        >>> bool(estimate_maps(stripes).e1.min() > 1.9)
+        True
     """
     checks.check_window(window)
     checks.check_p_range(p_range)

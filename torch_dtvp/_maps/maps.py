@@ -55,6 +55,10 @@ class Maps:
         anisotropy: (a, b) of ``Sigma = [[1 + a, b], [b, 1 - a]]``, (B, C, 2, H, W), inside the unit disc.
         weight: (B, C, H, W), not negative, for gradients in the image's own units. Unless the solver is given
             ``mu``, it sets the strength itself, and only the ratios of the weights matter.
+
+    Example:
+        >>> Maps.from_logits(torch.zeros(2, 4, 8, 8)).p.unique()
+        tensor([1.5000])
     """
 
     p: Tensor

@@ -14,10 +14,10 @@ from .._admm.step import State
 from .._prox.trivariate import QUADRATIC, VolumeFields
 
 ISOTROPY = 0.05  # the share of each covariance that has no direction
-FLOOR = 0.002
-SCALE, POWER = 0.05, 0.5
-REACH = 1, 2, 2  # of a window, along z, y and x
-PASSES = 1
+FLOOR = 0.002  # under each variance, relative to the pilot's
+# The likelihood counts every voxel's gradient as free, but the data determine only a share of them.
+# So the weight is SCALE * share^POWER, both fitted to simulated microscopes.
+SCALE, POWER = 0.06, 0.75
 
 
 def _cell_gradient(u: Tensor) -> list[Tensor]:
@@ -29,12 +29,10 @@ def _cell_gradient(u: Tensor) -> list[Tensor]:
 
 
 def _window_mean(values: Tensor) -> Tensor:
-    for axis, reach in zip((2, 3, 4), REACH, strict=True):
-        length = values.shape[axis]
-        index = torch.arange(-reach - 1, length + reach, device=values.device) % length
-        # A cell lies half a voxel beyond its first corner, as a forward difference does.
-        values = values.index_select(axis, index[1:]).unfold(axis, 2 * reach + 1, 1).mean(-1)
-    return values
+    """Over 3 x 3 x 3 cells."""
+    for axis in (2, 3, 4):
+        values = values.roll(1, axis).add_(values).add_(values.roll(-1, axis))
+    return values / 27
 
 
 class TrivariateFitted(NamedTuple):
@@ -44,12 +42,10 @@ class TrivariateFitted(NamedTuple):
     def __call__(self, problem: Problem, guide: State, *_: object) -> Regulariser:
         x, y, z = _cell_gradient(guide.u.detach() if self.detach else guide.u)
         xx, yy, zz, *mixed = (_window_mean(a * b) for a, b in ((x, x), (y, y), (z, z), (x, y), (x, z), (y, z)))
-        # The pilot's own variance of a gradient is the inverse of its weight.
         mean, freedom = (xx + yy + zz) / 3, problem.freedom
         variance = mean + FLOOR * freedom / problem.pilot.weight
         factor = (1 - ISOTROPY) / variance
         anisotropy = (factor * entry for entry in (xx - mean, yy - mean, *mixed))
-        # The likelihood counts every voxel's gradient as free, but the data determine only a share of them.
         log_weight = (SCALE * freedom**POWER / variance).log()
         fields = VolumeFields(torch.full_like(freedom, 2), *anisotropy, log_weight)
         return Regulariser(fields, QUADRATIC, sets_strength=self.sets_strength)

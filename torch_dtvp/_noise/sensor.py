@@ -93,7 +93,9 @@ def estimate_sensor_noise(image: Tensor, mask: Tensor | None, colour: bool) -> S
     log_level, local = log_level + mean.log() / 2, local / mean
     level, white = log_level.exp(), (log_level - log_excess.clamp_min(0)).exp()
     # Correlated noise is stronger still below the network's band, and leaves blotches there.
-    level = level * (1 + BLOTCHES * ops.ramp(log_excess, 0.1, 0.7))
+    # A chrominance's has no finest scale at all, and less than its level is enough to remove it.
+    is_chrominance = (torch.arange(level.shape[1], device=level.device) > 0)[:, None, None] & opponent
+    level = level * (1 + BLOTCHES * (1 - 2 * is_chrominance.to(level.dtype)) * ops.ramp(log_excess, 0.1, 0.7))
     # The network does not resolve a level as faint as rounding. Flat blocks do, but take dense detail for noise.
     white = torch.maximum(white, torch.minimum(flat, level + FAINT))
     return SensorNoise(scales, opponent, level, white, F.interpolate(local, image.shape[2:], mode="bilinear"))

@@ -40,6 +40,12 @@ def estimate_kernel(
 
     Returns:
         (h, w), or (B, 1, h, w) for a batch: odd in size, centred, summing to one, and on the image's device.
+
+    Example:
+        >>> blocks = torch.rand(12, 12).kron(torch.ones(8, 8))
+        >>> shaken = metrics.degrade(blocks, kernels.motion(7), 40).image
+        >>> round(float(estimate_kernel(shaken).sum()), 3)
+        1.0
     """
     checks.check_choice("shape", shape, ("free", *SHAPES))
     if size is not None:

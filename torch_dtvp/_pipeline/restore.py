@@ -60,6 +60,11 @@ def restore(
             more than two axes, and for the result.
         progress: True shows a bar with the time left. A function is called with the share that is done.
         options: any other argument of ``DTVpRestorer``, such as ``strength``, ``channels`` or ``gain``.
+
+    Example:
+        >>> noisy = 0.5 + 0.1 * torch.randn(48, 48)
+        >>> bool(restore(noisy).std() < 0.02)
+        True
     """
     pipeline = Pipeline(method, tile, find_defects, linear_light, dims=dims, boundary=boundary, noise=noise, **options)
     named = {"image": image, "kernel": kernel, "mask": mask}

@@ -58,7 +58,13 @@ def kernel_in(path: Path, dims: int | None = None) -> tuple[np.ndarray, int]:
 
 
 def read_kernel(path: str | os.PathLike[str]) -> np.ndarray:
-    """The values of a kernel file: (h, w) or (d, h, w), with C before if its channels differ. See ``kernels.prepare``."""
+    """The values of a kernel file: (h, w) or (d, h, w), with C before if its channels differ.
+
+    Example:
+        >>> io.write("kernel.npy", kernels.disk(2.5))
+        >>> io.read_kernel("kernel.npy").shape
+        (5, 5)
+    """
     try:
         kernel, dims = kernel_in(Path(path))
     except ValueError as error:

@@ -19,7 +19,13 @@ PathLike = str | os.PathLike[str]
 
 @dataclass(frozen=True, eq=False)
 class Picture:
-    """What ``read`` found in a file."""
+    """What ``read`` found in a file.
+
+    Example:
+        >>> io.write("grey.png", torch.zeros(4, 6, dtype=torch.uint8))
+        >>> len(io.read("grey.png").images)
+        1
+    """
 
     _pages: tuple[Page, ...]
 
@@ -46,7 +52,13 @@ class Picture:
 
 
 def read(path: PathLike, *, max_pixels: float = 1e9) -> Picture:
-    """Read an image file, whatever its name. One that declares more than ``max_pixels`` is refused."""
+    """Read an image file, whatever its name. One that declares more than ``max_pixels`` is refused.
+
+    Example:
+        >>> io.write("in.png", torch.zeros(3, 4, 6, dtype=torch.uint8))
+        >>> io.read("in.png").image.shape
+        (3, 4, 6)
+    """
     try:
         return Picture(tuple(_formats.read(Path(path), max_pixels)))
     except ValueError as error:
@@ -74,6 +86,9 @@ def write(
             Without one, the values are stored in their own dtype.
         as_float: store floats in the same units, so that nothing is rounded or clipped.
         overwrite: replace a file that exists.
+
+    Example:
+        >>> io.write("floats.tif", torch.rand(4, 6))
     """
     listed = isinstance(image, list | tuple) and all(hasattr(page, "shape") for page in image)
     arrays = [_as_array(page) for page in image] if listed else [_as_array(image)]

@@ -38,6 +38,10 @@ class Blur(_PictureToPicture):
     Args:
         kernel: (h, w), or one for each item or channel; it is scaled to sum to one.
         boundary: "periodic", or "unknown". There ``forward`` mirrors the picture, and the solver assumes nothing.
+
+    Example:
+        >>> operators.Blur(kernels.disk(1.5))(torch.rand(8, 8)).shape
+        torch.Size([8, 8])
     """
 
     kernel: Tensor
@@ -68,6 +72,11 @@ class SpaceVaryingBlur(_PictureToPicture):
 
     Args:
         kernels: (rows, columns, h, w), each scaled to sum to one. They are evenly spaced, from corner to corner.
+
+    Example:
+        >>> left_and_right = torch.stack([kernels.motion(5, 0), kernels.motion(5, 90)])[None]
+        >>> operators.SpaceVaryingBlur(left_and_right)(torch.rand(16, 16)).shape
+        torch.Size([16, 16])
     """
 
     kernels: Tensor

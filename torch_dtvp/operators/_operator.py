@@ -24,6 +24,14 @@ class Operator(nn.Module):
 
     Attributes:
         shape: one image's (C, H, W). With it, autograd supplies the adjoint, and measurements need no batch axis.
+
+    Example:
+        >>> class RowSums(operators.Operator):
+        ...     shape = 1, 4, 4
+        ...     def forward(self, x):
+        ...         return x.sum(3)
+        >>> RowSums().adjoint(torch.ones(2, 1, 4)).shape
+        torch.Size([2, 1, 4, 4])
     """
 
     shape: tuple[int, ...] | None = None
@@ -107,6 +115,11 @@ class Linear(Operator):
         forward: takes (B, C, H, W) to (B, ...). If it is a module, its parameters are this one's.
         shape: one image's (C, H, W).
         adjoint: its transpose; None leaves that to autograd.
+
+    Example:
+        >>> zoom = operators.Linear(torch.nn.AvgPool2d(2), (1, 16, 16))
+        >>> DTVpRestorer(5)(torch.rand(1, 8, 8), sigma=0.1, operator=zoom).shape
+        torch.Size([1, 16, 16])
     """
 
     def __init__(self, forward: Map, shape: Sequence[int], adjoint: Map | None = None) -> None:

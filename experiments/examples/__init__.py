@@ -1,0 +1,1 @@
+"""Short programs that train the layer, through public names alone."""

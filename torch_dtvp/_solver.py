@@ -161,7 +161,10 @@ class Solver(NamedTuple):
             problem, regulariser, betas, settings.preset.relaxation, plan.effort.cold_layers, record.get("mus")
         )
         modules = list(self.modules[solution.iterations :]) or [None] * len(schedule)
-        layers = [Layer(*pair) for pair in zip(schedule, modules, strict=False)]
+        layers = [
+            Layer(each._replace(overwrite=self.inference), module)
+            for each, module in zip(schedule, modules, strict=False)
+        ]
         history: list[Progress] = []
         iterates: list[Tensor] = []
         if is_last and self.stop is not None:

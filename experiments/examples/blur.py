@@ -6,6 +6,7 @@ from torch import Tensor
 from tqdm import trange
 
 from torch_dtvp import DTVpRestorer, kernels, metrics
+from torch_dtvp.operators import Blur
 
 from ..support.blurs import shake
 from ..support.common import new_figure, parser_for, save, write_table
@@ -15,17 +16,20 @@ from .data import crops
 def main(arguments: list[str] | None = None) -> None:
     args = parser_for(__doc__).parse_args(arguments)
     training, unseen = crops(args, 16 if args.quick else 64)
-    true, first = shake(np.random.default_rng(3), 13), kernels.gaussian(3, 13)
+    true, first = shake(np.random.default_rng(3), 13), kernels.gaussian(2, 13)
     blurred, unseen_blurred = (metrics.degrade(each, true, 30, boundary="unknown").image for each in (training, unseen))
 
     def score(kernel: Tensor) -> float:
         return metrics.isnr(DTVpRestorer()(unseen_blurred, kernel), unseen, unseen_blurred).mean().item()
 
     layer = DTVpRestorer(6, kernel=first, learn_kernel="non-negative", sigma=0.01)
-    optimiser = torch.optim.Adam([layer.kernel_logits], 0.1)
-    for step in trange(2 if args.quick else 200):
+    optimiser = torch.optim.Adam([layer.kernel_logits], 0.1, betas=(0.9, 0.99))
+    for step in trange(2 if args.quick else 300):
         optimiser.zero_grad()
-        (-metrics.psnr(layer(blurred[step % 8 :: 8]), training[step % 8 :: 8]).mean()).backward()
+        sharp, observed = training[step % 8 :: 8], blurred[step % 8 :: 8]
+        # The first term alone has local minima, in which the kernel hardly deblurs.
+        score_of_pairs = metrics.psnr(layer(observed), sharp) + metrics.psnr(Blur(layer.kernel)(sharp), observed)
+        (-score_of_pairs.mean()).backward()
         optimiser.step()
 
     found = {"first guess": first, "learned": layer.kernel.detach(), "true": true}

@@ -18,6 +18,8 @@ def cnn(outputs: int) -> nn.Sequential:
     """38,000 parameters. It starts at an output of zero."""
     widths = [1, *[32] * 5, outputs]
     layers = [nn.Conv2d(*pair, 3, padding=1) for pair in itertools.pairwise(widths)]
+    for layer in layers:
+        nn.init.kaiming_normal_(layer.weight)
     for parameter in layers[-1].parameters():
         nn.init.zeros_(parameter)
     return nn.Sequential(*[part for layer in layers for part in (layer, nn.ReLU())][:-1])
@@ -29,7 +31,7 @@ class Pixels(nn.Module):
         self.cnn = cnn(1)
 
     def forward(self, y: Tensor, operator: operators.Operator) -> Tensor:
-        return operator.adjoint(y) + self.cnn(operator.adjoint(y) - 0.5)
+        return operator.adjoint(y) + 0.1 * self.cnn(4 * operator.adjoint(y) - 2)
 
 
 class ThroughTheLayer(nn.Module):
@@ -38,7 +40,7 @@ class ThroughTheLayer(nn.Module):
         self.cnn, self.layer = cnn(4), DTVpRestorer(6, sigma=SIGMA, learn_strength=True)
 
     def forward(self, y: Tensor, operator: operators.Operator) -> Tensor:
-        return self.layer(y, operator=operator, maps=Maps.from_logits(4 * self.cnn(4 * operator.adjoint(y) - 2)))
+        return self.layer(y, operator=operator, maps=Maps.from_logits(self.cnn(4 * operator.adjoint(y) - 2)))
 
 
 def scanner(kept: Tensor) -> operators.Operator:
@@ -68,7 +70,7 @@ def main(arguments: list[str] | None = None) -> None:
     for model in models.values():
         optimiser, start = torch.optim.Adam(model.parameters()), time.perf_counter()
         while (left := 1 - (time.perf_counter() - start) / (0.1 if args.quick else SECONDS)) > 0:
-            optimiser.param_groups[0]["lr"], truth = 2e-3 * left, training[torch.randperm(32)[:4]]
+            optimiser.param_groups[0]["lr"], truth = 1e-3 * left, training[torch.randperm(32)[:4]]
             optimiser.zero_grad()
             (-metrics.psnr(model(scan(trained_on, truth), trained_on), truth).mean()).backward()
             optimiser.step()

@@ -49,6 +49,7 @@ class Penalties(NamedTuple):
     mu: Tensor  # zero: from the discrepancy principle
     warm: bool  # the prox goes on from the last root
     relaxation: float
+    overwrite: bool = False  # nobody will read the last state again
 
 
 def initial_state(problem: Problem, u: Tensor, residual: Tensor, is_pilot: bool) -> State:
@@ -68,12 +69,13 @@ def _update_t(
     shrinkage: Shrinkage,
     beta_t: Tensor,
     relaxation: float,
+    overwrite: bool = False,
 ) -> tuple[Tensor, ...]:
     """Its part of the right-hand side, the prox's root, and each new split's two tensors."""
     p, anisotropy, log_slope, steps = shrinkage
     splits, maps = [tensor for split in t for tensor in split], (p, *anisotropy, log_slope)
     if steps == QUADRATIC and (native := native_loops(u, beta_t, *splits, *maps)):
-        return native.update_volume_t(u, beta_t, splits, maps, relaxation)
+        return native.update_volume_t(u, beta_t, splits, maps, relaxation, overwrite)
     has_loops = len(t) == 2 and interior is None and steps != GLOBAL_SEARCH
     if has_loops and (native := native_loops(u, beta_t, *splits, *maps, has_backward=True)):
 
@@ -94,7 +96,7 @@ def _update_r(
     data: Gaussian, g: Tensor, radius: Tensor, residual: Tensor, r: Split, last_mu: Tensor, penalties: Penalties
 ) -> tuple[Tensor, ...]:
     """Its part of the right-hand side, mu, and the new split."""
-    _, beta_r, mu, _, relaxation = penalties
+    beta_r, mu, relaxation = penalties.beta_r, penalties.mu, penalties.relaxation
     native = native_loops(residual, *r, g, *vars(data).values(), radius, beta_r, mu)
     if native and (type(data) is Gaussian or (type(data) is Poisson and (mu > 0).all())):
         return native.update_r([residual, *r], g, radius, beta_r, mu, relaxation, **vars(data))
@@ -133,7 +135,9 @@ def step(problem: Problem, shrinkage: Shrinkage, state: State, penalties: Penalt
     beta_t, beta_r = (beta.view(-1, *[1] * (state.u.dim() - 1)) for beta in (penalties.beta_t, penalties.beta_r))
     update_t, update_r = (compiled_if_asked(function, state.u) for function in (_update_t, _update_r))
     guess = state.root if penalties.warm else None
-    from_t, root, *t = update_t(state.u, state.t, system.interior, guess, shrinkage, beta_t, penalties.relaxation)
+    from_t, root, *t = update_t(
+        state.u, state.t, system.interior, guess, shrinkage, beta_t, penalties.relaxation, penalties.overwrite
+    )
     from_r, mu, *r = update_r(
         problem.data, system.observed, problem.radius, state.residual, state.r, state.mu, penalties
     )

@@ -7,6 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .. import _tensor_ops as ops
+from .._execution import native_loops
 
 
 class Plane(NamedTuple):
@@ -56,3 +57,12 @@ class Canvas(NamedTuple):
     def refilled(self, blurred: Tensor) -> Tensor:
         """The data, with what the spectrum ``blurred`` predicts where they are not observed."""
         return torch.lerp(self.image(blurred), self.data, self.mask)
+
+
+def weighted_laplacian(u: Tensor, weights: Tensor | float) -> Tensor:
+    """``D' weights D u``. A number keeps the gradients whose square exceeds it."""
+    if native := native_loops(u):
+        return native.weighted_laplacian(u, weights)
+    along_x, along_y = ops.differences(u)
+    weights = weights if isinstance(weights, Tensor) else along_x.square() + along_y.square() > weights
+    return ops.differences_adjoint(weights * along_x, weights * along_y)

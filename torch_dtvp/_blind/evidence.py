@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from .. import _tensor_ops as ops
-from . import support
-from .canvas import Canvas, Plane
+from . import parts, support
+from .canvas import Canvas, Plane, weighted_laplacian
 from .sketch import cartoon
 
 LEAST_NOISE = 0.0045  # no kernel is the same all over a real picture
@@ -38,7 +38,7 @@ def _noise_variance(canvas: Canvas) -> float:
     return max(canvas.sigma, LEAST_NOISE) ** 2
 
 
-def _first_posterior(canvas: Canvas, transfer: Tensor) -> _Posterior:
+def first_posterior(canvas: Canvas, transfer: Tensor) -> _Posterior:
     spectrum, _ = cartoon(canvas, canvas.data, transfer, min(max(2e-3, 15 * _noise_variance(canvas)), 1.0))
     return _Posterior(spectrum, torch.full_like(canvas.data, _noise_variance(canvas)), canvas.mask)
 
@@ -70,39 +70,52 @@ def _updated(canvas: Canvas, posterior: _Posterior, transfer: Tensor) -> tuple[_
     distances = _positions(weights[sample]) - torch.arange(WEIGHTS, device=weights.device)[:, None, None]
     shares = ((1 - distances.abs()).clamp_min(0) * canvas.mask[sample]).mean((1, 2), keepdim=True)
 
-    def normal(direction: Tensor) -> Tensor:
-        along_x, along_y = ops.differences(canvas.image(direction))
-        return power * direction + ops.to_spectrum(ops.differences_adjoint(weights * along_x, weights * along_y))
-
-    def dot(first: Tensor, second: Tensor) -> Tensor:
-        return ops.spectral_mean((first * second.conj()).real, canvas.shape) + 1e-30
-
+    # Scaled so that plain sums over the half spectrum are those over the whole. Complex factors spare a conversion.
+    scale = ops.multiplicity(canvas.shape, power).sqrt()
     preconditioner = (power + weights.log().mean().exp() / 2 * canvas.laplacian).reciprocal()
-    residual = transfer.conj() * ops.to_spectrum(canvas.refilled(spectrum * transfer)) - normal(spectrum)
+    to_scaled, unscaled, power, preconditioner = (
+        each.to(spectrum.dtype) for each in (scale, 1 / scale, power, preconditioner)
+    )
+
+    def normal(direction: Tensor) -> Tensor:
+        penalised = ops.to_spectrum(weighted_laplacian(canvas.image(direction * unscaled), weights))
+        return penalised.mul_(to_scaled).addcmul_(power, direction)
+
+    def dot(first: Tensor, second: Tensor) -> float:
+        return float(torch.view_as_real(first).flatten() @ torch.view_as_real(second).flatten()) + 1e-30
+
+    residual = to_scaled * transfer.conj() * ops.to_spectrum(canvas.refilled(spectrum * transfer))
+    spectrum = spectrum * to_scaled
+    residual -= normal(spectrum)
     direction = preconditioner * residual
     size = dot(residual, direction)
     for _ in range(CG_STEPS):
         response = normal(direction)
         step = size / dot(direction, response)
-        spectrum, residual = spectrum + step * direction, residual - step * response
-        scaled = preconditioner * residual
+        scaled = preconditioner * residual.sub_(response, alpha=step)
+        spectrum.add_(direction, alpha=step)
         size, previous = dot(residual, scaled), size
-        direction = scaled + size / previous * direction
+        direction = scaled.add_(direction, alpha=size / previous)
+    spectrum = spectrum * unscaled
     return _Posterior(spectrum, variance, weights), (shares * covariances).sum(0)
 
 
-def refine(plane: Plane, kernel: Tensor, iterations: int, largest: int) -> Tensor:
+def normal_equations(canvas: Canvas, posterior: _Posterior, kernel: Tensor) -> tuple[_Posterior, Tensor, Tensor]:
+    """A step for the scene; and then the power and the cross spectrum to which the kernel is fitted."""
+    transfer, emphasis = ops.transfer_function(kernel, canvas.shape), canvas.laplacian**WHITENING
+    posterior, covariance = _updated(canvas, posterior, transfer)
+    blurred = posterior.spectrum * transfer
+    target = blurred + ops.to_spectrum(canvas.inner * (canvas.data - canvas.image(blurred)))
+    power = emphasis * (ops.squared_magnitude(posterior.spectrum) + UNCERTAINTY * covariance)
+    return posterior, power, emphasis * posterior.spectrum.conj() * target
+
+
+def refine(plane: Plane, kernel: Tensor, iterations: int, largest: int, breadth: float = 1.0) -> Tensor:
     kernel = support.normalised(support.resized(kernel, min(len(kernel) + 4, largest)))
-    canvas = Canvas.of(plane, len(kernel))
-    posterior, fitted = _first_posterior(canvas, ops.transfer_function(kernel, canvas.shape)), kernel
-    emphasis = canvas.laplacian**WHITENING
+    canvas = Canvas.of(parts.enough_for(plane, len(kernel), breadth), len(kernel))
+    posterior, fitted = first_posterior(canvas, ops.transfer_function(kernel, canvas.shape)), kernel
     for iteration in range(iterations):
-        transfer = ops.transfer_function(kernel, canvas.shape)
-        posterior, covariance = _updated(canvas, posterior, transfer)
-        blurred = posterior.spectrum * transfer
-        target = blurred + ops.to_spectrum(canvas.inner * (canvas.data - canvas.image(blurred)))
-        power = emphasis * (ops.squared_magnitude(posterior.spectrum) + UNCERTAINTY * covariance)
-        cross = emphasis * posterior.spectrum.conj() * target
+        posterior, power, cross = normal_equations(canvas, posterior, kernel)
         before, fitted = fitted, support.least_squares(power, cross, canvas.shape, kernel, 25, l1=0)
         momentum = MOMENTUM * min(1, iteration / 4) * (iteration < iterations - 2)
         kernel = support.normalised(torch.lerp(before, fitted, 1 + momentum).clamp_min(0))
@@ -114,7 +127,7 @@ def refine(plane: Plane, kernel: Tensor, iterations: int, largest: int) -> Tenso
 def negative_log_evidence(canvas: Canvas, kernel: Tensor, iterations: int = 6) -> Tensor:
     """Minus the log probability of the data, in nats at each pixel, up to a constant."""
     transfer = ops.transfer_function(kernel, canvas.shape)
-    posterior = _first_posterior(canvas, transfer)
+    posterior = first_posterior(canvas, transfer)
     for _ in range(iterations):
         posterior, _ = _updated(canvas, posterior, transfer)
     along_x, along_y = ops.differences(canvas.image(posterior.spectrum))

@@ -13,8 +13,10 @@ from .canvas import Plane
 
 CONTRAST = 0.2
 GLARE = 3  # pixels around a clipped light
-NIGHT = 0.25  # of the range: the median of a night scene
+NIGHT = 0.4  # of the range: the median of a night scene
 CELL = 16
+LEAST_PART, KERNELS_ACROSS = 320, 9
+EVEN = 0.25  # of a page's variance lies in its large features
 LEAST_SLOPE = 0.06  # over four pixels
 
 
@@ -25,9 +27,13 @@ def _clipped(image: Tensor) -> Tensor:
     return running_max(white & plateau, GLARE)
 
 
-def is_night_scene(image: Tensor) -> bool:
+def is_dark(image: Tensor) -> bool:
+    return bool(image.flatten()[::7].median() < image.min().clamp_max(0).lerp(image.max(), NIGHT))
+
+
+def has_lights(image: Tensor) -> bool:
     """Whether a (C, H, W) image is dark but for clipped lights."""
-    return bool(image.flatten()[::7].median() < image.min().lerp(image.max(), NIGHT) and _clipped(image).any())
+    return is_dark(image) and bool(_clipped(image).any())
 
 
 def grey_plane(observation: Observation) -> Plane | None:
@@ -69,6 +75,19 @@ def best_part(plane: Plane, side: int) -> Plane:
     mean, contrast = (float(each) for each in mean_and_contrast(part.values[None, None], part.mask[None, None]))
     scale = CONTRAST / max(contrast, CONTRAST / 4)
     return Plane((part.values - mean) * scale * part.mask, part.mask, part.sigma * scale)
+
+
+def enough_for(plane: Plane, size: int, breadth: float = 1.0) -> Plane:
+    """As much of it as a kernel of that size needs."""
+    side = round(breadth * max(LEAST_PART, KERNELS_ACROSS * size))
+    return plane if max(plane.values.shape) <= side else plane.crop(*best_corner(plane, side), side)
+
+
+def paper_level(plane: Plane) -> float | None:
+    """If it could be a page: fine marks to one side of an even ground."""
+    coarse = F.avg_pool2d(plane.values[None], min(48, *plane.values.shape))
+    low, middle, high = (float(each) for each in ops.quantiles(plane.values[None, None], 0.03, 0.5, 0.97))
+    return None if coarse.square().mean() > EVEN * CONTRAST**2 else high if high - middle < middle - low else low
 
 
 def places(plane: Plane, side: int) -> list[Plane]:

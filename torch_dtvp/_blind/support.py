@@ -1,6 +1,7 @@
 """Kernels as odd squares: fitting one to a pair of images, and tidying, moving and resizing it."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 import torch.nn.functional as F
@@ -10,19 +11,26 @@ from .. import _tensor_ops as ops
 from .._tensor_ops import label
 
 
+def small_equations(power: Tensor, cross: Tensor, shape: Sequence[int], size: int) -> tuple[Tensor, Tensor]:
+    """For a kernel of that size: the symbol of the normal equations on a small square grid, and their right side."""
+
+    def lags(spectrum: Tensor, reach: int) -> Tensor:
+        index = torch.arange(-reach, reach + 1, device=power.device)
+        return torch.fft.irfft2(spectrum, shape)[(index % shape[0])[:, None], index % shape[1]]
+
+    return ops.transfer_function(lags(power, size - 1), (ops.fast_length(2 * size - 1),) * 2).real, lags(
+        cross, size // 2
+    )
+
+
 def least_squares(power: Tensor, cross: Tensor, shape: tuple[int, int], start: Tensor, steps: int, l1: float) -> Tensor:
     """The non-negative kernel that minimises ``sum(power |K|^2 - 2 Re(cross conj(K)))`` over a grid's frequencies.
 
     The normal equations need only the lags within the kernel, so each projected gradient step is a small FFT.
     ``l1`` penalises its sum, relative to the largest correlation.
     """
-    size, small = len(start), (ops.fast_length(2 * len(start) - 1),) * 2
-
-    def lags(spectrum: Tensor, reach: int) -> Tensor:
-        index = torch.arange(-reach, reach + 1, device=start.device)
-        return torch.fft.irfft2(spectrum, shape)[(index % shape[0])[:, None], index % shape[1]]
-
-    symbol, target = ops.transfer_function(lags(power, size - 1), (small[0], small[1])).real, lags(cross, size // 2)
+    symbol, target = small_equations(power, cross, shape, len(start))
+    size, small = len(start), (len(symbol),) * 2
     scale = symbol.max() + 1e-20
     symbol, target = symbol / scale, (target - l1 * target.max()) / scale
     kernel = before = start

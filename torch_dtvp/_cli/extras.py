@@ -1,11 +1,13 @@
 """--save-kernel and --compare: what ``dtvp restore`` writes beside the image."""
 
 import argparse
+import warnings
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .._blind.search import central
 from ..io._kernel import check_kernel_name, write_kernel, write_psf
 from .batch import Task
 
@@ -39,7 +41,14 @@ def write(args: argparse.Namespace, before: np.ndarray, after: np.ndarray, kerne
     from .figures import comparison, save_figure
 
     if args.save_kernel is not None:
-        write_kernel(args.save_kernel, kernel.numpy(force=True), args.overwrite)
+        is_lost = kernel.dim() == 4 and args.save_kernel.suffix.lower() != ".npy"
+        if is_lost:
+            warnings.warn(
+                f"{args.save_kernel} holds only the middle one of a grid of kernels: a .npy holds all", stacklevel=1
+            )
+        write_kernel(args.save_kernel, (central(kernel) if is_lost else kernel).numpy(force=True), args.overwrite)
+    if kernel.dim() == 4:  # side by side
+        kernel = (kernel / kernel.amax((2, 3), keepdim=True)).transpose(1, 2).flatten(2).flatten(0, 1)
     if args.compare is not None:
         images = (torch.from_numpy(np.ma.getdata(image)).nan_to_num(0, 0, 0) for image in (before, after))
         save_figure(

@@ -12,6 +12,7 @@ from .._kernels.psf import cropped, mend
 from .._kernels.shapes import SHAPES
 from ..io._kernel import kernel_in
 from ..io._page import Page
+from ..operators import SpaceVaryingBlur
 from .main import KERNEL_HELP
 
 LARGEST_PARAMETER = 300
@@ -44,6 +45,16 @@ def _from_file(path: Path, prepare: bool, dims: int | None) -> tuple[np.ndarray,
         return beads.stacked(volumes), list(dict.fromkeys(remedy for each in done for remedy in each))
     mended, remedies = mend(kernel.reshape(-1, *kernel.shape[-2:]))
     return mended if kernel.ndim == 3 else mended[0], remedies
+
+
+def grid_in(text: str) -> SpaceVaryingBlur | None:
+    """A .npy of (rows, columns, h, w) holds kernels for a blur that changes over the picture."""
+    path = Path(text)
+    try:
+        values = np.load(path, mmap_mode="r") if path.suffix.lower() == ".npy" else np.empty(0)
+    except (ValueError, OSError, EOFError):  # reading it as a kernel says why
+        return None
+    return SpaceVaryingBlur(np.array(values)) if values.ndim == 4 and min(values.shape[2:]) > 4 else None
 
 
 def load_kernel(text: str, prepare: bool = True, dims: int | None = None) -> tuple[np.ndarray, list[str]]:

@@ -26,7 +26,7 @@ def _solve_picture(request: Request, args: argparse.Namespace) -> Restoration:
     if isinstance(kernel, str):
         kernel = estimate_kernel(page.image(), shape=AUTOMATIC[kernel]).numpy()
     # The last round's maps are fixed before its first iteration.
-    return restorer.solve(image, kernel, request.sigma, mask=mask, max_iterations=1)
+    return restorer.solve(image, kernel, request.sigma, operator=request.grid, mask=mask, max_iterations=1)
 
 
 def _solve_volume(request: Request, args: argparse.Namespace) -> Restoration:

@@ -20,7 +20,7 @@ from .._pipeline.pipeline import Pipeline
 from ..io import _formats
 from ..io._page import Page
 from ..io._stacks import stacks_in
-from .kernel_argument import kernel_for, load_kernel
+from .kernel_argument import grid_in, kernel_for, load_kernel
 from .main import MICROSCOPES
 
 
@@ -81,6 +81,7 @@ class Request:
         self.sigma: float | None = args.sigma
         self.device = choose_device(args.device)
         self.kernel: np.ndarray | str | None = None
+        self.grid = None if args.kernel is None or args.dims == 3 else grid_in(args.kernel)
         self.remedies: list[str] = []
         self.prepare_kernel: bool = args.prepare_kernel
         if (
@@ -89,7 +90,7 @@ class Request:
             and not Path(args.kernel).is_file()
         ):
             self.kernel = args.kernel.lower()
-        elif args.kernel is not None:
+        elif args.kernel is not None and self.grid is None:
             self.kernel, self.remedies = load_kernel(args.kernel, args.prepare_kernel, args.dims)
         is_3d = self.kernel in MICROSCOPES if isinstance(self.kernel, str) else np.ndim(self.kernel) == 4  # type: ignore[arg-type]
         self.dims: int = args.dims or (3 if is_3d else 2)

@@ -49,7 +49,7 @@ def _restore_page(
         return _Outcome(page)
     image, mask = request.image(page)
     pipeline = Pipeline(find_defects=args.find_defects, linear_light=args.linear_light, **request.options_for(page))
-    result, (item,) = pipeline(Call(image, kernel, request.sigma, maps, mask), meter)
+    result, (item,) = pipeline(Call(image, kernel, request.sigma, maps, mask, request.grid), meter)
     outcome = _Outcome(page, item.sigma, item.estimate, item.method)
     if item.method is None:
         return outcome
@@ -94,7 +94,9 @@ def _restore_pages(
         _restore_page(page, kernel, request, maps, args, meter.part(index, len(pages)))
         for index, (page, kernel) in enumerate(zip(pages, kernels, strict=True))
     ]
-    first, given = outcomes[0], np.ones((1, 1)) if request.kernel is None else request.kernel
+    first = outcomes[0]
+    given: Any = np.ones((1, 1)) if request.kernel is None else request.kernel
+    given = given if request.grid is None else request.grid.kernels
     kernel = given if first.estimate is None else first.estimate.kernel
     return outcomes, lambda: extras.write(args, pages[0].image(), first.page.image(), torch.as_tensor(kernel))
 

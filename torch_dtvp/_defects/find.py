@@ -1,12 +1,12 @@
 """Find all the defects of an image, and decide what becomes of each."""
 
-import itertools
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
+from .. import _tensor_ops as ops
 from .._noise.photons import estimate_black_level
 from .._noise.sensor import estimate_sensor_noise
 from .._observation import Observation
@@ -57,16 +57,11 @@ def _filled(image: Tensor, mask: Tensor) -> Tensor:
     """Block by block, since most blocks of a large picture have no hole."""
     if mask.all():
         return image
-    level, filled = (image * mask).sum() / (len(image) * mask.count_nonzero()).clamp_min(1), image.clone()
-    for top, left in itertools.product(range(0, len(mask), BLOCK), range(0, mask.shape[1], BLOCK)):
-        if mask[top : top + BLOCK, left : left + BLOCK].all():
-            continue
-        rows, columns = (slice(max(start - HALO, 0), start + BLOCK + HALO) for start in (top, left))
-        part = level + shepard_fill(image[:, rows, columns] - level, mask[rows, columns].to(image.dtype))
-        own = slice(top, top + BLOCK), slice(left, left + BLOCK)
-        filled[:, *own] = torch.where(
-            mask[own], image[:, *own], part[:, top - rows.start :, left - columns.start :][:, :BLOCK, :BLOCK]
-        )
+    level, filled = (image * mask).sum() / mask.expand_as(image).count_nonzero().clamp_min(1), image.clone()
+    for own, around, inner in ops.blocks(image.shape, BLOCK, HALO):
+        if not mask[own].all():
+            part = level + shepard_fill(image[around] - level, mask[around].to(image.dtype))
+            filled[own] = torch.where(mask[own], image[own], part[inner])
     return filled
 
 
@@ -146,11 +141,11 @@ def _sharper_than_blur(
 ) -> Defects:
     """With the spikes, the clipped lights and the overlays."""
     bars, painted, faults = _with_spikes(marks, image, kernel, sigma, mask)
-    lights = find_lights(image, kernel, mask & ~bars, painted | faults, float(image.max() - image.min()))
+    lights = find_lights(image, kernel, mask & ~bars, painted | faults)
     kept, unusable = painted, painted | faults
     if lights is not None:
         painted = painted & ~lights.covered
-        kept, unusable = painted | lights.glare & ~faults, painted | faults | lights.glare | lights.covered
+        kept, unusable = painted, painted | faults | lights.covered
 
     flat = _broad(painted)
     usable = mask & ~(unusable & ~kept | flat)
@@ -158,6 +153,9 @@ def _sharper_than_blur(
     rest = (_filled(plane[None], usable)[0] for plane in unlit)  # one at a time, for the sake of memory
     planes = zip(rest, kernel.expand(len(image), -1, -1), sigma.expand_as(image), strict=True)
     overlays = torch.stack([find_overlays(*plane, span, kept & ~flat) for plane in planes]).any(0)
+    if lights is not None:  # what is left of a trail is filled in, not kept
+        remains = running_max(lights.covered, 3) & (overlays | kept & ~flat)
+        unusable, kept, overlays = unusable | remains, kept & ~remains, overlays & ~remains
     scene, glow = (None, None) if lights is None else (lights.scene, lights.glow)
     return Defects(unusable | overlays, kept | overlays, scene, glow, float((overlays & ~unusable).float().mean()))
 

@@ -1,25 +1,28 @@
-"""Clipped lights. The clipped pixels say little, but their fringe is far too steep for the rest of the scene.
+"""Lights beyond white. Their trails are far too steep for the rest of the scene, and the camera has clipped them.
 
-A small light is fitted as a layer of its own, which is taken out of the data and put back into the result.
-Where that fails, the fringe is left as it is.
+Richardson-Lucy fits the picture around them, with the clipping and the camera's curve in its model (after Whyte, Sivic
+and Zisserman, 2014). What it finds beyond white is taken out of the data, and put back into the result.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from .. import _tensor_ops as ops
-from .._tensor_ops import label, running_max, shifted
+from .._linear_light import Curve
+from .._tensor_ops import running_max
 
+NEARLY_WHITE = 0.97  # of the range: JPEG leaves a clipped pixel a few levels under white
 STEEP = 0.95  # of the steepest fall that an edge within the range could have
 LEAST_FALL = 0.2  # of the image's range
-LARGEST, MOST_LIGHTS = 96, 200  # pixels across, beyond the kernel's own size; in one image
-SMOOTHING = 0.02  # of the scene under a light, as in the pilot
-TRIAL, ITERATIONS = 16, 120
-INSISTENCE = 0.02  # the weight of a clipped pixel that the fit leaves too dark
-FAINT = 0.06  # of the range: a light's glow is subtracted up to here, and beyond it the pixel is set aside
-PROMISING, EXPLAINED = 0.25, 0.75  # shares of the fringe's misfit that a light must remove, in the trial and in all
+BLOCK = 256
+TRIAL, ITERATIONS = 25, 60
+LIT, LIT_AROUND = 1.5, 0.7  # times white: a light's pixel, and the mean around it, which noise does not reach
+FAINT = 0.1  # a glow is subtracted up to so much of the range, and beyond it the pixel is set aside
+DARK = 0.002  # added to all light, so that no ratio is of zeros
 
 
 class Lights(NamedTuple):
@@ -28,67 +31,29 @@ class Lights(NamedTuple):
     scene: Tensor  # the lights before the blur; sparse
     glow: Tensor  # and after it, likewise
     covered: Tensor  # (H, W): they outshine the scene
-    glare: Tensor  # (H, W): around lights that could not be fitted
+
+
+class Response(NamedTuple):
+    """From light to stored values, both with black at zero and white at one."""
+
+    curve: Curve | None
+
+    def decode(self, values: Tensor) -> Tensor:
+        return values if self.curve is None else self.curve.decode(values)
+
+    def encode(self, light: Tensor) -> Tensor:
+        return light if self.curve is None else self.curve.encode(light)
+
+
+def responses(like: Tensor) -> tuple[Response, Response]:
+    """Linear, and sRGB."""
+    return Response(None), Response(Curve(like.new_ones(())))
 
 
 def steepest_falls(kernel: Tensor) -> list[float]:
     """The most that a blurred edge of height one falls within two pixels: down the rows, and along them."""
     profiles = (ops.grow(kernel, (len(kernel) + 1, kernel.shape[1] + 1)).sum(axis) for axis in (1, 0))
     return [float((profile + profile.roll(1)).max()) for profile in profiles]
-
-
-def _radius(kernel: Tensor) -> float:
-    weights = kernel.abs() / kernel.abs().sum()
-    profiles = [(weights.sum(axis), torch.arange(kernel.shape[1 - axis], device=kernel.device)) for axis in (0, 1)]
-    return max(float((each * (index - (each * index).sum()).square()).sum().sqrt()) for each, index in profiles)
-
-
-def _fit(image: Tensor, kernel: Tensor, clipped: Tensor, mask: Tensor) -> tuple[Tensor, Tensor] | None:
-    """The non-negative lights under ``clipped`` that best explain the data over a smooth scene, and their glow.
-
-    With the scene eliminated as in the pilot, this minimises ``g' (I - hat) g`` over the lights and the missing
-    pixels, by projected gradients with momentum. A clipped pixel says "at least this much".
-    """
-    height, width = image.shape[1:]
-    shape = ops.fast_length(height + kernel.shape[1]), ops.fast_length(width + kernel.shape[2])
-    transfer, penalty = ops.transfer_function(kernel, shape), SMOOTHING * ops.laplacian_symbol(shape, image)
-    rejection = penalty / (ops.squared_magnitude(transfer) + penalty)
-    peak = divmod(int(kernel.sum(0).argmax()), kernel.shape[2])
-    offsets = [size // 2 - index for size, index in zip(kernel.shape[1:], peak, strict=True)]
-    weight, support = (ops.grow(mask.to(image.dtype), shape) for mask in (mask, clipped.any(0)))
-    support, level = support.roll(offsets, (0, 1)), image[:, mask].mean(1)[:, None, None]
-    data, at_least = ops.grow(image - level, shape), ops.grow(clipped.to(image.dtype), shape)
-    start = torch.stack([torch.zeros_like(data), ops.shepard_fill(data, weight)])
-
-    def filtered(values: Tensor, symbol: Tensor) -> Tensor:
-        return ops.from_spectrum(ops.to_spectrum(values) * symbol, shape)
-
-    def descend(support: Tensor, step: Tensor | float, iterations: int) -> tuple[Tensor, Tensor]:
-        now = before = start
-        for index in range(iterations):
-            lights, hidden = torch.lerp(before, now, 1 + index / (index + 3))
-            glow = filtered(lights, transfer)
-            unlit = torch.lerp(hidden, data - glow, weight)
-            residual, shortfall = filtered(unlit, rejection), at_least * (data - glow - hidden).clamp_min(0)
-            pull = filtered(weight * residual + INSISTENCE * shortfall, transfer.conj())
-            hidden = hidden - (residual - INSISTENCE * shortfall) / 2
-            before, now = now, torch.stack([support * (lights + step * pull).clamp_min(0), hidden])
-        return now[0], (unlit * residual + INSISTENCE * shortfall.square()).sum()
-
-    probe = support
-    for _ in range(8):  # the power method finds the largest stable step
-        probe = probe / (probe.norm() + 1e-20)
-        glow = filtered(probe, transfer)
-        probe = support * filtered(
-            weight * filtered(weight * glow, rejection) + INSISTENCE * at_least * glow, transfer.conj()
-        )
-    step, unlit_misfit = 0.4 / (probe.norm() + 1e-6), descend(0 * support, 0, TRIAL)[1]
-    if descend(support, step, TRIAL)[1] > (1 - PROMISING) * unlit_misfit:
-        return None
-    lights, misfit = descend(support, step, ITERATIONS)
-    if misfit > (1 - EXPLAINED) * unlit_misfit:
-        return None
-    return lights[:, :height, :width], filtered(lights, transfer)[:, :height, :width]
 
 
 def _steep(plane: Tensor, clipped: Tensor, kernel: Tensor, span: float) -> Tensor:
@@ -118,39 +83,75 @@ def _placed(patch: Tensor, top: int, left: int, shape: torch.Size) -> Tensor:
     )
 
 
-def find_lights(image: Tensor, kernel: Tensor, mask: Tensor, marked: Tensor, span: float) -> Lights | None:
+def ground_of(values: Tensor, reach: int) -> Tensor:
+    """A smooth floor under a (C, H, W) image, which no trail of that reach lifts."""
+    lowest = -running_max(-ops.box_mean(values[None], 1), reach)
+    return ops.box_mean(ops.box_mean(lowest, 3), 3)[0].clamp_min(0)
+
+
+def deconvolved(light: Tensor, clipped: Tensor, mask: Tensor, kernel: Tensor, iterations: int) -> tuple[Tensor, Tensor]:
+    """What the scene has above its ground, on a grid with a margin; and the light that this predicts.
+
+    A clipped pixel says "at least this much". Without the ground, each light would dig a moat.
+    """
+    height, width = light.shape[1:]
+    shape = ops.fast_length(height + kernel.shape[1]), ops.fast_length(width + kernel.shape[2])
+    transfer, shown = ops.transfer_function(kernel.clamp_min(0), shape), ops.grow(mask.to(light.dtype), shape)
+    adjoint, data, at_least = (
+        transfer.conj().resolve_conj(),
+        ops.grow(light.clamp_min(0) + DARK, shape),
+        ops.grow(clipped, shape),
+    )
+    reach = ops.from_spectrum(ops.to_spectrum(shown) * adjoint, shape).clamp_min(0.1)
+    ground = ops.grow(ground_of(light, max(max(kernel.shape[1:]) // 3, 6)), shape) + DARK
+    scene = before = torch.full_like(data, float((data - ground).mean().clamp_min(DARK)))
+    for step in range(iterations):
+        ahead = torch.lerp(before, scene, 1 + max(step - 1, 0) / (step + 2)).maximum(scene / 4)
+        predicted = ops.from_spectrum(ops.to_spectrum(ahead) * transfer, shape).clamp_min(0) + ground
+        excess = data / predicted - 1
+        excess = shown * torch.where(at_least, excess.clamp_min(0), excess)
+        before, scene = (
+            scene,
+            ahead * (1 + ops.from_spectrum(ops.to_spectrum(excess) * adjoint, shape) / reach).clamp_min(1e-3),
+        )
+        scene = scene.clamp_min(1e-9)  # subnormal numbers are slow
+    return scene, predicted[:, :height, :width] - DARK
+
+
+def _misfit(values: Tensor, mask: Tensor, kernel: Tensor, response: Response) -> float:
+    """The mean squared error, near bright values, with which a scene of no negative light explains them."""
+    _, predicted = deconvolved(response.decode(values), values > NEARLY_WHITE, mask, kernel, TRIAL)
+    error = response.encode(predicted).clamp_max(1) - values
+    return float(error.square().mean(0)[mask & running_max(values.amax(0) > 0.7, 4)].mean().nan_to_num())
+
+
+def find_lights(image: Tensor, kernel: Tensor, mask: Tensor, marked: Tensor) -> Lights | None:
     """For a (C, H, W) image and a kernel of one or C channels. None if no light is clipped steeply.
 
-    ``marked`` pixels were taken for paint or faults, as the crisp trail of a light can be. They have no glare.
+    ``marked`` pixels were taken for paint or faults, as the crisp trail of a light can be.
     """
-    top = image.amax((1, 2), keepdim=True)
-    at_top = mask & (image == top) & (top > image.max() - 0.1 * span)
-    if max(int(plane.count_nonzero()) for plane in at_top) < 3:
+    black, white = float(image.min().clamp_max(0)), float(image.max())
+    span = white - black
+    if span <= 0 or int((image == white).count_nonzero()) < 3:
         return None
-    count = at_top.to(torch.uint8)
-    for axis in (1, 2):
-        count = count + shifted(count, 1, axis) + shifted(count, -1, axis)
-    clipped = at_top & (count >= 3)
-    size, blur = max(kernel.shape[1:]), kernel.mean(0)
-    steep = torch.stack([_steep(*plane, blur, span) for plane in zip(image, clipped, strict=True)]).any(0)
-    if not steep.any():
-        return None
-
-    glare = running_max(steep & ~marked, min(max(round(2 * _radius(blur)), 2), 8))
+    clipped = mask & (image > black + NEARLY_WHITE * span)
+    clipped &= clipped.roll(1, 1) | clipped.roll(-1, 1) | clipped.roll(1, 2) | clipped.roll(-1, 2)
+    blur, halo = kernel.mean(0), max(kernel.shape[1:])
+    steep = torch.stack([_steep(*plane, blur, span) for plane in zip(image, clipped, strict=True)]).any(0) & ~marked
     scene = glow = _placed(image[:, :0], 0, 0, image.shape)
-    covered = torch.zeros_like(mask)
-    sound = mask & ~marked & ~clipped.any(0)
-    labels, boxes = label(running_max(clipped.any(0), size // 2 + 4))
-    for index in labels[steep].unique().tolist()[:MOST_LIGHTS]:
-        rows, columns = (slice(max(0, side.start - size // 2), side.stop + size // 2) for side in boxes[index - 1])
-        own = labels[rows, columns] == index
-        usable = sound[rows, columns] & (own | ~glare[rows, columns])
-        if max(own.shape) > LARGEST + 3 * size or usable.float().mean() < 0.75:
-            continue
-        fit = _fit(image[:, rows, columns] / span, kernel, clipped[:, rows, columns] & own, usable)
-        if fit is not None:
-            scene = scene + _placed(span * fit[0], rows.start, columns.start, image.shape)
-            glow = glow + _placed(span * fit[1], rows.start, columns.start, image.shape)
-            covered[rows, columns] |= (fit[1] > FAINT).any(0) | own & clipped[:, rows, columns].any(0)
-            glare[rows, columns] &= ~own
-    return Lights(scene.coalesce(), glow.coalesce(), covered, glare)
+    covered, response = torch.zeros_like(mask), None
+    lit = [block for block in ops.blocks(image.shape, BLOCK, halo) if steep[block[1]].count_nonzero() >= 3]
+    for own, around, inner in sorted(lit, key=lambda block: -int(steep[block[0]].count_nonzero())):
+        values = (image[around] - black) / span
+        shown = mask[around] & (~marked[around] | running_max(clipped[around].any(0), 2))
+        if response is None:  # the block with the most lights tells the curve
+            grey = values.mean(0, keepdim=True)
+            response = min(responses(image), key=partial(_misfit, grey, shown, blur[None]))
+        found, _ = deconvolved(response.decode(values), values > NEARLY_WHITE, shown, kernel, ITERATIONS)
+        lights = found * ((found.amax(0) > LIT) & (ops.box_mean(found[None], 1)[0].amax(0) > LIT_AROUND))
+        trails = ops.convolve(lights, kernel)[:, : values.shape[1], : values.shape[2]]
+        spilt = F.threshold(values - response.encode((response.decode(values) - trails).clamp_min(0)), 1e-3, 0)[inner]
+        scene = scene + _placed(span * response.encode(lights[inner]), own[1].start, own[2].start, image.shape)
+        glow = glow + _placed(span * spilt, own[1].start, own[2].start, image.shape)
+        covered[own] = spilt.amax(0) > FAINT
+    return Lights(scene.coalesce(), glow.coalesce(), covered) if covered.any() else None

@@ -3,6 +3,7 @@
 from .admm import update_t
 from .colour import rotate
 from .convolution import convolve
+from .differences import weighted_laplacian
 from .features import features
 from .fit import fit, fit_means, fit_scatter
 from .pointwise import fill_step, solve_spectrum, update_r, update_v
@@ -23,4 +24,5 @@ __all__ = [
     "update_t",
     "update_v",
     "update_volume_t",
+    "weighted_laplacian",
 ]

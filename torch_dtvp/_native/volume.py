@@ -52,10 +52,11 @@ def _shrink(
 
 
 def update_volume_t(
-    u: Tensor, beta: Tensor, old: Sequence[Tensor], maps: Sequence[Tensor], relaxation: float
+    u: Tensor, beta: Tensor, old: Sequence[Tensor], maps: Sequence[Tensor], relaxation: float, overwrite: bool
 ) -> tuple[Tensor, ...]:
     """Each channel is an item. The root is not needed again, so p stands in for it."""
-    shape, rows, (result, *new) = tuple(u.shape[1:]), u[..., 0].numel(), (empty(*u.shape) for _ in range(7))
+    shape, rows, result = tuple(u.shape[1:]), u[..., 0].numel(), empty(*u.shape)
+    new = [each.contiguous() if overwrite else empty(*u.shape) for each in old]
     _shrink(rows, shape, u, old, maps[1:], beta, relaxation, new)
     adjoint(rows, shape, new[::2], beta, new[1::2], -1.0, result)
     return result, maps[0], *new

@@ -110,7 +110,8 @@ def measure_noise(observation: Observation, plan: Plan, periodic: bool) -> Noise
     if observation.sigma is None:
         # A blurred scene looks like correlated noise, so the spectrum must agree.
         allowed = torch.maximum(sensor.white, (REACH if plan.estimator == "network" else 1) * misfit.possible)
-        sensor = sensor._replace(levels=torch.minimum(sensor.levels, allowed))
+        if observation.kernel is not None:  # and it has flat blocks enough for the finest scale to be sure
+            sensor = sensor._replace(levels=torch.maximum(sensor.white, torch.minimum(sensor.levels, allowed)))
         levels = proven = _if_clearly_above(misfit.harmful, sensor.levels, CLEARLY)
         measured = torch.ones_like(mean[:, :1])
         if local is not None:  # only the sensor's part is known to vary

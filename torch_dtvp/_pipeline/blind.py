@@ -18,11 +18,11 @@ from .._observation import Observation
 AUTOMATIC = {"auto": "free"} | {f"{name}:auto": name for name in SHAPES}  # kernel arguments, and their shapes
 
 
-def find_kernel(item: Observation, shape: str, size: int | None = None) -> Estimate:
+def find_kernel(item: Observation, shape: str, size: int | None = None, may_vary: bool = False) -> Estimate:
     """Painted borders and captions are sharp whatever the blur, so they are left out."""
     with full_precision(item.image.device):
         paint = find_defects(item)
-        return search(item if paint is None else paint.remove_from(item), shape, size)
+        return search(item if paint is None else paint.remove_from(item), shape, size, may_vary)
 
 
 def estimate_kernel(

@@ -46,7 +46,9 @@ def choose_solver(data: Observation | Measurements, settings: Settings, automati
 
     if preset.converge and len(log_betas):
         return solver._replace(stop=Stop(TOLERANCE, MAX_ITERATIONS, record=False))
-    if isinstance(data, Measurements) or settings.dims == 3 or data.maps is not None:
+    if settings.dims == 3:
+        return solver._replace(inference=True)
+    if isinstance(data, Measurements) or data.maps is not None:
         return solver
     if inpainting and network is not None:
         return solver._replace(extra_layers=INPAINTING_LAYERS)

@@ -166,7 +166,7 @@ def _about_result(
     if rings and (settings.strength < 1 or settings.states_objective):
         given = _given(settings, "strength", "tau", "mu")
         return Diagnostic(Cause.STRENGTH, f"the result shows amplified noise or ringing: {given} smooths too little.")
-    if diagnostic := _about_pattern(observation, restored, noise):
+    if not observation.estimated_kernel and (diagnostic := _about_pattern(observation, restored, noise)):
         return diagnostic
     if float(noise.misfit) > SCENE_LIKE * contrast and patchiness > PATCHY:
         return Diagnostic(

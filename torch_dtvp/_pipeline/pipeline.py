@@ -1,47 +1,40 @@
 """What ``restore`` does around the solver: find the kernel and the defects, cut tiles, and check the result."""
 
+import math
 import warnings
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
 from .. import _checks as checks
-from .._arguments import Call, check_call
-from .._blind.search import Estimate
+from .._arguments import Call, check_call, check_operator
 from .._defects.find import Defects, find_defects
 from .._execution import compiling, full_precision
+from .._linear_light import Curve
 from .._maps.weights import warn_outside_training
-from .._noise.flat_blocks import white_level
 from .._noise.sensor import estimate_sensor_noise
 from .._observation import Measurements, Observation
 from .._settings import Settings, typical_value
 from .._solver import Solver, about_fit
-from ..operators import Blur
-from .blind import AUTOMATIC, find_kernel
+from ..operators import Blur, SpaceVaryingBlur
+from .blind import AUTOMATIC
+from .cells import LARGEST_WHOLE, with_a_grid
 from .choice import choose_solver, settings_for
 from .dazzle import find_dazzle, joined
-from .diagnostics import Cause, Diagnostic, about_kernel, about_psf, diagnose, undershot_share
+from .diagnostics import about_kernel, about_psf, diagnose
 from .indicators import measure_indicators
-from .linear_light import Curve
+from .item import Item
 from .progress import Meter
 from .residual import without_harm
+from .shaken import restore_blindly
 from .tiling import run_tiled, tile_size
 from .volumes import restore_volume
 
 GROUP_VALUES = 1 << 19  # on a CPU, batch items are solved in groups that stay in cache
-RUINED, DOUBTFUL = 0.02, 0.003  # shares of the pixels under black, at which a confirmed or other kernel is given up
-
-
-class Item(NamedTuple):
-    """What became of one item of a batch."""
-
-    image: Tensor  # (C, H, W)
-    sigma: float
-    method: str | None  # None: it was left as it is
-    diagnostics: list[Diagnostic]
-    estimate: Estimate | None = None  # of its kernel
 
 
 class Pipeline:
@@ -71,11 +64,26 @@ class Pipeline:
         if isinstance(call.kernel, str) and call.operator is None and self.settings.dims == 2:
             checks.check_choice("kernel", call.kernel, AUTOMATIC)
             shape, call = AUTOMATIC[call.kernel], call._replace(kernel=None)
+        grid = None
+        if (
+            type(call.operator) is SpaceVaryingBlur
+            and self.settings.dims == 2
+            and math.prod(np.shape(call.image)[-2:]) > LARGEST_WHOLE
+            and not self.linear_light
+        ):
+            check_operator(call.operator, call.kernel)
+            grid, call = call.operator.kernels, call._replace(operator=None)
         checked = check_call(call._replace(**self.per_item), self.settings, always_values=True)
         data, settings = checked.data, checked.settings
         with full_precision(data[0].device), compiling(settings.compile):
             if isinstance(data, Measurements):
                 items = self._reconstruct(data, settings)
+            elif grid is not None:
+                count, deblur = len(data.image), partial(self._deblur, settings=settings)
+                items = [
+                    with_a_grid(deblur, data.items(at, 1), grid.to(data.image), None, meter.part(at, count))
+                    for at in range(count)
+                ]
             elif settings.dims == 3:
                 items = self._restore_volumes(data, settings, meter)
             else:
@@ -120,7 +128,9 @@ class Pipeline:
             group = batch.items(first, size)
             part = meter.part(first, count, len(group.image))
             items += (
-                self._deblur(group, settings, part) if shape is None else [self._blind(group, settings, shape, part)]
+                self._deblur(group, part, settings)
+                if shape is None
+                else [restore_blindly(partial(self._deblur, settings=settings), group, shape, part)]
             )
             part(1)
         if curve is None:
@@ -129,22 +139,7 @@ class Pipeline:
         triples = zip(items, encoded, curve.slope(stored).flatten().tolist(), strict=True)
         return [item._replace(image=image, sigma=item.sigma / slope) for item, image, slope in triples]
 
-    def _blind(self, picture: Observation, settings: Settings, shape: str, meter: Meter) -> Item:
-        estimate = find_kernel(picture, shape)
-        if estimate.declined is None:
-            kernel = estimate.kernel.to(picture.image)[None, None]
-            blurred = picture._replace(kernel=kernel, inpainting=False, estimated_kernel=True)
-            (item,) = self._deblur(blurred, settings, meter)
-            too_large = any(found.cause is Cause.SHARPER_THAN_KERNEL for found in item.diagnostics)
-            allowed = RUINED if estimate.confirmed else DOUBTFUL
-            if not too_large and undershot_share(picture.image, item.image) < allowed:
-                return item._replace(estimate=estimate)
-            estimate = Estimate.none("the best kernel that was found makes it ring", kernel)
-        sigma = float(white_level(picture.image.detach(), picture.weights()).mean())
-        declined = Diagnostic(Cause.NO_KERNEL, f"the image was left as it is: {estimate.declined}.")
-        return Item(picture.image[0].clone(), sigma, None, [declined], estimate)
-
-    def _deblur(self, group: Observation, settings: Settings, meter: Meter) -> list[Item]:
+    def _deblur(self, group: Observation, meter: Meter, settings: Settings) -> list[Item]:
         """Items are solved together only where that changes none of them."""
         pictures = [group.items(index, 1) for index in range(len(group.image))]
         solvers = [choose_solver(picture, settings, self.automatic) for picture in pictures]

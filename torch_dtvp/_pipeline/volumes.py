@@ -17,7 +17,8 @@ from .._solver import Solver
 from .overlap import sources, spans, window
 from .progress import Meter
 
-LARGEST_GRID = 18_000_000  # voxels, for each of which the solver needs about 180 bytes
+LARGEST_GRID = 16_000_000  # voxels, for each of which the solver needs about 250 bytes
+WHOLE_SHARE = 0.08  # the copies of the whole volume need so much of that for each of theirs
 PATCH, PATCHES = (64, 160, 160), (1, 2, 2)  # from which the statistics of a large volume are taken
 HALO = 16, 32  # at least and at most; between them, a sixth of the PSF
 
@@ -75,7 +76,10 @@ def _tile_counts(shape: Sequence[int], psf: Sequence[int], tile: int | None) -> 
             grid_length(side + min(count - 1, 2) * halo(size), size)
             for side, count, size in zip(sides, counts, psf, strict=True)
         )
-        if math.prod(grid) <= LARGEST_GRID or max(sides) <= HALO[1]:
+        if (
+            math.prod(grid) <= max(LARGEST_GRID - WHOLE_SHARE * math.prod(shape), LARGEST_GRID / 2)
+            or max(sides) <= HALO[1]
+        ):
             return counts
         counts[int(np.argmax(np.multiply(sides, (0.5, 1, 1))))] += 1  # light spreads furthest along z
 

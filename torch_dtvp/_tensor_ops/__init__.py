@@ -39,10 +39,11 @@ from ._fourier import (
     to_spectrum,
     transfer_function,
 )
-from ._regions import eroded, label, running_max, same_colour, shifted, windows_at
+from ._regions import blocks, eroded, label, running_max, same_colour, shifted, windows_at
 
 __all__ = [
     "added_at",
+    "blocks",
     "box_mean",
     "box_sum",
     "cell_gradient",

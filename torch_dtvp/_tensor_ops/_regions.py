@@ -1,6 +1,9 @@
 """Connected regions of (H, W) masks."""
 
 import functools
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -48,3 +51,15 @@ def windows_at(plane: Tensor, rows: Tensor, columns: Tensor, reach: int) -> Tens
     """The square around each of the listed pixels, (pixels, side, side), the border being mirrored."""
     side = 2 * reach + 1
     return F.pad(plane[None], [reach] * 4, "reflect")[0].unfold(0, side, 1).unfold(1, side, 1)[rows, columns]
+
+
+def blocks(shape: Sequence[int], side: int, halo: int) -> Iterator[tuple[Any, Any, Any]]:
+    """Squares that cover the last two axes: the index of each, of it with its halo, and of it within that."""
+
+    def along(length: int) -> Iterator[tuple[slice, slice, slice]]:
+        for start in range(0, length, side):
+            first, stop = max(start - halo, 0), min(start + side, length)
+            yield slice(start, stop), slice(first, stop + halo), slice(start - first, stop - first)
+
+    for rows, columns in itertools.product(along(shape[-2]), along(shape[-1])):
+        yield (..., rows[0], columns[0]), (..., rows[1], columns[1]), (..., rows[2], columns[2])

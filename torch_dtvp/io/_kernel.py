@@ -90,6 +90,11 @@ def write_kernel(path: Path, kernel: np.ndarray, overwrite: bool) -> None:
     """Exactly, but for PNG, which takes 16 bits with the peak at white."""
     check_kernel_name(path, kernel.ndim == 3)
     suffix = path.suffix.lower()
+    if kernel.ndim == 4:  # a grid
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with atomic_output(path, overwrite) as file:
+            np.save(file, kernel)
+        return
     if suffix in (".txt", ".csv"):
         path.parent.mkdir(parents=True, exist_ok=True)
         with atomic_output(path, overwrite) as file:

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._observation import Observation
-from .._tensor_ops import weighted_mean
+from ._observation import Observation
+from ._tensor_ops import weighted_mean
 
 GAMMA, LIFT, TOE, TOE_SLOPE = 2.4, 0.055, 0.04045, 12.92
 

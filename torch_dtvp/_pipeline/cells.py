@@ -1,0 +1,58 @@
+"""Blur that changes over a picture, undone cell by cell, each with the kernel at its middle."""
+
+import itertools
+from collections.abc import Callable
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .._observation import Observation
+from .item import Item
+from .overlap import sources, spans, window
+from .progress import Meter
+
+LARGEST_CELL = 320  # pixels a side
+LARGEST_WHOLE = 300_000  # pixels. Above it, cells take a tenth of the time that the operator as a whole does
+
+Deblur = Callable[[Observation, Meter], list[Item]]
+
+
+def with_one_kernel(deblur: Deblur, picture: Observation, kernel: Tensor, sharp: Tensor | None, meter: Meter) -> Item:
+    picture = picture._replace(kernel=kernel[None, None], inpainting=False)
+    if sharp is not None and (sharp < 1).float().mean() < 0.1:
+        return Item(picture.image[0], 0.0, None, [])
+    (item,) = deblur(picture if sharp is None else picture.only(sharp[None, None] < 1), meter)
+    return item if sharp is None else item._replace(image=torch.lerp(item.image, picture.image[0], sharp))
+
+
+def with_a_grid(deblur: Deblur, picture: Observation, kernels: Tensor, sharp: Tensor | None, meter: Meter) -> Item:
+    """The grid of a ``SpaceVaryingBlur``. What is ``sharp``, from zero to one, stays as it is."""
+    counts = [
+        max(count, -(-length // LARGEST_CELL) + 1)
+        for count, length in zip(kernels.shape[:2], picture.image.shape[2:], strict=True)
+    ]
+    kernels = F.interpolate(
+        (kernels / kernels.sum((2, 3), keepdim=True)).permute(2, 3, 0, 1), counts, mode="bilinear", align_corners=True
+    ).permute(2, 3, 0, 1)
+
+    def lengths(length: int, count: int) -> list[int]:
+        return (
+            np.diff(((np.arange(count + 1) - 0.5) * length / (count - 1)).round().clip(0, length)).astype(int).tolist()
+        )
+
+    axes = (
+        spans(lengths(*pair), max(kernels.shape[2:]) + 4)
+        for pair in zip(picture.image.shape[2:], kernels.shape, strict=False)
+    )
+    cells, image, items = list(itertools.product(*axes)), torch.zeros_like(picture.image[0]), []
+    for index, (cell, kernel) in enumerate(zip(cells, kernels.flatten(0, 1), strict=True)):
+        part = picture.part(*(torch.arange(span.source.start, span.source.stop, device=image.device) for span in cell))
+        own = None if sharp is None else sharp[sources(cell)]
+        item = with_one_kernel(deblur, part, kernel, own, meter.part(index, len(cells)))
+        image[sources(cell)] += item.image * torch.from_numpy(window(cell)).to(image)
+        items.append(item)
+    return Item(
+        image, float(np.median([item.sigma for item in items])), max(item.method or "" for item in items) or None, []
+    )

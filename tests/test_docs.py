@@ -52,5 +52,5 @@ PUBLIC = {name: getattr(module, name) for module in (torch_dtvp, *MODULES) for n
 def test_every_public_name_has_an_example_that_runs(name):
     names = PUBLIC | {module.__name__.rpartition(".")[2]: module for module in (*MODULES, torch, deepinv)}
     example = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, names, name, None, 0)
-    failed, attempted = doctest.DocTestRunner().run(example)
+    failed, attempted = doctest.DocTestRunner(verbose=False).run(example)
     assert attempted and not failed

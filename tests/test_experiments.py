@@ -22,6 +22,7 @@ OTHERS = (
     "quality.blind",
     "quality.forward_models",
     "quality.scores",
+    "quality.volume",
     "quality.noise_laws",
     "quality.learned_range",
     "speed.memory",

@@ -174,7 +174,8 @@ def _check_measurements(call: Call, settings: Settings, always_values: bool) -> 
         if always_values:
             check_linear(matrix, rows)
 
-    like, sigma = rows.new_empty(matrix.shape)[..., matrix.window[0], matrix.window[1]], None
+    like = rows.new_empty(matrix.shape)[..., matrix.window[0], matrix.window[1]]
+    sigma: Tensor | None = None
     if call.sigma is not None:
         shown = None if observed is None else observed.reshape(shape)
         sigma, precision = checks.check_sigma_or_map(call.sigma, y.real.reshape(shape), y.shape, shown, values)

@@ -160,7 +160,7 @@ class Solver(NamedTuple):
         schedule = penalties_for(
             problem, regulariser, betas, settings.preset.relaxation, plan.effort.cold_layers, record.get("mus")
         )
-        modules = list(self.modules[solution.iterations :]) or [None] * len(schedule)
+        modules: Sequence[Any] = self.modules[solution.iterations :] or [None] * len(schedule)
         layers = [
             Layer(each._replace(overwrite=self.inference), module)
             for each, module in zip(schedule, modules, strict=False)

@@ -59,7 +59,9 @@ def check_volume(
         as_volumes("image", given).to(checks.working_dtype(given)),
         always_values or checks.is_readable(given),
     )
-    observed = torch.from_numpy(~np.ma.getmaskarray(image)).view(batch.shape) if np.ma.is_masked(image) else None
+    observed = (
+        torch.from_numpy(~np.ma.getmaskarray(image)).view(batch.shape) if isinstance(image, np.ma.MaskedArray) else None
+    )
     if mask is not None:
         own = _for_batch("mask", checks.as_tensor("mask", mask).to(batch.device), batch)
         if own.shape[2:] != batch.shape[2:]:

@@ -13,9 +13,8 @@ from ..support.common import write_table
 from .timing import benchmark_problem, in_new_process, peak_megabytes, speed_parser, timed, warm_seconds
 
 SERIES = {
-    "sizes": [(1, 1, side, side) for side in (256, 512, 1009, 1024, 2048, 3163, 4096)],
+    "sizes": [(1, 1, 1000, 1000), (1, 1, 3000, 4000), (1, 1, 6000, 8000)],
     "batches": [(batch, 1, 256, 256) for batch in (2, 8, 32)],
-    "24 megapixels": [(1, 3, 4000, 6000)],
 }
 
 

@@ -44,7 +44,9 @@ def unroll(
     keep_iterates: bool,
 ) -> tuple[State, list[Tensor], list[Tensor]]:
     """``run_layers``, in segments between checkpoints."""
-    shrinkage, mus, iterates = regulariser.shrinkage(state.u), [], []
+    shrinkage = regulariser.shrinkage(state.u)
+    mus: list[Tensor] = []
+    iterates: list[Tensor] = []
     for first in range(0, len(layers), SEGMENT):
         segment = layers[first : first + SEGMENT]
         state, own_mus, own_iterates = recomputed(run_layers, recompute)(

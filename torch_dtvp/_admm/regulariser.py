@@ -29,7 +29,7 @@ class Shrinkage(NamedTuple):
 
 
 class Regulariser(NamedTuple):
-    fields: Fields | VolumeFields  # on the solver's grid
+    fields: Any  # ``Fields`` or ``VolumeFields``, on the solver's grid
     newton_steps: int  # that its prox needs
     sets_strength: bool = False  # its weights are meant for mu = 1, so no discrepancy is needed
     beta_factors: Tensor | None = None  # (B, 2), from a network, whose weights are relative to the pilot's

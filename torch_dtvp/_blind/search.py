@@ -125,11 +125,7 @@ def _with_roll(plane: Plane, kernel: Tensor) -> Estimate | None:
     found = poses.fit_poses(windows, poses.SIZE)
     kernels, size = poses.kernels_at(found, windows.places), max(poses.SIZE, len(kernel))
     advantage = windows.improbability([kernel] * len(kernels), size) - windows.improbability(kernels, size)
-    DEBUG.append(round(advantage, 3))
     return Estimate(poses.kernel_grid(found, plane.values.shape), {}, None) if advantage > BETTER else None
-
-
-DEBUG = []
 
 
 def _from_edges(plane: Plane, part: Plane, shape: str, largest: int, may_vary: bool) -> Estimate:
@@ -181,7 +177,7 @@ def search(observation: Observation, shape: str, size: int | None, may_vary: boo
         return Estimate.none(NO_EDGES, observation.image)
     part = parts.best_part(plane, max(PART, 5 * (size or 0)))
     largest = min((size or LARGEST) - 1 | 1, min(part.values.shape) // 6 * 2 + 1)
-    found = _from_edges(plane, part, shape, largest)
+    found = _from_edges(plane, part, shape, largest, may_vary)
     return (
         _with_trails(observation, found, largest) if shape == "free" and parts.is_dark(observation.image[0]) else found
     )

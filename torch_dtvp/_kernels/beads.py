@@ -1,6 +1,7 @@
 """A 3-D PSF from a bead or a field of beads, and at another voxel size. Volumes here are (d, h, w) arrays."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -23,7 +24,7 @@ def is_clean(psf: np.ndarray) -> bool:
     return bool(psf[centre].max() >= 0.9 * psf.max() and not (has_ground and is_flat))
 
 
-def widths(volume: np.ndarray, peak: Sequence[int]) -> np.ndarray:
+def widths(volume: np.ndarray, peak: Any) -> np.ndarray:
     """The full width at half maximum along each axis."""
     from scipy.signal import peak_widths
 
@@ -39,7 +40,7 @@ def _single_beads(smooth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The peaks of those that stand alone, and the reach of a box around each."""
     from scipy import ndimage
 
-    width = widths(smooth, np.unravel_index(smooth.argmax(), smooth.shape))  # type: ignore[arg-type]
+    width = widths(smooth, np.unravel_index(smooth.argmax(), smooth.shape))
     is_peak = smooth == ndimage.maximum_filter(smooth, 2 * np.ceil(width).astype(int) + 1)
     peaks = np.argwhere(is_peak & (smooth > 0.15 * smooth.max()))
     apart = np.abs(peaks[:, None, 1:] - peaks[:, 1:]).max(2)

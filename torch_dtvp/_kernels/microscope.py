@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -25,7 +26,7 @@ def computed(
     rows, columns = (min(math.ceil(along_r * across / size), FARTHEST[1]) for size in voxel[1:])
     step = across / FINENESS
     count = math.ceil(math.hypot((rows + 1) * voxel[1], (columns + 1) * voxel[2]) / step) + 2
-    optics = {"em_wavelen": wavelength, "num_aperture": na, "refr_index": index}
+    optics: dict[str, Any] = {"em_wavelen": wavelength, "num_aperture": na, "refr_index": index}
     optics |= {"ex_wavelen": confocal[0], "pinhole_radius": 0.61 * across * confocal[1]} if confocal else {}
     kind = psf.ISOTROPIC | (psf.CONFOCAL if confocal else psf.EMISSION)
     profile = psf.PSF(kind, shape=(depth + 1, count), dims=(depth * voxel[0], (count - 1) * step), **optics).data

@@ -143,7 +143,7 @@ class Maps:
 
 
 def to_fields(maps: Maps) -> Any:
-    kind = VolumeFields if maps.anisotropy.shape[2] == 5 else Fields
+    kind: Any = VolumeFields if maps.anisotropy.shape[2] == 5 else Fields
     return kind(maps.p, *maps.anisotropy.unbind(2), maps.weight.clamp_min(torch.finfo(maps.weight.dtype).tiny).log())
 
 

@@ -45,7 +45,7 @@ class TrivariateFitted(NamedTuple):
         mean, freedom = (xx + yy + zz) / 3, problem.freedom
         variance = mean + FLOOR * freedom / problem.pilot.weight
         factor = (1 - ISOTROPY) / variance
-        anisotropy = (factor * entry for entry in (xx - mean, yy - mean, *mixed))
+        xx, yy, xy, xz, yz = (factor * entry for entry in (xx - mean, yy - mean, *mixed))
         log_weight = (SCALE * freedom**POWER / variance).log()
-        fields = VolumeFields(torch.full_like(freedom, 2), *anisotropy, log_weight)
+        fields = VolumeFields(torch.full_like(freedom, 2), xx, yy, xy, xz, yz, log_weight)
         return Regulariser(fields, QUADRATIC, sets_strength=self.sets_strength)

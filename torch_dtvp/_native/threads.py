@@ -8,12 +8,11 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-import numba
 import numpy as np
 import torch
 from torch import Tensor
 
-from .vector import LANES, exp, load, log, store
+from .vector import LANES, exp, load, log, njit, store
 
 Array = Any  # flat and contiguous
 _Callback = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
@@ -60,7 +59,7 @@ class Loop:
     """A function of ``(start, stop, *arguments)``. Call it with the whole count; tensors arrive as flat arrays."""
 
     def __init__(self, function: Callable[..., None]) -> None:
-        self._compiled: Any = numba.njit(function, nogil=True, error_model="numpy", no_cfunc_wrapper=True)
+        self._compiled: Any = njit(function, nogil=True, error_model="numpy", no_cfunc_wrapper=True)
         with contextlib.suppress(RuntimeError):  # no folder can be written
             self._compiled.enable_caching()
 
@@ -69,7 +68,7 @@ class Loop:
         try:
             self._compiled(0, 0, *flat)  # it compiles here, where Ctrl-C is heard
         except (OSError, EOFError, pickle.UnpicklingError):  # the cache is full or damaged
-            self._compiled = numba.njit(self._compiled.py_func, nogil=True, error_model="numpy")
+            self._compiled = njit(self._compiled.py_func, nogil=True, error_model="numpy")
         if threads < 2:
             self._compiled(0, count, *flat)
         else:

@@ -28,10 +28,10 @@ class _VectorType(types.Type):
 
 _vector = _VectorType()
 register_model(_VectorType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _FLOATS))
+njit: Any = numba.njit  # its annotations lack some options
 # Without ``_nrt=False`` each call would count references to its arrays.
-inlined: Any = numba.njit(
-    forceinline=True, _nrt=False, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True
-)
+inlined = njit(forceinline=True, _nrt=False, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
+_intrinsic: Any = intrinsic  # it drops a function's first argument, which its annotations do not say
 
 
 def _spread(builder: Any, value: Any, kind: Any) -> Any:
@@ -61,7 +61,7 @@ def _lanewise(emit: Callable[..., Any]) -> Any:
         lambda _, a, b, c: (_vector(a, b, c), generate),
         lambda _, a, b, c, d: (_vector(a, b, c, d), generate),
     )
-    return intrinsic(typers[emit.__code__.co_argcount - 2])
+    return _intrinsic(typers[emit.__code__.co_argcount - 2])
 
 
 def _define_operator(function: Any, instruction: str) -> None:
@@ -130,7 +130,7 @@ def clamp(x: Vector, low: float, high: float) -> Vector:
     return minimum(maximum(x, low), high)
 
 
-@intrinsic
+@_intrinsic
 def total(_: Any, x: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         sums = values[0]
@@ -152,7 +152,7 @@ def _first_lanes(builder: Any, count: Any) -> Any:
     )
 
 
-@intrinsic
+@_intrinsic
 def broadcast(_: Any, array: Any, index: Any) -> Any:
     """One value of a flat array, with none of the checks of indexing."""
 
@@ -163,7 +163,7 @@ def broadcast(_: Any, array: Any, index: Any) -> Any:
     return _vector(array, types.intp), generate
 
 
-@intrinsic
+@_intrinsic
 def load(_: Any, array: Any, index: Any, count: Any) -> Any:
     """Up to ``count`` values of a flat array, and zeros after them."""
 
@@ -174,7 +174,7 @@ def load(_: Any, array: Any, index: Any, count: Any) -> Any:
     return _vector(array, types.intp, types.intp), generate
 
 
-@intrinsic
+@_intrinsic
 def store(_: Any, array: Any, index: Any, count: Any, x: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         address, count, x = _address(context, builder, signature, values), values[2], values[3]
@@ -188,7 +188,7 @@ def store(_: Any, array: Any, index: Any, count: Any, x: Any) -> Any:
     return types.void(array, types.intp, types.intp, x), generate
 
 
-@intrinsic
+@_intrinsic
 def padded(_: Any, x: Any, count: Any, value: Any) -> Any:
     """The first ``count`` lanes, and ``value`` in the others."""
 

@@ -68,7 +68,9 @@ def _cut(piece: np.ndarray, tile: Sequence[Span], chunk: Sequence[slice]) -> np.
         (max(span.source.start - own.start, 0), max(own.stop - span.source.stop, 0))
         for span, own in zip(tile, chunk, strict=True)
     ]
-    return np.pad(piece[(..., *inner)], [(0, 0)] * (piece.ndim - len(chunk)) + around)
+    return np.pad(
+        piece[(slice(None),) * (piece.ndim - len(chunk)) + tuple(inner)], [(0, 0)] * (piece.ndim - len(chunk)) + around
+    )
 
 
 def _blend(chunk: Sequence[slice], tiles: Sequence[Sequence[Span]], *pieces: np.ndarray) -> np.ndarray:

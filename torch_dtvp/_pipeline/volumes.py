@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -90,7 +91,7 @@ def _restore_channel(solver: Solver, volume: Observation, tile: int | None, mete
     if solver.settings.periodic and tile is not None and max(counts) > 1:
         raise ValueError(f"tile={tile}, but a periodic volume is solved whole: leave one of them out")
     if max(counts) == 1 or solver.settings.periodic:
-        solution = solver._replace(report=meter).run(volume)
+        solution = solver._replace(report=meter.__call__).run(volume)
         return solution.image(), solution.problem.noise.sigma
     statistics = global_statistics(solver, [_part(volume, where) for where in patches(shape)])
     lengths = (
@@ -99,17 +100,23 @@ def _restore_channel(solver: Solver, volume: Observation, tile: int | None, mete
     tiles, restored = list(itertools.product(*map(spans, lengths, map(halo, psf)))), torch.zeros_like(volume.image)
     for index, each in enumerate(tiles):
         piece = (
-            solver._replace(report=meter.part(index, len(tiles))).run(_part(volume, sources(each)), statistics).image()
+            solver._replace(report=meter.part(index, len(tiles)).__call__)
+            .run(_part(volume, sources(each)), statistics)
+            .image()
         )
         restored[sources(each)] += piece * torch.from_numpy(window(each)).to(piece)
     return restored, statistics.get("volume").sigma
+
+
+def _channel(index: int, tensor: Tensor) -> Tensor:
+    return tensor[:, index % tensor.shape[1], None]
 
 
 def restore_volume(solver: Solver, volume: Observation, tile: int | None, meter: Meter) -> tuple[Tensor, float]:
     """One item, channel by channel; and its noise level."""
     count, results = volume.image.shape[1], []
     for index in range(count):
-        channel = tree_map_only(Tensor, lambda part, index=index: part[:, index % part.shape[1], None], volume)
+        channel = tree_map_only(Tensor, partial(_channel, index), volume)
         results.append(_restore_channel(solver, channel, tile, meter.part(index, count)))
     images, sigmas = zip(*results, strict=True)
     return (images[0] if count == 1 else torch.cat(images, 1))[0], float(torch.stack(sigmas).detach().mean())

@@ -54,7 +54,7 @@ def with_margin(
 def around(on_grid: Tensor, extent: Sequence[int], kernel_size: Sequence[int]) -> Tensor:
     """The image with as much of its margin as the blur has brought into it, on all four sides."""
     rolled = on_grid.roll([(size - 1) // 2 for size in kernel_size], tuple(range(2, on_grid.dim())))
-    return rolled[(..., *(slice(length + size - 1) for length, size in zip(extent, kernel_size, strict=True)))]
+    return ops.grow(rolled, [length + size - 1 for length, size in zip(extent, kernel_size, strict=True)])
 
 
 def _in_rows(spectrum: Tensor) -> Tensor:
@@ -145,7 +145,7 @@ class FourierSystem(NamedTuple):
         return self.image_and_residual(self.grid.spectrum(u))[1]
 
     def crop(self, on_grid: Tensor) -> Tensor:
-        return on_grid[(..., *(slice(length) for length in self.extent))]
+        return on_grid[(slice(None),) * (on_grid.dim() - len(self.extent)) + tuple(map(slice, self.extent))]
 
     def extend(self, field: Tensor) -> Tensor:
         """From anything that broadcasts to the image, to the grid."""

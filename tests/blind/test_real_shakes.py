@@ -1,0 +1,121 @@
+"""The shaken photographs that people have: with lamps, of pages, with roll, and with a subject in focus."""
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image, ImageDraw, ImageFont
+from scipy import ndimage
+from skimage import data
+
+from experiments.quality.blind import aligned_psnr
+from experiments.support.blurs import shake
+from torch_dtvp import io, kernels, operators, restore
+from torch_dtvp._blind import search
+from torch_dtvp._cli.main import main
+
+from ..helpers import observe, psnr
+
+pytestmark = pytest.mark.filterwarnings("ignore:the result rings a little")
+SHAKE = shake(np.random.default_rng(3), 17)
+SCENE = torch.from_numpy(data.astronaut()[20:320, 90:390].mean(2) / 255).float()
+
+
+def gain(restored, observed, truth):
+    return aligned_psnr(restored.clamp(0, 1), truth) - aligned_psnr(observed, truth)
+
+
+def night(kernel):
+    light, rng = 0.1 * SCENE[:200, :200] ** 2.2, np.random.default_rng(0)
+    for row, column in rng.integers(12, 188, (14, 2)):
+        light[row : row + 2, column : column + 2] = float(np.exp(rng.uniform(1.5, 4)))
+    truth, seen = (each.clamp(0, 1) ** (1 / 2.2) for each in (light, observe(light, kernel, 0)))
+    return truth, observe(seen, None, 0.005).clamp(0, 1)
+
+
+@pytest.mark.parametrize("kernel", [SHAKE, "auto"], ids=["given", "found"])
+def test_the_trails_of_lamps_shrink_to_points(kernel):
+    truth, observed = night(SHAKE)
+    restored = restore(observed, kernel)
+    assert (restored > 0.8).sum() < (observed > 0.8).sum() / 2 and restored.min() > -0.1
+    assert gain(restored, observed, truth) > (4 if isinstance(kernel, str) else 7)
+
+
+def test_a_sharp_night_is_left_alone():
+    observed = night(None)[1]
+    with pytest.warns(UserWarning, match="left as it is"):
+        assert torch.equal(restore(observed, "auto"), observed)
+
+
+def page():
+    sheet, rng = Image.new("L", (200, 200), 230), np.random.default_rng(1)
+    for row in range(0, 200, 24):
+        ImageDraw.Draw(sheet).text(
+            (0, row), "".join(rng.choice(list("quiet harbor ws47gk"), 30)), 30, ImageFont.load_default(18)
+        )
+    return torch.from_numpy(np.array(sheet)) / 255
+
+
+def test_a_shaken_page_becomes_legible_and_a_sharp_one_stays():
+    observed, sharp = observe(page(), SHAKE, 0.005), observe(page(), None, 0.005)
+    assert gain(restore(observed, "auto"), observed, page()) > 6
+    with pytest.warns(UserWarning, match="sharp already"):
+        assert torch.equal(restore(sharp, "auto"), sharp)
+
+
+def test_a_subject_in_focus_stays_even_if_the_kernel_is_its_grounds(monkeypatch):
+    subject, disk = (slice(90, 170),) * 2, kernels.disk(4)
+    observed = observe(SCENE, disk, 0.004)
+    observed[subject] = observe(torch.from_numpy(data.gravel()[:80, :80]) / 255, None, 0.004)
+    monkeypatch.setattr("torch_dtvp._pipeline.blind.search", lambda *_: search.Estimate(disk, {}, None, True))
+    restored = restore(observed, "auto")
+    assert torch.equal(restored[subject], observed[subject])
+    assert psnr(restored[230:], SCENE[230:]) > psnr(observed[230:], SCENE[230:]) + 2
+
+
+@pytest.mark.usefixtures("in_empty_folder")
+def test_roll_gives_a_grid_that_can_be_saved_drawn_and_given(monkeypatch):
+    turns = [
+        ndimage.rotate(SCENE, angle, reshape=False, order=1, mode="nearest") for angle in np.linspace(-1.6, 1.6, 13)
+    ]
+    moved = [
+        ndimage.shift(each, (0, shift), order=1, mode="nearest")
+        for each, shift in zip(turns, np.linspace(-4, 4, 13), strict=True)
+    ]
+    observed = observe(torch.from_numpy(np.mean(moved, 0)), None, 0.004)
+    io.write("in.tif", observed)
+    assert (
+        main(
+            [
+                "restore",
+                "in.tif",
+                "-o",
+                "out.tif",
+                "--kernel",
+                "auto",
+                "--save-kernel",
+                "grid.npy",
+                "--compare",
+                "both.png",
+            ]
+        )
+        == 0
+    )
+    assert np.load("grid.npy").shape[:2] == (7, 7)
+    monkeypatch.setattr("torch_dtvp._pipeline.pipeline.LARGEST_WHOLE", 0)
+    np.save("coarse.npy", np.load("grid.npy")[::2, ::2])
+    assert main(["restore", "in.tif", "-o", "again.tif", "--kernel", "coarse.npy", "--method", "ml"]) == 0
+    found, given = (
+        gain(torch.from_numpy(io.read(name).image[0]), observed, SCENE) for name in ("out.tif", "again.tif")
+    )
+    assert found > 2 and given > 0.5
+
+
+def test_cells_come_near_the_operator_as_a_whole(monkeypatch):
+    widths = torch.tensor([[1.0, 1.3], [1.3, 1.6]])
+    lens = operators.SpaceVaryingBlur(kernels.gaussian(widths.flatten(), 9).view(2, 2, 9, 9))
+    truth = SCENE[:96, 60:156]
+    observed = observe(lens(truth), None, 0.01)
+    whole = restore(observed, operator=lens, method="ml")
+    monkeypatch.setattr("torch_dtvp._pipeline.pipeline.LARGEST_WHOLE", 0)
+    monkeypatch.setattr("torch_dtvp._pipeline.cells.LARGEST_CELL", 48)
+    assert psnr(restore(observed, operator=lens, method="ml"), truth) > psnr(whole, truth) - 0.5

@@ -15,7 +15,7 @@ from torch import Tensor
 from .. import _tensor_ops as ops
 from . import sketch, support
 from .canvas import Canvas, Plane
-from .evidence import first_posterior, negative_log_evidence, normal_equations
+from .evidence import first_posterior, normal_equations
 
 WINDOW, WINDOWS = 144, 4  # their side, and their number along each axis
 ANGLES, REACH = 15, 11.0  # the last angle moves a corner by so many pixels
@@ -86,12 +86,6 @@ class Windows(NamedTuple):
         )
         places = (2 * corners + WINDOW - size) / size.float().norm()
         return Windows([plane.crop(top, left, WINDOW) for top, left in corners.int().tolist()], places.to(plane.values))
-
-    def improbability(self, kernels: Sequence[Tensor], size: int) -> float:
-        pairs = zip(self.planes, kernels, strict=True)
-        return sum(
-            float(negative_log_evidence(Canvas.of(plane, size), kernel, 4).mean()) for plane, kernel in pairs
-        ) / len(self.planes)
 
 
 def fit_poses(windows: Windows, size: int) -> Tensor:

@@ -29,7 +29,7 @@ NOISIEST = 0.45  # of the contrast
 SHARP = 1.1  # pixels of spread, that a sharp picture's own softness can give a free kernel
 SMALL = 2.0  # under this spread, the edges must confirm the blur
 LEAST_EDGES = 0.025  # of the pixels
-BETTER = 0.005  # nats a pixel
+DISSENT = 0.2  # the share of the windows that may speak against a grid of kernels
 HARMFUL, SIGNIFICANT, CLEAR = -0.006, 0.003, 0.06  # nats a frequency
 
 ALREADY_SHARP = "it looks sharp already"
@@ -118,14 +118,23 @@ def central(kernel: Tensor) -> Tensor:
 
 
 def _with_roll(plane: Plane, kernel: Tensor) -> Estimate | None:
-    """A grid of kernels, if that makes the picture more probable than the one kernel does."""
+    """A grid of kernels, if their zeros explain the spectra of the windows better than the one kernel's do."""
     if min(plane.values.shape) < 2 * poses.WINDOW or support.spread(kernel) > poses.SIZE / 4:
         return None
     windows = poses.Windows.of(plane)
     found = poses.fit_poses(windows, poses.SIZE)
-    kernels, size = poses.kernels_at(found, windows.places), max(poses.SIZE, len(kernel))
-    advantage = windows.improbability([kernel] * len(kernels), size) - windows.improbability(kernels, size)
-    return Estimate(poses.kernel_grid(found, plane.values.shape), {}, None) if advantage > BETTER else None
+    pairs = zip(windows.planes, poses.kernels_at(found, windows.places), strict=True)
+    gains = torch.tensor(
+        [[_gain(window, kernel), _gain(window, own)] for window, own in pairs if window.mask.mean() > 0.5]
+    )
+    if len(gains) < len(windows.planes) / 2 or (gains[:, 1] < HARMFUL).float().mean() > DISSENT:
+        return None
+    one, grid = gains.mean(0).tolist()
+    return (
+        Estimate(poses.kernel_grid(found, plane.values.shape), {}, None, True)
+        if grid > max(one, 0) + SIGNIFICANT
+        else None
+    )
 
 
 def _from_edges(plane: Plane, part: Plane, shape: str, largest: int, may_vary: bool) -> Estimate:
@@ -178,6 +187,5 @@ def search(observation: Observation, shape: str, size: int | None, may_vary: boo
     part = parts.best_part(plane, max(PART, 5 * (size or 0)))
     largest = min((size or LARGEST) - 1 | 1, min(part.values.shape) // 6 * 2 + 1)
     found = _from_edges(plane, part, shape, largest, may_vary)
-    return (
-        _with_trails(observation, found, largest) if shape == "free" and parts.is_dark(observation.image[0]) else found
-    )
+    may_have_trails = shape == "free" and not found.confirmed and parts.is_dark(observation.image[0])
+    return _with_trails(observation, found, largest) if may_have_trails else found

@@ -13,6 +13,7 @@ from .item import Item
 from .overlap import sources, spans, window
 from .progress import Meter
 
+MANY = 0.4  # of the cells must share a warning, since each one alone is a small sample
 LARGEST_CELL = 320  # pixels a side
 LARGEST_WHOLE = 300_000  # pixels. Above it, cells take a tenth of the time that the operator as a whole does
 
@@ -21,9 +22,10 @@ Deblur = Callable[[Observation, Meter], list[Item]]
 
 def with_one_kernel(deblur: Deblur, picture: Observation, kernel: Tensor, sharp: Tensor | None, meter: Meter) -> Item:
     picture = picture._replace(kernel=kernel[None, None], inpainting=False)
-    if sharp is not None and (sharp < 1).float().mean() < 0.1:
+    usable = picture if sharp is None else picture.only(sharp[None, None] < 1)
+    if usable.mask is not None and usable.mask.float().mean((2, 3)).min() < 0.05:
         return Item(picture.image[0], 0.0, None, [])
-    (item,) = deblur(picture if sharp is None else picture.only(sharp[None, None] < 1), meter)
+    (item,) = deblur(usable, meter)
     return item if sharp is None else item._replace(image=torch.lerp(item.image, picture.image[0], sharp))
 
 
@@ -53,6 +55,9 @@ def with_a_grid(deblur: Deblur, picture: Observation, kernels: Tensor, sharp: Te
         item = with_one_kernel(deblur, part, kernel, own, meter.part(index, len(cells)))
         image[sources(cell)] += item.image * torch.from_numpy(window(cell)).to(image)
         items.append(item)
-    return Item(
-        image, float(np.median([item.sigma for item in items])), max(item.method or "" for item in items) or None, []
-    )
+    said = [found for item in items for found in item.diagnostics]
+    common = {
+        found.cause: found for found in said if sum(each.cause is found.cause for each in said) > MANY * len(items)
+    }
+    method = max(item.method or "" for item in items) or None
+    return Item(image, float(np.median([item.sigma for item in items])), method, list(common.values()))

@@ -92,7 +92,8 @@ def test_the_solution_is_that_of_a_dense_system():
 def test_the_layer_against_finite_differences(noise):
     layer, counts = DTVpRestorer(4, dims=3, rounds=2, noise=noise).double(), specimen((4, 5, 6))[1]
     arguments = [torch.tensor(each).double().requires_grad_() for each in (counts, PSF[3:6, 3:6, 3:6])]
-    assert torch.autograd.gradcheck(layer, arguments, fast_mode=True, atol=1e-3)
+    # A larger step crosses the kinks of the bound at zero counts.
+    assert torch.autograd.gradcheck(layer, arguments, fast_mode=True, eps=1e-8, atol=1e-3)
     assert layer.to("meta")(torch.empty(2, 2, 4, 5, 6, device="meta"), PSF).shape == (2, 2, 4, 5, 6)
 
 
@@ -140,7 +141,7 @@ def test_maps_of_a_volume_are_saved_drawn_and_used(tmp_path):
     solved.maps.save(tmp_path / "maps.npz")
     maps = Maps.load(tmp_path / "maps.npz")
     assert maps.anisotropy.shape == (1, 1, 5, 14, 40, 44) and 2.5 < maps.e1.max() < 3
-    again = layer.solve(counts, PSF, maps=maps, mu=solved.mu, max_iterations=30).image
+    again = layer.solve(counts, PSF, maps=maps, mu=solved.mu, max_iterations=40).image
     assert (again - solved.image).std() < 0.05 * solved.image.std()
     assert len(plot_maps(maps, counts).axes) == 8
 

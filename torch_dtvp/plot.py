@@ -51,7 +51,8 @@ def plot_maps(maps: Maps, image: ArrayLike, item: int = 0) -> Figure:
 def _draw_image(axes: Axes, image: Tensor, title: str, limits: tuple[float, float] | None = None) -> None:
     low, high = limits or (float(image.min()), float(image.max()))
     shown = ((image - low) / (high - low or 1)).clamp(0, 1)
-    axes.imshow(shown.movedim(0, -1) if len(shown) == 3 else shown.mean(0), cmap="gray", vmin=0, vmax=1)
+    shown = shown.movedim(0, -1) if len(shown) == 3 else shown.mean(0)
+    axes.imshow(shown.numpy(force=True), cmap="gray", vmin=0, vmax=1)
     axes.set_title(title)
     axes.set_axis_off()
 

@@ -95,8 +95,8 @@ def test_maps_survive_a_file_and_refuse_a_newer_one(tmp_path):
     assert_close(vars(Maps.load(path)), vars(maps), rtol=0, atol=0)
     with pytest.raises(FileExistsError):
         maps.save(path)
-    np.savez(path, version=2)
-    with pytest.raises(ValueError, match="format version 2"):
+    np.savez(path, version=3)
+    with pytest.raises(ValueError, match="format version 3"):
         Maps.load(path)
     np.savez(path, version=1, p=np.array([{}]))
     with pytest.raises(ValueError, match="does not hold maps"):

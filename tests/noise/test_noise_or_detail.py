@@ -127,7 +127,8 @@ def test_the_estimate_follows_any_change_of_unit(power, offset, colour):
 
 def test_the_estimate_is_local_and_for_each_channel():
     levels = torch.tensor([0.01, 0.04]).view(1, 2, 1, 1) * torch.linspace(0.4, 1.6, 128)
-    image = torch.from_numpy(face()[None, :2]).float() + levels * torch.randn(1, 2, 128, 128)
+    grainless = ndimage.gaussian_filter(face()[None, :2], (0, 0, 0.8, 0.8))  # the film's grain would add to the level
+    image = torch.from_numpy(grainless).float() + levels * torch.randn(1, 2, 128, 128)
     error = (estimate_sensor_noise(image, None, False).white_map() / levels).log()
     assert error[..., 16:-16].abs().mean() < 0.15
     assert not any("noise" in name for name in DTVpRestorer(method="learned").state_dict())

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from scipy import ndimage
 from skimage import data
 
+from experiments.support.blurs import shake
 from torch_dtvp import DTVpRestorer, kernels, restore
 
 from ..helpers import observe, photograph, psnr
@@ -107,7 +108,8 @@ def test_noise_free_data_are_deconvolved_in_full(blur):
 @pytest.mark.filterwarnings("ignore")
 def test_strength_goes_from_sharper_to_smoother(method, kernel):
     image = observe(photograph(40), kernel)
-    rough = [roughness(restore(image, kernel, method=method, strength=each)) for each in (0.5, 1, 2, 6)]
+    sigma = 0.02 if method == "tvp" else None  # beyond six times the noise, p < 1 leaves steps, which are rough
+    rough = [roughness(restore(image, kernel, sigma, method=method, strength=each)) for each in (0.5, 1, 2, 6)]
     assert rough == sorted(set(rough), reverse=True) and rough[0] < 3 * rough[1]
 
 
@@ -117,6 +119,14 @@ def test_painted_areas_come_back_unchanged(paint, blur):
     shot = paint(shoot(scene(), blur), rng())
     painted, observed = np.isin(shot.observed[0], (0, 1)), shot.observed.astype("f4")
     assert painted.sum() > 30 and np.array_equal(shot.restored()[:, painted], observed[:, painted])
+
+
+@pytest.mark.parametrize("kernel", [kernels.disk(3), shake(np.random.default_rng(3), 17)], ids=["disk", "shake"])
+def test_a_white_caption_in_the_dark_is_no_lamp(kernel, monkeypatch):
+    monkeypatch.setitem(BLURS, "own", kernel.numpy())
+    shot = caption(shoot(0.3 * scene(), "own"), rng())
+    restored, letters = shot.restored(method="ml"), shot.observed == 1
+    assert shot.gain(restored) > 2 and (restored[letters] == 1).all()
 
 
 def test_defects_are_found_for_each_item_and_in_tiles():

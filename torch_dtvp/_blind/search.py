@@ -187,5 +187,5 @@ def search(observation: Observation, shape: str, size: int | None, may_vary: boo
     part = parts.best_part(plane, max(PART, 5 * (size or 0)))
     largest = min((size or LARGEST) - 1 | 1, min(part.values.shape) // 6 * 2 + 1)
     found = _from_edges(plane, part, shape, largest, may_vary)
-    may_have_trails = shape == "free" and not found.confirmed and parts.is_dark(observation.image[0])
-    return _with_trails(observation, found, largest) if may_have_trails else found
+    may_have_trails = (parts.has_lights if found.confirmed else parts.is_dark)(observation.image[0])
+    return _with_trails(observation, found, largest) if shape == "free" and may_have_trails else found

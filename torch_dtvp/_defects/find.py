@@ -145,7 +145,8 @@ def _sharper_than_blur(
     kept, unusable = painted, painted | faults
     if lights is not None:
         painted = painted & ~lights.covered
-        kept, unusable = painted, painted | faults | lights.covered
+        kept = painted | lights.glare & ~faults
+        unusable = kept | faults | lights.covered
 
     flat = _broad(painted)
     usable = mask & ~(unusable & ~kept | flat)
@@ -154,7 +155,7 @@ def _sharper_than_blur(
     planes = zip(rest, kernel.expand(len(image), -1, -1), sigma.expand_as(image), strict=True)
     overlays = torch.stack([find_overlays(*plane, span, kept & ~flat) for plane in planes]).any(0)
     if lights is not None:  # what is left of a trail is filled in, not kept
-        remains = running_max(lights.covered, 3) & (overlays | kept & ~flat)
+        remains = running_max(lights.covered, 3) & (overlays | painted & ~flat)
         unusable, kept, overlays = unusable | remains, kept & ~remains, overlays & ~remains
     scene, glow = (None, None) if lights is None else (lights.scene, lights.glow)
     return Defects(unusable | overlays, kept | overlays, scene, glow, float((overlays & ~unusable).float().mean()))

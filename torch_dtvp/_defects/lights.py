@@ -19,8 +19,10 @@ NEARLY_WHITE = 0.97  # of the range: JPEG leaves a clipped pixel a few levels un
 STEEP = 0.95  # of the steepest fall that an edge within the range could have
 LEAST_FALL = 0.2  # of the image's range
 BLOCK = 256
+GLARE = 8  # pixels, at most
 TRIAL, ITERATIONS = 25, 60
 LIT, LIT_AROUND = 1.5, 0.7  # times white: a light's pixel, and the mean around it, which noise does not reach
+UNEXPLAINED = 0.35  # the share of a mark's energy that its lights may leave
 FAINT = 0.1  # a glow is subtracted up to so much of the range, and beyond it the pixel is set aside
 DARK = 0.002  # added to all light, so that no ratio is of zeros
 
@@ -31,6 +33,7 @@ class Lights(NamedTuple):
     scene: Tensor  # the lights before the blur; sparse
     glow: Tensor  # and after it, likewise
     covered: Tensor  # (H, W): they outshine the scene
+    glare: Tensor  # (H, W): steep, clipped and no light's trail, so best left as it is
 
 
 class Response(NamedTuple):
@@ -125,6 +128,30 @@ def _misfit(values: Tensor, mask: Tensor, kernel: Tensor, response: Response) ->
     return float(error.square().mean(0)[mask & running_max(values.amax(0) > 0.7, 4)].mean().nan_to_num())
 
 
+def _trails(lights: Tensor, kernel: Tensor, like: Tensor) -> Tensor:
+    return ops.convolve(lights, kernel)[:, : like.shape[1], : like.shape[2]].clamp_min(0)
+
+
+def _unexplained(values: Tensor, mask: Tensor, lights: Tensor, kernel: Tensor, response: Response) -> Tensor:
+    """(H, W): true around each clipped mark that is not the trail of these lights, such as a white caption."""
+    trails = _trails(lights, kernel, values)
+    bright = (values.amax(0) > NEARLY_WHITE) | (trails.amax(0) > LEAST_FALL)
+    marks, boxes = ops.label(running_max(bright, 3))
+
+    def means(plane: Tensor, where: Tensor) -> Tensor:
+        sums, counts = (
+            plane.new_zeros(len(boxes) + 1).index_put_((marks.long(),), each, accumulate=True)
+            for each in (where * plane, where.to(plane.dtype))
+        )
+        return (sums / counts.clamp_min(1))[marks]
+
+    rim = mask & ~running_max(bright, 1)
+    ground = torch.stack([means(plane, rim) for plane in values])
+    predicted = response.encode(response.decode(ground) + trails).clamp_max(1)
+    misfit, energy = (means((each - values).square().mean(0), mask) for each in (predicted, ground))
+    return (marks > 0) & (misfit > UNEXPLAINED * energy)
+
+
 def find_lights(image: Tensor, kernel: Tensor, mask: Tensor, marked: Tensor) -> Lights | None:
     """For a (C, H, W) image and a kernel of one or C channels. None if no light is clipped steeply.
 
@@ -137,9 +164,9 @@ def find_lights(image: Tensor, kernel: Tensor, mask: Tensor, marked: Tensor) -> 
     clipped = mask & (image > black + NEARLY_WHITE * span)
     clipped &= clipped.roll(1, 1) | clipped.roll(-1, 1) | clipped.roll(1, 2) | clipped.roll(-1, 2)
     blur, halo = kernel.mean(0), max(kernel.shape[1:])
-    steep = torch.stack([_steep(*plane, blur, span) for plane in zip(image, clipped, strict=True)]).any(0) & ~marked
+    steep = torch.stack([_steep(*plane, blur, span) for plane in zip(image, clipped, strict=True)]).any(0)
     scene = glow = _placed(image[:, :0], 0, 0, image.shape)
-    covered, response = torch.zeros_like(mask), None
+    covered, glare, response = torch.zeros_like(mask), torch.zeros_like(mask), None
     lit = [block for block in ops.blocks(image.shape, BLOCK, halo) if steep[block[1]].count_nonzero() >= 3]
     for own, around, inner in sorted(lit, key=lambda block: -int(steep[block[0]].count_nonzero())):
         values = (image[around] - black) / span
@@ -149,9 +176,12 @@ def find_lights(image: Tensor, kernel: Tensor, mask: Tensor, marked: Tensor) -> 
             response = min(responses(image), key=partial(_misfit, grey, shown, blur[None]))
         found, _ = deconvolved(response.decode(values), values > NEARLY_WHITE, shown, kernel, ITERATIONS)
         lights = found * ((found.amax(0) > LIT) & (ops.box_mean(found[None], 1)[0].amax(0) > LIT_AROUND))
-        trails = ops.convolve(lights, kernel)[:, : values.shape[1], : values.shape[2]]
+        unexplained = _unexplained(values, mask[around], lights, kernel, response)
+        lights *= ~ops.grow(unexplained, lights.shape[1:])
+        trails = _trails(lights, kernel, values)
         spilt = F.threshold(values - response.encode((response.decode(values) - trails).clamp_min(0)), 1e-3, 0)[inner]
         scene = scene + _placed(span * response.encode(lights[inner]), own[1].start, own[2].start, image.shape)
         glow = glow + _placed(span * spilt, own[1].start, own[2].start, image.shape)
         covered[own] = spilt.amax(0) > FAINT
-    return Lights(scene.coalesce(), glow.coalesce(), covered) if covered.any() else None
+        glare[own] = running_max(unexplained & steep[around], min(halo // 3, GLARE))[inner]
+    return Lights(scene.coalesce(), glow.coalesce(), covered, glare & ~covered) if lit else None

@@ -183,5 +183,5 @@ def find_lights(image: Tensor, kernel: Tensor, mask: Tensor, marked: Tensor) -> 
         scene = scene + _placed(span * response.encode(lights[inner]), own[1].start, own[2].start, image.shape)
         glow = glow + _placed(span * spilt, own[1].start, own[2].start, image.shape)
         covered[own] = spilt.amax(0) > FAINT
-        glare[own] = running_max(unexplained & steep[around], min(halo // 3, GLARE))[inner]
+        glare[own] = running_max(unexplained & steep[around] & (values == 1).any(0), min(halo // 3, GLARE))[inner]
     return Lights(scene.coalesce(), glow.coalesce(), covered, glare & ~covered) if lit else None

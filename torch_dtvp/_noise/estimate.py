@@ -21,6 +21,7 @@ CLEARLY = 1.15, 1.4  # a misfit begins to count, and counts in full, at so many 
 BEYOND_SIGMA = 1.8, 2.8  # the same against the user's word, for a misfit that only some frequencies show
 MISFIT_WEIGHT, SIGMA_WEIGHT = 0.82, 0.1  # for a given sigma, the level is at least this mixture of the two
 REACH = 1.3  # under a blur, correlated noise counts for the network up to so many times the misfit
+MOST_EXCESS = 2.0  # under a blur; told more, the network takes fine texture for the misfit
 TOWARDS_WHITE = 0.25
 KERNEL_ERROR = 0.027  # the least level under an estimated kernel, relative to the contrast
 
@@ -123,6 +124,7 @@ def measure_noise(observation: Observation, plan: Plan, periodic: bool) -> Noise
         measured = ops.ramp(((levels + LEAST_NOISE) / (sensor.levels + LEAST_NOISE)).amax(1, keepdim=True), 1, 1.3)
     levels = (levels.amax(1, keepdim=True) if plan.one_level else levels).clamp_min(LEAST_NOISE)
     unit = root_mean_square(_unit(levels, sensor.scales, sensor.opponent))
+    excess = (levels / (sensor.white + 0.03 * levels) * 1.03).clamp(1, None if observation.kernel is None else MOST_EXCESS)
     return Noise(
         mean=mean,
         scales=sensor.scales,
@@ -133,7 +135,7 @@ def measure_noise(observation: Observation, plan: Plan, periodic: bool) -> Noise
         misfit=_unit(proven, sensor.scales, sensor.opponent).amax(1, keepdim=True),
         measured=measured,
         span=torch.maximum(usual_span(observation.image, observation.trust(), mean, contrast), unit),
-        excess=(levels / (sensor.white + 0.03 * levels) * 1.03).clamp_min(1),
+        excess=excess,
     )
 
 

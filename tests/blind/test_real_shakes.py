@@ -10,13 +10,15 @@ from skimage import data
 from experiments.quality.blind import aligned_psnr
 from experiments.support.blurs import shake
 from torch_dtvp import io, kernels, operators, restore
-from torch_dtvp._blind import search
+from torch_dtvp._blind import path, search
+from torch_dtvp._blind.canvas import Plane, Windows
+from torch_dtvp._blind.roll import find_roll
 from torch_dtvp._cli.main import main
 
 from ..helpers import observe, psnr
 
 pytestmark = pytest.mark.filterwarnings("ignore:the result rings a little")
-SHAKE = shake(np.random.default_rng(3), 17)
+SHAKE = kernels.prepare(shake(np.random.default_rng(3), 17))
 SCENE = torch.from_numpy(data.astronaut()[20:320, 90:390].mean(2) / 255).float()
 
 
@@ -74,40 +76,36 @@ def test_a_subject_in_focus_stays_even_if_the_kernel_is_its_grounds(monkeypatch)
 
 @pytest.mark.usefixtures("in_empty_folder")
 def test_roll_gives_a_grid_that_can_be_saved_drawn_and_given(monkeypatch):
-    turns = [
-        ndimage.rotate(SCENE, angle, reshape=False, order=1, mode="nearest") for angle in np.linspace(-1.6, 1.6, 13)
-    ]
+    scene = torch.from_numpy(data.astronaut()[200:500, :300].mean(2) / 255).float()
+    turns = [ndimage.rotate(scene, each, reshape=False, order=1, mode="nearest") for each in np.linspace(-1.6, 1.6, 13)]
     moved = [
         ndimage.shift(each, (0, shift), order=1, mode="nearest")
         for each, shift in zip(turns, np.linspace(-4, 4, 13), strict=True)
     ]
     observed = observe(torch.from_numpy(np.mean(moved, 0)), None, 0.004)
     io.write("in.tif", observed)
-    assert (
-        main(
-            [
-                "restore",
-                "in.tif",
-                "-o",
-                "out.tif",
-                "--kernel",
-                "auto",
-                "--save-kernel",
-                "grid.npy",
-                "--compare",
-                "both.png",
-            ]
-        )
-        == 0
-    )
-    assert np.load("grid.npy").shape[:2] == (7, 7)
+    command = "restore in.tif -o out.tif --kernel auto --save-kernel grid.npy --compare both.png"
+    assert main(command.split()) == 0 and min(np.load("grid.npy").shape[:2]) > 1 and np.load("grid.npy").ndim == 4
     monkeypatch.setattr("torch_dtvp._pipeline.pipeline.LARGEST_WHOLE", 0)
-    np.save("coarse.npy", np.load("grid.npy")[::2, ::2])
-    assert main(["restore", "in.tif", "-o", "again.tif", "--kernel", "coarse.npy", "--method", "ml"]) == 0
+    assert main(["restore", "in.tif", "-o", "again.tif", "--kernel", "grid.npy", "--method", "ml"]) == 0
     found, given = (
-        gain(torch.from_numpy(io.read(name).image[0]), observed, SCENE) for name in ("out.tif", "again.tif")
+        gain(torch.from_numpy(io.read(name).image[0]), observed, scene) for name in ("out.tif", "again.tif")
     )
     assert found > 2 and given > 0.5
+
+
+def test_the_spectrum_of_a_path_is_that_of_its_kernels():
+    band = path.Band(Windows.of(Plane(SCENE, torch.ones_like(SCENE), 0.01), 112, 2), 0.08)
+    walk = 0.7 * torch.randn(path.POINTS, 3).cumsum(0)
+    drawn = torch.stack([band.kernel_power(kernel, 1) for kernel in path.kernels_along(walk, band.places, 31)])
+    torch.testing.assert_close(band.path_power(walk), drawn, atol=0.06, rtol=0)
+    assert drawn.min() < 0.5
+
+
+def test_a_ground_out_of_focus_is_no_path_of_the_camera():
+    observed = observe(torch.from_numpy(data.gravel()[:288, :288]) / 255, kernels.disk(4), 0.005)
+    plane = Plane(observed - observed.mean(), torch.ones_like(observed), 0.005)
+    assert find_roll(plane, torch.ones(1, 1)) is None
 
 
 def test_cells_come_near_the_operator_as_a_whole(monkeypatch):

@@ -28,6 +28,23 @@ class Plane(NamedTuple):
         return Plane(self.values[where], self.mask[where], self.sigma)
 
 
+class Windows(NamedTuple):
+    """Squares spread evenly over a plane."""
+
+    planes: list[Plane]
+    places: Tensor  # (windows, 2): their y and x from the centre, over the distance to a corner
+
+    @staticmethod
+    def of(plane: Plane, side: int, count: int) -> "Windows | None":
+        """``count`` along each axis, less those that are largely missing. None if that is most of them."""
+        size = torch.tensor(plane.values.shape)
+        corners = torch.cartesian_prod(*(torch.linspace(0, length - side, count).round() for length in size.tolist()))
+        planes = [plane.crop(top, left, side) for top, left in corners.int().tolist()]
+        usable = [index for index, each in enumerate(planes) if each.mask.mean() > 0.7]
+        places = ((2 * corners + side - size) / size.float().norm()).to(plane.values)
+        return Windows([planes[index] for index in usable], places[usable]) if 2 * len(usable) > len(planes) else None
+
+
 class Canvas(NamedTuple):
     shape: tuple[int, int]
     data: Tensor  # crudely filled where it is missing

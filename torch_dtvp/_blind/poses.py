@@ -9,51 +9,66 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from .. import _tensor_ops as ops
-from . import sketch, support
-from .canvas import Canvas, Plane
+from . import support
+from .canvas import Canvas, Windows
 from .evidence import first_posterior, normal_equations
+from .path import interpolated, reach
 
-WINDOW, WINDOWS = 144, 4  # their side, and their number along each axis
-ANGLES, REACH = 15, 11.0  # the last angle moves a corner by so many pixels
-SIZE = 31  # of the kernels
-LEVELS, ALTERNATIONS, ITERATIONS, STEPS = 4, 5, 8, 40
-NODES = 7  # along the longer side of the result
-
-
-def _shifts(places: Tensor, size: int, scale: float) -> tuple[Tensor, Tensor]:
-    """The (places, angles, size, size) matrices that shift a kernel down, and across."""
-    angles = torch.linspace(-1, 1, ANGLES, device=places.device) * REACH * scale
-    index = torch.arange(size, device=places.device)
-    down, across = (
-        (1 - (index[:, None] - index - (factor[:, None] * angles)[..., None, None]).abs()).clamp_min(0)
-        for factor in (places[:, 1], -places[:, 0])
-    )
-    return down, across
+ANGLE_STEP = 1.4  # pixels at a corner
+ITERATIONS, STEPS, MOMENTUM = 8, 25, 0.8
+DRIFT = 1.3  # pixels by which a kernel may change from one node of the grid to the next
+MOST_NODES = 7  # along an axis
 
 
-def _kernels(poses: Tensor, shifts: tuple[Tensor, Tensor]) -> Tensor:
-    return (shifts[0] @ poses @ shifts[1].mT).sum(1)
+def _angles(count: int, like: Tensor) -> Tensor:
+    return ANGLE_STEP * (torch.arange(count, device=like.device) - count // 2)
 
 
-def _fitted(
-    poses: Tensor, shifts: tuple[Tensor, Tensor], equations: Sequence[tuple[Tensor, Tensor]], l1: float
-) -> Tensor:
+def poses_along(path: Tensor) -> Tensor:
+    """(angles, size, size), with room to change."""
+    path, size = interpolated(path), 2 * math.ceil(reach(path)) + 5
+    angles = _angles(2 * math.ceil(path[:, 2].abs().max() / ANGLE_STEP) + 1, path)
+    offsets = torch.arange(size, device=path.device) - size // 2
+    down, right = (1 - (path[:, :2, None] - offsets).abs()).clamp_min(0).unbind(1)
+    turn = (1 - (path[:, 2:] - angles).abs() / ANGLE_STEP).clamp_min(0)
+    return torch.einsum("ta,ty,tx->ayx", turn, down, right) / len(path)
+
+
+class _Projection(NamedTuple):
+    """From poses to the kernels at some places, by (places, angles, size, size) matrices that shift."""
+
+    down: Tensor
+    across: Tensor
+
+    @staticmethod
+    def to(places: Tensor, poses: Tensor) -> "_Projection":
+        index = torch.arange(poses.shape[1], device=places.device)
+        shifts = (factor[:, None] * _angles(len(poses), poses) for factor in (places[:, 1], -places[:, 0]))
+        return _Projection(
+            *((1 - (index[:, None] - index - each[..., None, None]).abs()).clamp_min(0) for each in shifts)
+        )
+
+    def __call__(self, poses: Tensor) -> Tensor:
+        return (self.down @ poses @ self.across.mT).sum(1)
+
+    def adjoint(self, kernels: Tensor) -> Tensor:
+        return (self.down.mT @ kernels[:, None] @ self.across).sum(0)
+
+
+def _fitted(poses: Tensor, project: _Projection, equations: Sequence[tuple[Tensor, Tensor]]) -> Tensor:
     """As ``support.least_squares``, for all windows at once."""
     symbols, targets = (torch.stack(each) for each in zip(*equations, strict=True))
     size, small = poses.shape[1], (symbols.shape[1],) * 2
 
-    def back(values: Tensor) -> Tensor:
-        return (shifts[0].mT @ values[:, None] @ shifts[1]).sum(0)
-
     def normal(poses: Tensor) -> Tensor:
-        return back(torch.fft.irfft2(torch.fft.rfft2(_kernels(poses, shifts), small) * symbols, small)[:, :size, :size])
+        return project.adjoint(
+            torch.fft.irfft2(torch.fft.rfft2(project(poses), small) * symbols, small)[:, :size, :size]
+        )
 
-    target, before = back(targets), poses
-    target = target - l1 * target.max()
+    target, before = project.adjoint(targets), poses
     # Each weight's step is in proportion to it, as in Richardson-Lucy, or the many empty poses would set a tiny one.
     metric = ops.running_max(poses, 1) / poses.max() + 0.05
     probe = metric
@@ -67,79 +82,32 @@ def _fitted(
     return poses / poses.sum().clamp_min(1e-20)
 
 
-def _centred(poses: Tensor) -> Tensor:
-    """The mean pose leaves the picture where it is."""
-    turn = float(poses.sum((1, 2)) @ (torch.arange(ANGLES, device=poses.device) - ANGLES // 2).to(poses))
-    down, right = support.centroid(poses.sum(0))
-    return poses.roll((-round(turn), -round(down), -round(right)), (0, 1, 2))
-
-
-class Windows(NamedTuple):
-    planes: list[Plane]
-    places: Tensor  # (windows, 2): their y and x from the centre, over the distance to a corner
-
-    @staticmethod
-    def of(plane: Plane) -> "Windows":
-        size = torch.tensor(plane.values.shape)
-        corners = torch.cartesian_prod(
-            *(torch.linspace(0, length - WINDOW, WINDOWS).round() for length in size.tolist())
-        )
-        places = (2 * corners + WINDOW - size) / size.float().norm()
-        return Windows([plane.crop(top, left, WINDOW) for top, left in corners.int().tolist()], places.to(plane.values))
-
-
-def fit_poses(windows: Windows, size: int) -> Tensor:
-    """(ANGLES, size, size): from coarse to fine by cartoons, and then by the evidence."""
-    poses, weight = windows.places.new_zeros(ANGLES, 3, 3), sketch.FIRST_WEIGHT / 2
-    poses[:, 1, 1:] = 0.5 / ANGLES
-    for level in range(LEVELS - 1, -1, -1):
-        scale = 2 ** (-level / 2)
-        side = round(scale * size) | 1
-        poses, shifts = F.pad(poses, [(side - poses.shape[1]) // 2] * 4), _shifts(windows.places, side, scale)
-        canvases = [Canvas.of(plane.reduced(scale), side) for plane in windows.planes]
-        for _ in range(ALTERNATIONS * (2 if level == LEVELS - 1 else 1)):
-            weight, equations = max(weight / sketch.EASING, sketch.OVER_NOISE * canvases[0].sigma ** 2), []
-            for canvas, kernel in zip(canvases, _kernels(poses, shifts), strict=True):
-                drawn = sketch.cartoon(
-                    canvas, canvas.data, ops.transfer_function(support.normalised(kernel), canvas.shape), weight
-                )
-                equations.append(
-                    support.small_equations(*sketch.edge_equations(canvas, *drawn, sketch.STRONG), canvas.shape, side)
-                )
-            poses = _fitted(poses, shifts, equations, sketch.SPARSITY)
-        poses = _centred(poses)
-        if level:
-            poses = torch.stack(
-                [each.sum() * support.enlarged(each / each.sum().clamp_min(1e-20), 2**0.5) for each in poses]
-            )
-    kernels = _kernels(poses, shifts)
-    posteriors = [
-        first_posterior(each, ops.transfer_function(kernel, each.shape))
-        for each, kernel in zip(canvases, kernels, strict=True)
-    ]
-    for _ in range(ITERATIONS):
-        found = [
-            normal_equations(*each)
-            for each in zip(canvases, posteriors, map(support.normalised, _kernels(poses, shifts)), strict=True)
-        ]
+def refine_poses(windows: Windows, poses: Tensor) -> Tensor:
+    """As ``evidence.refine``."""
+    project, size, fitted = _Projection.to(windows.places, poses), poses.shape[1], poses
+    canvases = [Canvas.of(plane, size) for plane in windows.planes]
+    transfers = ops.transfer_function(project(poses), canvases[0].shape)
+    posteriors = list(map(first_posterior, canvases, transfers))
+    for iteration in range(ITERATIONS):
+        found = list(map(normal_equations, canvases, posteriors, map(support.normalised, project(poses))))
         posteriors = [posterior for posterior, _, _ in found]
-        poses = _fitted(
-            poses, shifts, [support.small_equations(*each[1:], canvases[0].shape, side) for each in found], 0
-        )
+        equations = [support.small_equations(power, cross, canvases[0].shape, size) for _, power, cross in found]
+        before, fitted = fitted, _fitted(poses, project, equations)
+        momentum = MOMENTUM * min(1, iteration / 3) * (iteration < ITERATIONS - 2)
+        poses = torch.lerp(before, fitted, 1 + momentum).clamp_min(0)
     return poses
 
 
-def kernels_at(poses: Tensor, places: Tensor) -> list[Tensor]:
-    return [
-        support.finely_centred(support.normalised(kernel))
-        for kernel in _kernels(poses, _shifts(places, poses.shape[1], 1))
-    ]
+def kernels_at(poses: Tensor, places: Tensor) -> Tensor:
+    kernels = _Projection.to(places, poses)(poses)
+    return torch.stack([support.finely_centred(support.normalised(kernel)) for kernel in kernels])
 
 
 def kernel_grid(poses: Tensor, shape: Sequence[int]) -> Tensor:
-    """(rows, columns, h, w), from corner to corner."""
-    counts = [max(2, round(NODES * length / max(shape))) for length in shape]
-    axes = (
-        torch.linspace(-1, 1, count) * length / math.hypot(*shape) for count, length in zip(counts, shape, strict=True)
-    )
-    return torch.stack(kernels_at(poses, torch.cartesian_prod(*axes).to(poses))).unflatten(0, counts)
+    """(rows, columns, h, w), from corner to corner, and no finer than the turn needs."""
+    weights, angles = poses.sum((1, 2)), _angles(len(poses), poses)
+    turn = float((weights @ (angles - weights @ angles).square()).sqrt())
+    ends = [length / math.hypot(*shape) for length in shape]
+    counts = [min(MOST_NODES, 1 + round(2 * end * turn / DRIFT)) for end in ends]
+    axes = (torch.linspace(-end, end, count) * (count > 1) for count, end in zip(counts, ends, strict=True))
+    return kernels_at(poses, torch.cartesian_prod(*axes).to(poses)).unflatten(0, counts)

@@ -9,9 +9,10 @@ from torch import Tensor
 
 from .._kernels.shapes import SHAPES
 from .._observation import Observation
-from . import parts, poses, support
+from . import parts, support
 from .canvas import Canvas, Plane
 from .evidence import negative_log_evidence, refine
+from .roll import find_roll
 from .shapes import fit_shape
 from .sketch import inked, sketch
 from .spectrum import Spectrum
@@ -29,7 +30,6 @@ NOISIEST = 0.45  # of the contrast
 SHARP = 1.1  # pixels of spread, that a sharp picture's own softness can give a free kernel
 SMALL = 2.0  # under this spread, the edges must confirm the blur
 LEAST_EDGES = 0.025  # of the pixels
-DISSENT = 0.2  # the share of the windows that may speak against a grid of kernels
 HARMFUL, SIGNIFICANT, CLEAR = -0.006, 0.003, 0.06  # nats a frequency
 
 ALREADY_SHARP = "it looks sharp already"
@@ -117,27 +117,13 @@ def central(kernel: Tensor) -> Tensor:
     return kernel[len(kernel) // 2, kernel.shape[1] // 2] if kernel.dim() == 4 else kernel
 
 
-def _with_roll(plane: Plane, kernel: Tensor) -> Estimate | None:
-    """A grid of kernels, if their zeros explain the spectra of the windows better than the one kernel's do."""
-    if min(plane.values.shape) < 2 * poses.WINDOW or support.spread(kernel) > poses.SIZE / 4:
-        return None
-    windows = poses.Windows.of(plane)
-    found = poses.fit_poses(windows, poses.SIZE)
-    pairs = zip(windows.planes, poses.kernels_at(found, windows.places), strict=True)
-    gains = torch.tensor(
-        [[_gain(window, kernel), _gain(window, own)] for window, own in pairs if window.mask.mean() > 0.5]
-    )
-    if len(gains) < len(windows.planes) / 2 or (gains[:, 1] < HARMFUL).float().mean() > DISSENT:
-        return None
-    one, grid = gains.mean(0).tolist()
-    return (
-        Estimate(poses.kernel_grid(found, plane.values.shape), {}, None, True)
-        if grid > max(one, 0) + SIGNIFICANT
-        else None
-    )
+def _with_roll(plane: Plane, found: Estimate) -> Estimate:
+    """A path of the camera competes with what the edges gave, which may be no blur."""
+    grid = find_roll(plane, found.kernel)
+    return found if grid is None else Estimate(grid[0, 0] if grid.shape[:2] == (1, 1) else grid, {}, None, True)
 
 
-def _from_edges(plane: Plane, part: Plane, shape: str, largest: int, may_vary: bool) -> Estimate:
+def _from_edges(plane: Plane, part: Plane, shape: str, largest: int) -> Estimate:
     if part.sigma > NOISIEST * parts.CONTRAST:
         return Estimate.none(TOO_NOISY, part.values)
     if max(parts.edge_share(part), parts.edge_share(part.reduced(0.5))) < LEAST_EDGES:
@@ -154,8 +140,7 @@ def _from_edges(plane: Plane, part: Plane, shape: str, largest: int, may_vary: b
         return Estimate.none(ALREADY_SHARP, kernel)
     if paper is not None:  # the spectrum of print has peaks and troughs of its own
         return Estimate(kernel, parameters, None, confirmed=True)
-    found = _judged(plane, part, kernel, parameters)
-    return (may_vary and shape == "free" and not found.confirmed and _with_roll(plane, kernel)) or found
+    return _judged(plane, part, kernel, parameters)
 
 
 def _with_trails(observation: Observation, found: Estimate, largest: int) -> Estimate:
@@ -186,6 +171,8 @@ def search(observation: Observation, shape: str, size: int | None, may_vary: boo
         return Estimate.none(NO_EDGES, observation.image)
     part = parts.best_part(plane, max(PART, 5 * (size or 0)))
     largest = min((size or LARGEST) - 1 | 1, min(part.values.shape) // 6 * 2 + 1)
-    found = _from_edges(plane, part, shape, largest, may_vary)
+    found = _from_edges(plane, part, shape, largest)
+    if may_vary and shape == "free" and not found.confirmed and found.declined not in (TOO_NOISY, NO_EDGES):
+        found = _with_roll(plane, found)
     may_have_trails = (parts.has_lights if found.confirmed else parts.is_dark)(observation.image[0])
     return _with_trails(observation, found, largest) if shape == "free" and may_have_trails else found

@@ -4,7 +4,6 @@ Richardson-Lucy fits the picture around them, with the clipping and the camera's
 and Zisserman, 2014). What it finds beyond white is taken out of the data, and put back into the result.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -121,19 +120,14 @@ def deconvolved(light: Tensor, clipped: Tensor, mask: Tensor, kernel: Tensor, it
     return scene, predicted[:, :height, :width] - DARK
 
 
-def _misfit(values: Tensor, mask: Tensor, kernel: Tensor, response: Response) -> float:
-    """The mean squared error, near bright values, with which a scene of no negative light explains them."""
-    _, predicted = deconvolved(response.decode(values), values > NEARLY_WHITE, mask, kernel, TRIAL)
-    error = response.encode(predicted).clamp_max(1) - values
-    return float(error.square().mean(0)[mask & running_max(values.amax(0) > 0.7, 4)].mean().nan_to_num())
+class _Fit(NamedTuple):
+    lights: Tensor
+    misfit: Tensor  # (H, W): on each bright mark, the share of its energy that they leave unexplained
 
 
-def _trails(lights: Tensor, kernel: Tensor, like: Tensor) -> Tensor:
-    return ops.convolve(lights, kernel)[:, : like.shape[1], : like.shape[2]].clamp_min(0)
-
-
-def _unexplained(values: Tensor, mask: Tensor, lights: Tensor, kernel: Tensor, response: Response) -> Tensor:
-    """(H, W): true around each clipped mark that is not the trail of these lights, such as a white caption."""
+def _fit(values: Tensor, mask: Tensor, kernel: Tensor, iterations: int, response: Response) -> _Fit:
+    found, _ = deconvolved(response.decode(values), values > NEARLY_WHITE, mask, kernel, iterations)
+    lights = found * ((found.amax(0) > LIT) & (ops.box_mean(found[None], 1)[0].amax(0) > LIT_AROUND))
     trails = _trails(lights, kernel, values)
     bright = (values.amax(0) > NEARLY_WHITE) | (trails.amax(0) > LEAST_FALL)
     marks, boxes = ops.label(running_max(bright, 3))
@@ -145,11 +139,20 @@ def _unexplained(values: Tensor, mask: Tensor, lights: Tensor, kernel: Tensor, r
         )
         return (sums / counts.clamp_min(1))[marks]
 
-    rim = mask & ~running_max(bright, 1)
-    ground = torch.stack([means(plane, rim) for plane in values])
+    ground = torch.stack([means(plane, mask & ~running_max(bright, 1)) for plane in values])
     predicted = response.encode(response.decode(ground) + trails).clamp_max(1)
-    misfit, energy = (means((each - values).square().mean(0), mask) for each in (predicted, ground))
-    return (marks > 0) & (misfit > UNEXPLAINED * energy)
+    error, energy = (means((each - values).square().mean(0), mask) for each in (predicted, ground))
+    return _Fit(lights, (marks > 0) * error / (energy + 1e-9))
+
+
+def _trails(lights: Tensor, kernel: Tensor, like: Tensor) -> Tensor:
+    return ops.convolve(lights, kernel)[:, : like.shape[1], : like.shape[2]].clamp_min(0)
+
+
+def _best_response(values: Tensor, mask: Tensor, kernel: Tensor) -> Response:
+    """The curve under which lights alone explain the clipped marks of a (1, H, W) image best."""
+    clipped = values[0] > NEARLY_WHITE
+    return min(responses(values), key=lambda each: float(_fit(values, mask, kernel, TRIAL, each).misfit[clipped].sum()))
 
 
 def find_lights(image: Tensor, kernel: Tensor, mask: Tensor, marked: Tensor) -> Lights | None:
@@ -172,11 +175,9 @@ def find_lights(image: Tensor, kernel: Tensor, mask: Tensor, marked: Tensor) -> 
         values = (image[around] - black) / span
         shown = mask[around] & (~marked[around] | running_max(clipped[around].any(0), 2))
         if response is None:  # the block with the most lights tells the curve
-            grey = values.mean(0, keepdim=True)
-            response = min(responses(image), key=partial(_misfit, grey, shown, blur[None]))
-        found, _ = deconvolved(response.decode(values), values > NEARLY_WHITE, shown, kernel, ITERATIONS)
-        lights = found * ((found.amax(0) > LIT) & (ops.box_mean(found[None], 1)[0].amax(0) > LIT_AROUND))
-        unexplained = _unexplained(values, mask[around], lights, kernel, response)
+            response = _best_response(values.amax(0, keepdim=True), shown, blur[None])
+        lights, misfit = _fit(values, shown, kernel, ITERATIONS, response)
+        unexplained = misfit > UNEXPLAINED  # a white caption, for one
         lights *= ~ops.grow(unexplained, lights.shape[1:])
         trails = _trails(lights, kernel, values)
         spilt = F.threshold(values - response.encode((response.decode(values) - trails).clamp_min(0)), 1e-3, 0)[inner]

@@ -124,7 +124,7 @@ def measure_noise(observation: Observation, plan: Plan, periodic: bool) -> Noise
         measured = ops.ramp(((levels + LEAST_NOISE) / (sensor.levels + LEAST_NOISE)).amax(1, keepdim=True), 1, 1.3)
     levels = (levels.amax(1, keepdim=True) if plan.one_level else levels).clamp_min(LEAST_NOISE)
     unit = root_mean_square(_unit(levels, sensor.scales, sensor.opponent))
-    excess = (levels / (sensor.white + 0.03 * levels) * 1.03).clamp(1, None if observation.kernel is None else MOST_EXCESS)
+    excess = levels / (sensor.white + 0.03 * levels) * 1.03
     return Noise(
         mean=mean,
         scales=sensor.scales,
@@ -135,7 +135,7 @@ def measure_noise(observation: Observation, plan: Plan, periodic: bool) -> Noise
         misfit=_unit(proven, sensor.scales, sensor.opponent).amax(1, keepdim=True),
         measured=measured,
         span=torch.maximum(usual_span(observation.image, observation.trust(), mean, contrast), unit),
-        excess=excess,
+        excess=excess.clamp(1, None if observation.kernel is None else MOST_EXCESS),
     )
 
 

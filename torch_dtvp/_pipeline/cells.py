@@ -32,7 +32,7 @@ def with_one_kernel(deblur: Deblur, picture: Observation, kernel: Tensor, sharp:
 def with_a_grid(deblur: Deblur, picture: Observation, kernels: Tensor, sharp: Tensor | None, meter: Meter) -> Item:
     """The grid of a ``SpaceVaryingBlur``. What is ``sharp``, from zero to one, stays as it is."""
     counts = [
-        max(count, -(-length // LARGEST_CELL) + 1)
+        max(count, -(-length // LARGEST_CELL) + 1) if count > 1 else 1
         for count, length in zip(kernels.shape[:2], picture.image.shape[2:], strict=True)
     ]
     kernels = F.interpolate(
@@ -40,9 +40,8 @@ def with_a_grid(deblur: Deblur, picture: Observation, kernels: Tensor, sharp: Te
     ).permute(2, 3, 0, 1)
 
     def lengths(length: int, count: int) -> list[int]:
-        return (
-            np.diff(((np.arange(count + 1) - 0.5) * length / (count - 1)).round().clip(0, length)).astype(int).tolist()
-        )
+        borders = ((np.arange(count + 1) - 0.5) * length / max(count - 1, 0.5)).round().clip(0, length)
+        return np.diff(borders).astype(int).tolist()
 
     axes = (
         spans(lengths(*pair), max(kernels.shape[2:]) + 4)

@@ -1,6 +1,6 @@
 """Restore a picture whose blur is not known: find it, undo it where it applies, and give up if that rings."""
 
-from .._blind.search import ALREADY_SHARP, Estimate, central
+from .._blind.search import ALREADY_SHARP, Estimate
 from .._blind.sharp import sharp_areas
 from .._noise.flat_blocks import white_level
 from .._observation import Observation
@@ -18,7 +18,7 @@ def restore_blindly(deblur: Deblur, picture: Observation, shape: str, meter: Met
     estimate = find_kernel(picture, shape, may_vary=True)
     if estimate.declined is None:
         kernel = estimate.kernel.to(picture.image)
-        sharp = sharp_areas(picture, central(kernel))
+        sharp = sharp_areas(picture, kernel)
         if sharp is not None and sharp.mean() > MOSTLY:
             return _declined(picture, Estimate.none(ALREADY_SHARP, kernel))
         restore = with_a_grid if kernel.dim() == 4 else with_one_kernel

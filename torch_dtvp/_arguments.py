@@ -177,9 +177,9 @@ def _check_measurements(call: Call, settings: Settings, always_values: bool) -> 
     like = rows.new_empty(matrix.shape)[..., matrix.window[0], matrix.window[1]]
     sigma: Tensor | None = None
     if call.sigma is not None:
-        shown = None if observed is None else observed.reshape(shape)
-        sigma, precision = checks.check_sigma_or_map(call.sigma, y.real.reshape(shape), y.shape, shown, values)
-        sigma = sigma.reshape(-1, 1, 1, 1)
+        mask = None if observed is None else observed.reshape(shape)
+        levels, precision = checks.check_sigma_or_map(call.sigma, y.real.reshape(shape), y.shape, mask, values)
+        sigma = levels.reshape(-1, 1, 1, 1)
         if precision is not None:
             factors = _for_each_real_number(safe_sqrt(precision).expand(shape), y)
             matrix, rows = matrix.with_rows_scaled(factors), rows * factors

@@ -76,21 +76,17 @@ def test_a_subject_in_focus_stays_even_if_the_kernel_is_its_grounds(monkeypatch)
 
 @pytest.mark.usefixtures("in_empty_folder")
 def test_roll_gives_a_grid_that_can_be_saved_drawn_and_given(monkeypatch):
-    scene = torch.from_numpy(data.astronaut()[200:500, :300].mean(2) / 255).float()
-    turns = [ndimage.rotate(scene, each, reshape=False, order=1, mode="nearest") for each in np.linspace(-1.6, 1.6, 13)]
-    moved = [
-        ndimage.shift(each, (0, shift), order=1, mode="nearest")
-        for each, shift in zip(turns, np.linspace(-4, 4, 13), strict=True)
-    ]
-    observed = observe(torch.from_numpy(np.mean(moved, 0)), None, 0.004)
+    scene = torch.from_numpy(data.astronaut()[180:510, :330].mean(2) / 255).float()
+    poses = [(time, (5 * np.sin(3 * time), 8 * time**2 - 3)) for time in np.linspace(-1, 1, 25)]
+    moved = [ndimage.shift(ndimage.rotate(scene, turn, reshape=False), shift, order=1) for turn, shift in poses]
+    observed = observe(torch.from_numpy(np.mean(moved, 0)[15:-15, 15:-15]), None, 0.004)
     io.write("in.tif", observed)
     command = "restore in.tif -o out.tif --kernel auto --save-kernel grid.npy --compare both.png"
     assert main(command.split()) == 0 and min(np.load("grid.npy").shape[:2]) > 1 and np.load("grid.npy").ndim == 4
     monkeypatch.setattr("torch_dtvp._pipeline.pipeline.LARGEST_WHOLE", 0)
     assert main(["restore", "in.tif", "-o", "again.tif", "--kernel", "grid.npy", "--method", "ml"]) == 0
-    found, given = (
-        gain(torch.from_numpy(io.read(name).image[0]), observed, scene) for name in ("out.tif", "again.tif")
-    )
+    restored = (torch.from_numpy(io.read(name).image[0]) for name in ("out.tif", "again.tif"))
+    found, given = (gain(each, observed, scene[15:-15, 15:-15]) for each in restored)
     assert found > 2 and given > 0.5
 
 

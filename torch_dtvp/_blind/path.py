@@ -84,7 +84,8 @@ class Band:
         self.noise = max(windows.planes[0].sigma, 0.002) ** 2 * laplacian
 
         radius, angle = torch.hypot(rows, columns), torch.atan2(rows, columns)
-        harmonics = [wave(2 * order * angle) for order in range(1, HARMONICS + 1) for wave in (torch.cos, torch.sin)]
+        waves = [2 * order * angle for order in range(1, HARMONICS + 1)]
+        harmonics = [part for wave in waves for part in (wave.cos(), wave.sin())]
         bends = [radius / highest * each for each in (torch.ones_like(radius), *harmonics[:2])] if flexible else []
         self.basis = torch.stack([(radius / 0.08).log(), torch.ones_like(radius), *harmonics, *bends], 1)
         self.ridge = SLOPE_PULL * len(radius) * torch.eye(self.basis.shape[1], device=values.device)[0]

@@ -54,7 +54,7 @@ def sharp_areas(picture: Observation, kernel: Tensor) -> Tensor | None:
         return None
     grid = kernel[None, None] if kernel.dim() == 2 else kernel
     shares = torch.stack(list(_shares(plane, grid.flatten(0, 1)))).unflatten(0, grid.shape[:2])
-    rows, columns = (_near_nodes(*shares.shape[axis::2], shares) for axis in (0, 1))
+    rows, columns = (_near_nodes(shares.shape[axis], shares.shape[axis + 2], shares) for axis in (0, 1))
     share = torch.where(rows[:, None, :, None] & columns[:, None], shares, torch.inf).amin((0, 1))
     if share.max() < SURE:
         return None

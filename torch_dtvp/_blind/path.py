@@ -64,7 +64,8 @@ class Band:
     """
 
     def __init__(self, windows: Windows, highest: float, flexible: bool = False) -> None:
-        values, mask = (torch.stack([plane[field] for plane in windows.planes]) for field in (0, 1))
+        values = torch.stack([plane.values for plane in windows.planes])
+        mask = torch.stack([plane.mask for plane in windows.planes])
         side, self.places = values.shape[1], windows.places
         index = torch.arange(-int(highest * side), int(highest * side) + 1, device=values.device)
         self.rows, self.columns = index / side, index[index >= 0] / side

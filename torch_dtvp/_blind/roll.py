@@ -18,6 +18,7 @@ FOR_SPECTRA, FOR_EDGES = (112, 6), (144, 4)  # the windows' side, and their numb
 CLIPPED = 0.25  # the share of the windows that may have holes: clipped lights ring under a kernel that is not exact
 BUSIEST = 8  # windows tell a path from its negative
 LEAD, SIGNIFICANT = 1.25, 20.0  # a path fits the noise too, so it must beat one kernel by this factor and these nats
+LEAST_TURN = 1.5  # pixels at a corner. With less, a kernel that the edges gave is the more exact
 DEFOCUS = [2 * 1.1**step for step in range(18)]  # radii
 SHORTEST, LONGEST = 3.0, 30.0  # its reach, in pixels of its own scale
 
@@ -50,7 +51,7 @@ def _best_scale(plane: Plane, rival: Tensor) -> _Scale | None:
         return sum(band.gain(band.path_power(scale.path * scale.factor / factor)) for factor, band in bands)
 
     best = max((scale for scale in scales if SHORTEST < reach(scale.path) < LONGEST), key=gain, default=None)
-    if best is None:
+    if best is None or (len(rival) > 1 and best.path[:, 2].std() < LEAST_TURN):
         return None
     flexible, rigid = dict(bands)[best.factor], Band(best.windows, FINEST.highest)
     power = rigid.path_power(best.path)

@@ -7,9 +7,11 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .. import _tensor_ops as ops
+from .._defects.lights import ground_of
 from .._observation import Observation
 from . import parts
 from .canvas import Plane
+from .trails import RISE
 
 STOPPED = 0.004  # |K|^2 under which the blur has removed a frequency
 SOFTNESS = 1.0  # pixels: even a sharp subject has little at the finest scale
@@ -52,6 +54,10 @@ def sharp_areas(picture: Observation, kernel: Tensor) -> Tensor | None:
     plane = parts.grey_plane(picture)
     if plane is None:
         return None
+    if parts.has_lights(picture.image[0]):  # through the camera's curve a trail is sharper than its kernel
+        grey = picture.image[0].mean(0, keepdim=True)
+        trails = grey - ground_of(grey, 8) > RISE * (grey.max() - grey.min())
+        plane = plane._replace(mask=plane.mask * ~trails[0])
     grid = kernel[None, None] if kernel.dim() == 2 else kernel
     shares = torch.stack(list(_shares(plane, grid.flatten(0, 1)))).unflatten(0, grid.shape[:2])
     rows, columns = (_near_nodes(shares.shape[axis], shares.shape[axis + 2], shares) for axis in (0, 1))

@@ -16,7 +16,7 @@ GLARE = 3  # pixels around a clipped light
 NIGHT = 0.4  # of the range: the median of a night scene
 CELL = 16
 LEAST_PART, KERNELS_ACROSS = 320, 9
-EVEN = 0.25  # of a page's variance lies in its large features
+EVEN = 0.15  # of a page's variance lies in its large features
 LEAST_SLOPE = 0.06  # over four pixels
 
 

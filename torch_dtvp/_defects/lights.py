@@ -4,7 +4,8 @@ Richardson-Lucy fits the picture around them, with the clipping and the camera's
 and Zisserman, 2014). What it finds beyond white is taken out of the data, and put back into the result.
 """
 
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -155,6 +156,21 @@ def _best_response(values: Tensor, mask: Tensor, kernel: Tensor) -> Response:
     return min(responses(values), key=lambda each: float(_fit(values, mask, kernel, TRIAL, each).misfit[clipped].sum()))
 
 
+def _blocks_near(steep: Tensor, halo: int) -> Iterator[tuple[Any, Any, Any]]:
+    """As ``ops.blocks``, each cut down to the surroundings of its steep pixels."""
+    for own, around, _ in ops.blocks(steep.shape, BLOCK, halo):
+        points = steep[around].nonzero()
+        if len(points) >= 3:
+            axes = []
+            for part, source, at in zip(own[1:], around[1:], points.T, strict=True):
+                start = max(part.start, source.start + int(at.min()) - 2 * halo)
+                stop = min(part.stop, source.start + int(at.max()) + 2 * halo + 1)
+                first = max(start - halo, 0)
+                axes.append((slice(start, stop), slice(first, stop + halo), slice(start - first, stop - first)))
+            (rows, more_rows, inner_rows), (columns, more_columns, inner_columns) = axes
+            yield (..., rows, columns), (..., more_rows, more_columns), (..., inner_rows, inner_columns)
+
+
 def find_lights(image: Tensor, kernel: Tensor, mask: Tensor, marked: Tensor) -> Lights | None:
     """For a (C, H, W) image and a kernel of one or C channels. None if no light is clipped steeply.
 
@@ -170,7 +186,7 @@ def find_lights(image: Tensor, kernel: Tensor, mask: Tensor, marked: Tensor) -> 
     steep = torch.stack([_steep(*plane, blur, span) for plane in zip(image, clipped, strict=True)]).any(0)
     scene = glow = _placed(image[:, :0], 0, 0, image.shape)
     covered, glare, response = torch.zeros_like(mask), torch.zeros_like(mask), None
-    lit = [block for block in ops.blocks(image.shape, BLOCK, halo) if steep[block[1]].count_nonzero() >= 3]
+    lit = list(_blocks_near(steep, halo))
     for own, around, inner in sorted(lit, key=lambda block: -int(steep[block[0]].count_nonzero())):
         values = (image[around] - black) / span
         shown = mask[around] & (~marked[around] | running_max(clipped[around].any(0), 2))

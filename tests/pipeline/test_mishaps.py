@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy import ndimage
 from skimage import data
@@ -41,6 +41,7 @@ def test_each_mishap_still_gains(name, blur, method):
     st.booleans(),
     st.integers(0, 99),
 )
+@example({"jpeg", "hot_and_dead_pixels", "border"}, "gaussian", "ml", False, 0)
 def test_mixed_mishaps_never_make_it_worse(names, blur, method, colour, seed):
     shot, generator = shoot(scene(colour), blur, seed=seed), np.random.default_rng([seed, 1])
     for name in sorted(names, key=list(MISHAPS).index):

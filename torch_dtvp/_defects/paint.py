@@ -21,7 +21,7 @@ def _bar_width(lines: Tensor, jump: float) -> int:
     lines = lines[:, : lines.shape[1] // 2, :: max(1, lines.shape[2] // 512)]
     distance = (lines - ops.median(lines[:, :1])[..., None]).abs().amax(0).mean(1)
     beyond = (distance > jump / 2).nonzero()
-    if not len(beyond) or distance[0] > jump / 40 or int(beyond[0]) + 4 >= len(distance):
+    if not len(beyond) or distance[0] > jump / 10 or int(beyond[0]) + 4 >= len(distance):
         return 0
     first = int(beyond[0])
     first += bool(distance[first] < distance[first + 1] / 4)  # the last ripple

@@ -6,6 +6,7 @@ edge. A spectrum cannot tell a path from its negative.
 """
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -17,8 +18,8 @@ from .canvas import Windows
 POINTS, STARTS, GENERATIONS = 24, 24, 2
 BENDING = 10.0  # nats for the square of the path's second difference
 HARMONICS, SLOPE, SLOPE_PULL = 6, -0.5, 0.3  # of the spectrum of a scene's gradients
-FREEDOM = 3  # of the heavy tail, which allows for a scene's own peaks
-SHALLOW = 0.12  # the taper and the blur's change within a window fill in the zeros
+FREEDOM = 3  # degrees of freedom of the likelihood's heavy tail, which allows for a scene's own peaks
+POWER_FLOOR = 0.12  # under |K|^2: the taper and the blur's change within a window fill in the zeros
 
 
 class _Stage(NamedTuple):
@@ -91,7 +92,7 @@ class Band:
         self.basis = torch.stack([(radius / 0.08).log(), torch.ones_like(radius), *harmonics, *bends], 1)
         self.ridge = SLOPE_PULL * len(radius) * torch.eye(self.basis.shape[1], device=values.device)[0]
         self.inverse = torch.linalg.inv(self.basis.T @ self.basis + self.ridge.diag())
-        self.usual, self.floor = (radius / 0.1).pow(SLOPE), SHALLOW / (1 + 20 * radius)
+        self.usual, self.floor = (radius / 0.1).pow(SLOPE), POWER_FLOOR / (1 + 20 * radius)
 
     def kernel_power(self, kernel: Tensor, factor: int) -> Tensor:
         """``|K|^2`` of a kernel whose pixels are ``factor`` times smaller than the windows'."""
@@ -107,10 +108,14 @@ class Band:
         real, imaginary = waves @ torch.cat([cosine, -sine], -2), waves @ torch.cat([sine, cosine], -2)
         return (real.square() + imaginary.square()).flatten(-2)[..., self.used] / POINTS**2
 
+    @cached_property
+    def _cost_of_no_blur(self) -> Tensor:
+        return self.cost(torch.ones_like(self.periodogram))
+
     def gain(self, power: Tensor) -> float:
         """By how many nats a window this ``|K|^2`` is more probable than no blur."""
         power = power.expand_as(self.periodogram)
-        return float((self.cost(torch.ones_like(power)) - self.cost(power)).mean())
+        return float((self._cost_of_no_blur - self.cost(power)).mean())
 
     def _signal(self, power: Tensor, scene: Tensor) -> Tensor:
         return (power + self.floor) * (self.usual * (scene @ self.basis.T).exp())

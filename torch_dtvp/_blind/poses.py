@@ -14,11 +14,11 @@ from torch import Tensor
 from .. import _tensor_ops as ops
 from . import support
 from .canvas import Canvas, Windows
-from .evidence import first_posterior, normal_equations
+from .evidence import MOMENTUM, first_posterior, normal_equations
 from .path import interpolated, reach
 
 ANGLE_STEP = 1.4  # pixels at a corner
-ITERATIONS, STEPS, MOMENTUM = 8, 25, 0.8
+ITERATIONS, STEPS = 8, 25
 DRIFT = 1.3  # pixels by which a kernel may change from one node of the grid to the next
 MOST_NODES = 7  # along an axis
 

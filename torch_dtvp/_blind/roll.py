@@ -16,7 +16,7 @@ from .poses import kernel_grid, poses_along, refine_poses
 LEAST_SIDE = 280
 FOR_SPECTRA, FOR_EDGES = (112, 6), (144, 4)  # the windows' side, and their number along each axis
 CLIPPED = 0.25  # the share of the windows that may have holes: clipped lights ring under a kernel that is not exact
-BUSIEST = 8  # windows tell a path from its negative
+BUSIEST = 8  # so many windows, those with the most edges, decide the path's sign
 LEAD, SIGNIFICANT = 1.25, 20.0  # a path fits the noise too, so it must beat one kernel by this factor and these nats
 LEAST_TURN = 1.5  # pixels at a corner. With less, a kernel that the edges gave is the more exact
 DEFOCUS = [2 * 1.1**step for step in range(18)]  # radii

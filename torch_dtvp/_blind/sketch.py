@@ -51,19 +51,15 @@ def cartoon(
     return spectrum, data
 
 
-def edge_equations(canvas: Canvas, scene: Tensor, data: Tensor, least: float) -> tuple[Tensor, Tensor]:
-    """The power and the cross spectrum of the edges that have ``least`` times the mean energy."""
+def _fit_to_edges(canvas: Canvas, scene: Tensor, data: Tensor, kernel: Tensor, least: float) -> Tensor:
+    """To those that have ``least`` times the mean energy."""
     along_x, along_y = ops.differences(canvas.image(scene))
     energy = ops.box_sum((along_x.square() + along_y.square())[None, None], 1)[0, 0]
     strong = (energy > least * energy.mean()) * canvas.mask
     edges = along_x * strong, along_y * strong
     power = ops.squared_magnitude(ops.to_spectrum(torch.stack(edges))).sum(0)
     cross = ops.to_spectrum(ops.differences_adjoint(*edges)).conj() * ops.to_spectrum(data)
-    return power + power.mean() * (RIDGE + SMOOTHNESS * canvas.laplacian), cross
-
-
-def _fit_to_edges(canvas: Canvas, scene: Tensor, data: Tensor, kernel: Tensor, least: float) -> Tensor:
-    power, cross = edge_equations(canvas, scene, data, least)
+    power = power + power.mean() * (RIDGE + SMOOTHNESS * canvas.laplacian)
     return support.tidied(support.least_squares(power, cross, canvas.shape, kernel, 40, SPARSITY), FAINT, ISLAND)
 
 

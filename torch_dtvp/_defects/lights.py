@@ -140,7 +140,8 @@ def _fit(values: Tensor, mask: Tensor, kernel: Tensor, iterations: int, response
         )
         return (sums / counts.clamp_min(1))[marks]
 
-    ground = torch.stack([means(plane, mask & ~running_max(bright, 1)) for plane in values])
+    rim = mask & ~running_max(bright, 1)
+    ground = torch.stack([means(plane, rim) for plane in values])
     predicted = response.encode(response.decode(ground) + trails).clamp_max(1)
     error, energy = (means((each - values).square().mean(0), mask) for each in (predicted, ground))
     return _Fit(lights, (marks > 0) * error / (energy + 1e-9))

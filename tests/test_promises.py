@@ -6,6 +6,7 @@ from copy import deepcopy
 
 import numpy as np
 import pytest
+import tifffile
 import torch
 from safetensors.torch import load_file
 from torch.testing import assert_close
@@ -15,6 +16,7 @@ from torch_dtvp._cli.main import main
 
 from .helpers import ROOT, psnr
 from .released import colour, program
+from .released.at_4d65506 import program as third_program
 from .released.at_11e417e import program as second_program
 
 FOLDER = ROOT / "tests" / "released"
@@ -36,11 +38,12 @@ def test_the_program_gives_what_it_gave():
             assert_as_then(name, value)
 
 
-@pytest.mark.parametrize("commands", [program.COMMANDS, second_program.COMMANDS], ids=["6ca3c19", "11e417e"])
-def test_its_commands_run(commands, tmp_path, monkeypatch):
+@pytest.mark.parametrize("release", [program, second_program, third_program], ids=["6ca3c19", "11e417e", "4d65506"])
+def test_its_commands_run(release, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     np.save("in.npy", IMAGE)
-    assert [main(command.split()) for command in commands] == [0] * len(commands)
+    tifffile.imwrite("stack.tif", third_program.counts().numpy(), photometric="minisblack")
+    assert [main(command.split()) for command in release.COMMANDS] == [0] * len(release.COMMANDS)
 
 
 @pytest.fixture(scope="module")
@@ -102,9 +105,32 @@ def test_pickles_and_state_dicts_of_the_second_release_open_whole():
     assert stored["solved"].maps.p.shape[1] == 3 and len(stored["reconstructor"].restorer.log_betas) == 4
 
 
+THIRD = FOLDER / "at_4d65506"
+THIRD_THEN = load_file(THIRD / "results.safetensors")
+
+
+def test_the_third_program_gives_what_it_gave():
+    for name, value in third_program.results().items():
+        assert_close(value.detach(), THIRD_THEN[name], atol=4e-3, rtol=0, msg=lambda text, name=name: f"{name}: {text}")
+
+
+@pytest.mark.parametrize("name", third_program.inputs())
+def test_pickles_and_state_dicts_of_the_third_release_open_whole(name):
+    stored, fresh = torch.load(THIRD / "pickled.pt", weights_only=False)[name], third_program.models()[name]
+    fresh.load_state_dict(torch.load(THIRD / "states.pt", weights_only=True)[name])
+    scale = 200 if name == "volume" else 1
+    for each in (fresh, stored, deepcopy(stored)):
+        assert_close(each(third_program.inputs()[name]), THIRD_THEN[name], atol=4e-3 * scale, rtol=0)
+
+
+def test_the_maps_of_a_volume_open_whole():
+    solved = torch.load(THIRD / "pickled.pt", weights_only=False)["solved"]
+    assert_close(vars(Maps.load(THIRD / "maps.npz")), vars(solved.maps), atol=0, rtol=0)
+
+
 def test_old_pickles_open_in_a_process_that_has_imported_nothing():
     script = "import sys, torch\nfor path in sys.argv[1:]: torch.load(path, weights_only=False)"
-    paths = FOLDER / "pickled.pt", SECOND / "pickled.pt"
+    paths = FOLDER / "pickled.pt", SECOND / "pickled.pt", THIRD / "pickled.pt"
     finished = subprocess.run([sys.executable, "-c", script, *paths], cwd=ROOT, capture_output=True, text=True)
     assert finished.returncode == 0, finished.stderr
 

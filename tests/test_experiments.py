@@ -75,10 +75,10 @@ def test_betas_resume_from_a_run_under_torchrun(tmp_path):
 def test_simulated_captures_are_faithful_and_follow_their_seed(kind):
     patches = Patches({"one": colour_photograph(300)}, 0, seed=0)
     first, second = (Frames(patches, DTVpRestorer(method="learned").settings).batch(kind, 5, 31) for _ in range(2))
-    assert torch.equal(first.observation.image, second.observation.image)
-    assert first.truth.shape == first.observation.image.shape == (kind.crops, kind.channels, kind.side, kind.side)
+    assert torch.equal(first.observation.y, second.observation.y)
+    assert first.truth.shape == first.observation.y.shape == (kind.crops, kind.channels, kind.side, kind.side)
     seen = ... if first.observation.mask is None else first.observation.mask
-    assert 0 < (first.observation.image - first.truth)[seen].abs().mean() < 0.3
+    assert 0 < (first.observation.y - first.truth)[seen].abs().mean() < 0.3
 
 
 def test_fine_tuning_moves_every_weight_a_little(tmp_path, pictures):
@@ -100,7 +100,10 @@ def test_training_from_scratch_does_not_start_from_the_shipped_weights():
 
 def test_the_noise_network_trains_from_scratch(tmp_path):
     noise.main(["--steps", "3", "--scenes", "1", "--output", str(tmp_path)])
-    trained, shipped = load_file(tmp_path / "noise.safetensors"), load_file(ROOT / "torch_dtvp" / "noise.safetensors")
+    trained, shipped = (
+        load_file(tmp_path / "noise.safetensors"),
+        load_file(ROOT / "torch_dtvp" / "_noise" / "noise.safetensors"),
+    )
     assert {name: value.shape for name, value in trained.items()} == {
         name: value.shape for name, value in shipped.items()
     }

@@ -4,43 +4,33 @@ import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from . import _legacy
+from ._common import legacy as _legacy
 
 if TYPE_CHECKING:
-    from ._maps.bggd import BGGD
-    from ._maps.estimation import estimate_maps, fit_bggd
-    from ._maps.maps import Maps
-    from ._pipeline.blind import estimate_kernel
-    from ._pipeline.restore import restore
-    from ._regulariser import dtvp, prox_dtvp
-    from ._restoration import Restoration
-    from ._restorer import DTVpRestorer
-
-__all__ = [
-    "BGGD",
-    "DTVpRestorer",
-    "Maps",
-    "Restoration",
-    "dtvp",
-    "estimate_kernel",
-    "estimate_maps",
-    "fit_bggd",
-    "prox_dtvp",
-    "restore",
-]
+    from ._layer.regulariser import dtvp as dtvp
+    from ._layer.regulariser import prox_dtvp as prox_dtvp
+    from ._layer.restoration import Restoration as Restoration
+    from ._layer.restorer import DTVpRestorer as DTVpRestorer
+    from ._maps.bggd import BGGD as BGGD
+    from ._maps.estimation import estimate_maps as estimate_maps
+    from ._maps.estimation import fit_bggd as fit_bggd
+    from ._maps.maps import Maps as Maps
+    from ._pipeline.blind import estimate_kernel as estimate_kernel
+    from ._pipeline.restore import restore as restore
 
 _MODULES = {
     "BGGD": "_maps.bggd",
-    "DTVpRestorer": "_restorer",
+    "DTVpRestorer": "_layer.restorer",
     "Maps": "_maps.maps",
-    "Restoration": "_restoration",
-    "dtvp": "_regulariser",
+    "Restoration": "_layer.restoration",
+    "dtvp": "_layer.regulariser",
     "estimate_kernel": "_pipeline.blind",
     "estimate_maps": "_maps.estimation",
     "fit_bggd": "_maps.estimation",
-    "prox_dtvp": "_regulariser",
+    "prox_dtvp": "_layer.regulariser",
     "restore": "_pipeline.restore",
 }
+__all__ = list(_MODULES)
 
 _legacy.install()
 if "torch" in sys.modules:  # an exported program that takes Maps names them, so they must be registered

@@ -8,10 +8,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from ._common.ops import box_mean, convolve, grow
+from ._layer.regulariser import dtvp
+from ._layer.restorer import DTVpRestorer
 from ._maps.maps import Maps
-from ._regulariser import dtvp
-from ._restorer import DTVpRestorer
-from ._tensor_ops import box_mean, convolve, grow
 from .operators import Operator
 from .operators._matrix import as_rows, from_rows
 

@@ -6,9 +6,9 @@ import kornia.metrics
 import torch
 from torch import Tensor
 
-from . import _checks as checks
-from ._checks import ArrayLike, as_given
-from ._tensor_ops import convolve, pad
+from ._common import checks
+from ._common.checks import ArrayLike, as_given
+from .operators import Blur
 
 __all__ = ["Degraded", "bsnr", "degrade", "isnr", "psnr", "ssim"]
 
@@ -43,13 +43,11 @@ def _power(values: Tensor) -> Tensor:
 
 def _blurred(batch: Tensor, kernel: ArrayLike | None, boundary: str) -> Tensor:
     checks.check_boundary(boundary)
-    if kernel is None:
-        return batch
-    kernel = checks.check_kernel(kernel, batch, checks.is_readable(batch))
-    if boundary == "periodic":
-        return convolve(batch, kernel)
-    margin = max(kernel.shape[-2:])
-    return convolve(pad(batch, margin, periodic=False), kernel)[..., margin:-margin, margin:-margin]
+    return (
+        batch
+        if kernel is None
+        else Blur(checks.check_kernel(kernel, batch, checks.is_readable(batch)), boundary)(batch)
+    )
 
 
 def _variance(batch: Tensor) -> Tensor:

@@ -11,11 +11,10 @@ from matplotlib.collections import EllipseCollection
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from . import _checks as checks
-from ._checks import ArrayLike
+from ._common import checks
+from ._common.checks import ArrayLike
 from ._maps.maps import Maps, check_maps, to_maps
 from ._prox.fields import Fields
-from ._volume_arguments import as_volumes
 
 __all__ = ["plot_maps"]
 
@@ -35,7 +34,7 @@ def plot_maps(maps: Maps, image: ArrayLike, item: int = 0) -> Figure:
     """
     if isinstance(maps, Maps) and maps.p.dim() == 5:
         return _plot_volume_maps(
-            maps, as_volumes("image", checks.as_tensor("image", image)).detach().cpu().float(), item
+            maps, checks.as_batch(checks.as_tensor("image", image), dims=3).detach().cpu().float(), item
         )
     batch = checks.as_batch(checks.as_tensor("image", image)).detach().cpu()
     fields = check_maps(maps, batch, values=True)

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchvision import tv_tensors
 from torchvision.transforms import v2
 
-from ._checks import ArrayLike, Level
+from ._common.checks import ArrayLike, Level
 from ._pipeline.pipeline import Pipeline
 from ._pipeline.restore import restore
 

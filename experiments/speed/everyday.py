@@ -14,7 +14,7 @@ from PIL import Image
 from torch import nn
 
 from torch_dtvp import DTVpRestorer, estimate_kernel
-from torch_dtvp import _tensor_ops as ops
+from torch_dtvp._common import ops
 
 from ..support import photographs
 from ..support.common import write_table

@@ -11,7 +11,7 @@ from torchvision.transforms.v2.functional import gaussian_blur
 from tqdm import tqdm
 
 from torch_dtvp import DTVpRestorer, metrics
-from torch_dtvp._presets import PRESETS
+from torch_dtvp._problem.presets import PRESETS
 
 from ..support import photographs
 from ..support.blurs import random_blur

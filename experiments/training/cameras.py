@@ -10,7 +10,7 @@ from PIL import Image
 from torch import Tensor
 from torchvision.transforms.v2 import functional as transforms
 
-from torch_dtvp import _tensor_ops as ops
+from torch_dtvp._common import ops
 
 from .scenes import log_uniform
 

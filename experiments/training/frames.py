@@ -13,13 +13,14 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.utils._pytree import tree_map
 
-from torch_dtvp._admm.blur_problem import blur_problem
-from torch_dtvp._admm.statistics import GlobalStatistics
-from torch_dtvp._noise.estimate import Noise
-from torch_dtvp._noise.measure import measure
-from torch_dtvp._observation import Observation
-from torch_dtvp._plan import make_plan
-from torch_dtvp._settings import Settings
+from torch_dtvp._admm.statistics import Statistics
+from torch_dtvp._common.tiles import Span, Tile
+from torch_dtvp._layer.solver import Solver
+from torch_dtvp._maps.weights import pretrained_network
+from torch_dtvp._noise.whitening import Noise
+from torch_dtvp._problem.observation import Observation
+from torch_dtvp._problem.picture.model import PictureBlur
+from torch_dtvp._problem.settings import Settings
 
 from ..support import blurs
 from . import cameras
@@ -92,7 +93,8 @@ def _mask(rng: np.random.Generator) -> Tensor:
 
 class Frames:
     def __init__(self, patches: Patches, settings: Settings) -> None:
-        self._patches, self._settings = patches, settings
+        network = pretrained_network(torch.float32, torch.device("cpu"), False)  # it is planned for, but never run
+        self._patches, self._solver = patches, Solver(settings, settings.initial_log_betas(), network, inference=True)
         self._frame = lru_cache(50 * MEMORY)(self._simulate)
 
     def _simulate(self, kind: Kind, seed: int) -> Frame:
@@ -108,11 +110,10 @@ class Frames:
             image = _captured(image[0], told is not None, quiet, rng)[None]
         else:
             image = mask * cameras.with_noise(image[0], log_uniform(rng, 0.0002, 0.06), rng)
-        observation = Observation(image, told, None, mask, None, kind.masked and told is None, kind.estimated)
-        plan = make_plan(observation, self._settings, self._settings.layers, inference=True)
-        noise, statistics = measure(observation, self._settings, plan), GlobalStatistics()
-        blur_problem(observation, noise, self._settings, plan, statistics)
-        return Frame(scene[inner], observation, noise, statistics.get("pilot_weights"))
+        model, inpainting = PictureBlur(told, kind.estimated), kind.masked and told is None
+        observation = Observation(image, model, mask=mask, inpainting=inpainting)
+        problem = self._solver.problem(observation, Statistics())
+        return Frame(scene[inner], observation, problem.noise, problem.pilot.channel_weights)
 
     @torch.no_grad()
     def batch(self, kind: Kind, seed: int, period: int) -> Frame:
@@ -121,10 +122,10 @@ class Frames:
 
         def crop(age: int) -> Frame:
             frame = self._frame(kind, newest - 2 * period * min(age, newest // (2 * period)))
-            rows, columns = (torch.arange(kind.side) + int(rng.integers(SIDE - kind.side + 1)) for _ in "yx")
+            starts = (int(rng.integers(SIDE - kind.side + 1)) for _ in "yx")
+            cut = Tile(tuple(Span(start, start + kind.side, SIDE) for start in starts)).cut
             weights = frame.pilot_weights * float(np.exp(0.25 * rng.standard_normal()))
-            truth = frame.truth[..., rows[:, None], columns]
-            return Frame(truth, frame.observation.part(rows, columns), frame.noise.part(rows, columns), weights)
+            return Frame(cut(frame.truth), frame.observation.part(cut), frame.noise.part(cut), weights)
 
         def joined(*parts: Any) -> Any:
             return torch.cat(parts) if isinstance(parts[0], Tensor) else parts[0]

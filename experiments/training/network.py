@@ -13,13 +13,13 @@ from safetensors.torch import load_file, save_file
 from torch import Tensor, nn
 
 from torch_dtvp import DTVpRestorer
-from torch_dtvp import _tensor_ops as ops
+from torch_dtvp._admm.linear_system import Grid
 from torch_dtvp._admm.pilot import sure_smoothing
-from torch_dtvp._admm.statistics import GlobalStatistics
-from torch_dtvp._execution import compiling
-from torch_dtvp._presets import PRESETS
-from torch_dtvp._solver import Solver
-from torch_dtvp.operators._fourier_system import Grid
+from torch_dtvp._admm.statistics import Statistics
+from torch_dtvp._common import ops
+from torch_dtvp._common.execution import compiling
+from torch_dtvp._layer.solver import Solver
+from torch_dtvp._problem.presets import PRESETS
 
 from ..support import photographs, protocol
 from .frames import Frame, Frames, Kind
@@ -56,9 +56,8 @@ class Trainee(nn.Module):
     def forward(self, batch: Batch | Frame, seed: int) -> Tensor:
         if isinstance(batch, Frame):
             solver = Solver(self.restorer.settings, self.restorer.log_betas.exp(), self.restorer.network)
-            statistics = GlobalStatistics(pilot_weights=batch.pilot_weights)
             with compiling(self.restorer.settings.compile):
-                return solver.run(batch.observation, statistics, batch.noise).image()
+                return solver.run(batch.observation, Statistics(batch.noise, batch.pilot_weights)).image()
         with warnings.catch_warnings(action="ignore"):  # training goes a little beyond the stated range
             weight = _loose_smoothings(batch, seed)
             return self.restorer(
@@ -108,7 +107,7 @@ def _negative_gain(model: nn.Module, seed: int, patches: Patches, frames: Frames
     period = len(CYCLE) * BATCHES * int(os.environ.get("WORLD_SIZE", 1))
     batch = patches.batch(seed) if kind is None else frames.batch(kind, seed, period)
     observed, sigma = (
-        (batch.observation.image, batch.noise.sigma) if isinstance(batch, Frame) else (batch.observed, batch.sigma)
+        (batch.observation.y, batch.noise.sigma) if isinstance(batch, Frame) else (batch.observed, batch.sigma)
     )
     floor = 0.02 * sigma.flatten().square() + 1e-7
     before, after = ((image - batch.truth).square().mean((1, 2, 3)) + floor for image in (observed, model(batch, seed)))

@@ -13,7 +13,7 @@ from safetensors.torch import save_file
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map
 
-from torch_dtvp import _tensor_ops as ops
+from torch_dtvp._common import ops
 from torch_dtvp._noise.network import WIDTH, NoiseNetwork
 from torch_dtvp._noise.sensor import Evidence, gather_evidence, pooled, standardised
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torchvision.transforms.v2 import functional as transforms
 
-from torch_dtvp import _tensor_ops as ops
+from torch_dtvp._common import ops
 
 from ..support import blurs, photographs
 from . import scenes

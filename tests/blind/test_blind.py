@@ -12,10 +12,10 @@ from skimage import data
 from experiments.quality.blind import aligned_psnr, width
 from experiments.support.blurs import shake
 from torch_dtvp import DTVpRestorer, estimate_kernel, io, kernels, restore
-from torch_dtvp import _tensor_ops as ops
 from torch_dtvp._blind import parts, support
 from torch_dtvp._blind.canvas import Plane
 from torch_dtvp._cli.main import main
+from torch_dtvp._common import ops
 
 from ..helpers import dense, observe
 

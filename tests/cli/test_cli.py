@@ -153,7 +153,7 @@ def test_demo_runs_from_a_wheel(tmp_path):
         [sys.executable, "-m", "build", "--wheel", "--no-isolation", source], check=True, capture_output=True
     )
     zipfile.ZipFile(next((source / "dist").glob("*.whl"))).extractall(tmp_path)
-    assert (tmp_path / "torch_dtvp" / "learned.safetensors").stat().st_size < 4_000_000
+    assert (tmp_path / "torch_dtvp" / "_maps" / "learned.safetensors").stat().st_size < 4_000_000
     (tmp_path / "dtvp-demo.png").write_text("mine")
     command = [sys.executable, "-m", "torch_dtvp", "demo", "in/a.png", "--method", "learned"]
     finished = subprocess.run(command, capture_output=True, text=True)  # the current folder comes first on the path

@@ -8,8 +8,9 @@ from torch import nn
 from torch.testing import assert_close
 
 from torch_dtvp import DTVpRestorer, kernels, restore
+from torch_dtvp._admm.fourier_system import FourierSystem
+from torch_dtvp._admm.linear_system import Grid
 from torch_dtvp.operators import Blur, SpaceVaryingBlur
-from torch_dtvp.operators._fourier_system import FourierSystem, Grid
 
 from ..helpers import STREAK, observe, photograph, psnr
 
@@ -46,12 +47,8 @@ def test_the_fourier_system_has_its_adjoint(shape, spectral, colour):
     g, u, v = torch.randn(3, 1, 3, *shape).double()
     transfer = torch.fft.rfft2(torch.rand(1, 1, *shape).double())
     system = FourierSystem.of(g, Grid(shape, colour), shape, transfer, torch.rand(1, 3, 1, 1).double(), spectral)
-    blurred, residual = (
-        system.image_and_residual(torch.fft.rfft2(each, norm="ortho"))[1] + system.observed for each in (u, v)
-    )
-    assert_close(
-        (blurred * residual).sum(), (u * torch.fft.irfft2(system.adjoint(residual), shape, norm="ortho")).sum()
-    )
+    residual = system.forward(v)
+    assert_close((system.forward(u) * residual).sum(), (u * system.adjoint(residual)).sum())
 
 
 @pytest.mark.parametrize("boundary", ["unknown", "periodic"])

@@ -10,7 +10,7 @@ from torch.testing import assert_close
 
 from torch_dtvp import DTVpRestorer, Maps, kernels, metrics, restore
 from torch_dtvp._cli.main import METHODS
-from torch_dtvp._presets import PRESETS
+from torch_dtvp._problem.presets import PRESETS
 
 from ..helpers import STREAK, colour_photograph, observe, photograph, psnr
 

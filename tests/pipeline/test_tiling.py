@@ -1,8 +1,9 @@
+import numpy as np
 import pytest
 import torch
 
 from torch_dtvp import estimate_maps, restore
-from torch_dtvp._pipeline import tiling
+from torch_dtvp._problem.picture import model
 
 from ..helpers import STREAK, colour_photograph, observe, photograph, psnr
 
@@ -26,22 +27,23 @@ def test_tiles_agree_with_one_piece(method, boundary, truth):
     assert max(error.mean((0, 1)).max(), error.mean((0, 2)).max()).sqrt() < 0.002  # no row or column stands out
 
 
-def test_a_mosaic_stands_in_for_a_large_image(monkeypatch):
+def test_a_sample_stands_in_for_a_large_image(monkeypatch):
     truth = photograph(300)
     observed = observe(truth)
     whole = restore(observed, STREAK)
     for name, value in {"LARGEST_UNTILED": 10_000, "PATCH": 48, "PATCHES_A_SIDE": 4}.items():
-        monkeypatch.setattr(tiling, name, value)
+        monkeypatch.setattr(model, name, value)
     # So small a sample is far coarser than the real one.
     assert psnr(restore(observed, STREAK, tile=150), truth) == pytest.approx(psnr(whole, truth), abs=0.15)
 
 
 def test_bfloat16_in_a_large_image_changes_less_than_rounding_to_8_bits(monkeypatch):
-    observed, results = observe(colour_photograph(64)), []
-    monkeypatch.setattr(tiling, "LARGEST_UNTILED", 1000)
+    observed, results = observe(colour_photograph(260)[:, :24]), []
+    monkeypatch.setattr(model, "LARGEST_UNTILED", 1000)
+    monkeypatch.setattr(model, "TILE_VALUES", 1000)
     for is_native in (False, True):
         monkeypatch.setattr(torch.cpu, "_is_avx512_bf16_supported", lambda answer=is_native: answer)
-        results.append(restore(observed, STREAK, tile=40))
+        results.append(restore(observed, STREAK, tile=None))
     assert 0 < (results[0] - results[1]).std() < 0.29 / 255
 
 
@@ -62,9 +64,10 @@ def test_a_solve_that_runs_out_of_iterations_warns(tile, monkeypatch):
 
 def test_progress_rises_over_items_and_tiles(capsys, monkeypatch):
     images, shares = observe(photograph(40)).expand(2, 1, -1, -1), []
-    monkeypatch.setattr("torch_dtvp._pipeline.pipeline.GROUP_VALUES", 1)
+    monkeypatch.setattr("torch_dtvp._problem.picture.model.GROUP_VALUES", 1)
     restore(images, STREAK, tile=20, iterations=2, progress=shares.append)
-    assert shares == sorted(shares) and len(set(shares)) == 10 and shares[-1] == 1
+    assert shares == sorted(shares) and shares[-1] == 1
+    assert max(np.diff([0, *shares])) < 0.3  # the bar moves within each item
     restore(images, STREAK, iterations=2, progress=True)
     assert capsys.readouterr().err == ""  # a short job shows nothing
     monkeypatch.setattr("torch_dtvp._pipeline.progress.LOG_INTERVAL", 0)

@@ -6,8 +6,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .. import _tensor_ops as ops
-from ..operators._fourier_system import Grid
+from .._common import ops
+from .linear_system import Grid
 
 EXTRA_DISCREPANCY = 0.5
 CHANCE = 0.12  # in the logarithm of an energy
@@ -21,16 +21,17 @@ def blur_radius(
     tau: Tensor | float | None,
     measured: Tensor,
     noise_multiplier: Tensor,
+    shares: Tensor | None,
 ) -> Tensor:
-    """``tau sqrt(n)``, or by default a little more than the pilot's own residual, as (B, 1).
+    """The norm of a blur's residual: ``tau sqrt(n)``, or by default a little more than the pilot's, as (B, 1).
 
     A good fit absorbs part of the noise, the more so the more freedom it has. Measuring from the pilot's
     residual, not from ``sqrt(n)``, cancels most of an error in sigma.
     """
     rejected, values = 1 - hat, spectrum.shape[1] * math.prod(grid.shape)
-    share = 1.0 if mask is None else ops.weighted_mean(mask, None)
+    share = 1.0 if mask is None else ops.weighted_mean(mask, None, shares=shares)
     freedom = ops.spectral_mean(hat, grid.shape)
-    found = ops.spectral_mean(rejected.square() * ops.squared_magnitude(spectrum), grid.shape)
+    found = ops.pooled(ops.spectral_mean(rejected.square() * ops.squared_magnitude(spectrum), grid.shape), shares)
     # Correlated noise has less energy than the white noise that is as harmful, and an empty channel has none.
     expected = share * ops.spectral_mean(rejected * (rejected / noise_multiplier**2 + hat), grid.shape)
     filled = (measured * F.softshrink(((found + 1e-9) / (expected + 1e-9)).log(), CHANCE)).exp()
@@ -38,7 +39,9 @@ def blur_radius(
         # No image can absorb the noise that the blur cannot have made, so the strength scales only the rest.
         energy = share * filled * (freedom + (1 - freedom) / noise_multiplier**2)
         return tau * (values * energy.mean(1).flatten(1)).sqrt()
-    left = found if mask is None else ops.weighted_mean(mask * grid.inverse(rejected * spectrum).square(), None)
+    left = (
+        found if mask is None else ops.weighted_mean(mask * grid.inverse(rejected * spectrum).square(), None, 1, shares)
+    )
     energy = left + EXTRA_DISCREPANCY * share * freedom * filled.clamp_max(1)
     return (values * energy.mean(1).flatten(1)).clamp_min(1e-6).sqrt()
 
@@ -46,7 +49,7 @@ def blur_radius(
 def operator_radius(
     residual: Tensor, count: Tensor, freedom: Tensor, tau: Tensor | float | None, noise_multiplier: Tensor
 ) -> Tensor:
-    """The same from the pilot's residual, the number of measurements and the pilot's degrees of freedom."""
+    """The norm of an operator's residual, from the pilot's, its degrees of freedom and the number of measurements."""
     freedom = torch.minimum(freedom, count)
     if tau is not None:
         return tau * (freedom + (count - freedom) / noise_multiplier**2).clamp_min(1e-6).sqrt()

@@ -9,10 +9,10 @@ from torch import Tensor
 from torch.utils._pytree import tree_map
 from torch.utils.checkpoint import checkpoint
 
-from .._execution import as_now
-from .layer import Layer, run_layers
+from .._common.execution import current_mode
+from .layer import Layer
 from .problem import Problem
-from .regulariser import Regulariser
+from .regulariser import Regulariser, Shrinkage
 from .step import Penalties, State
 
 SEGMENT = 10  # layers between two checkpoints
@@ -26,7 +26,7 @@ def recomputed(function: Callable[..., Any], recompute: bool) -> Callable[..., A
     """With ``recompute``, backward keeps only the function's arguments, and runs it again."""
     if not (recompute and torch.is_grad_enabled()) or torch._C._are_functorch_transforms_active():  # these forbid it
         return function
-    mode = as_now()
+    mode = current_mode()
 
     def in_mode(*arguments: Any) -> Any:
         with mode():
@@ -36,22 +36,22 @@ def recomputed(function: Callable[..., Any], recompute: bool) -> Callable[..., A
 
 
 def unroll(
-    problem: Problem,
-    regulariser: Regulariser,
-    state: State,
-    layers: Sequence[Layer],
-    recompute: bool,
-    keep_iterates: bool,
+    problem: Problem, shrinkage: Shrinkage, state: State, layers: Sequence[Layer], recompute: bool, keep_iterates: bool
 ) -> tuple[State, list[Tensor], list[Tensor]]:
-    """``run_layers``, in segments between checkpoints."""
-    shrinkage = regulariser.shrinkage(state.u)
+    """Run the layers, in segments between checkpoints. Returns the last state, each one's mu, and if kept, its u."""
+
+    def run(state: State, segment: Sequence[Layer]) -> tuple[State, list[Tensor], list[Tensor]]:
+        mus, iterates = [], []
+        for layer in segment:
+            state = layer.run(problem, shrinkage, state)
+            mus.append(state.mu)
+            iterates += [state.u] * keep_iterates
+        return state, mus, iterates
+
     mus: list[Tensor] = []
     iterates: list[Tensor] = []
     for first in range(0, len(layers), SEGMENT):
-        segment = layers[first : first + SEGMENT]
-        state, own_mus, own_iterates = recomputed(run_layers, recompute)(
-            problem, shrinkage, state, segment, keep_iterates
-        )
+        state, own_mus, own_iterates = recomputed(run, recompute)(state, layers[first : first + SEGMENT])
         mus, iterates = mus + own_mus, iterates + own_iterates
     return state, mus, iterates
 
@@ -59,6 +59,7 @@ def unroll(
 class Stop(NamedTuple):
     tolerance: float
     max_iterations: int
+    growth: float | None  # of the betas in each late iteration; None is GROWTH where any p is under 1, and else 1
     record: bool
 
 
@@ -82,34 +83,37 @@ def _residuals(problem: Problem, before: State, after: State, penalties: Penalti
     def both(old: Tensor, new: Tensor, auxiliary: Tensor, multiplier: Tensor, beta: Tensor) -> Tensor:
         return torch.stack([_relative(new - auxiliary, new), _relative(beta * (new - old), multiplier)])
 
-    by_axis = problem.differences(before.u), problem.differences(after.u), *zip(*after.t, strict=True)
+    by_axis = problem.system.differences(before.u), problem.system.differences(after.u), *zip(*after.t, strict=True)
     old, new, auxiliary, multiplier = (torch.cat(parts, dim=1).flatten(1) for parts in by_axis)
     of_t = both(old, new, auxiliary, multiplier, penalties.beta_t)
     primal, dual = torch.maximum(of_t, both(before.residual, after.residual, *after.r, penalties.beta_r))
+    for v in after.v:
+        primal = torch.maximum(primal, _relative(after.u - v.auxiliary, after.u))
     return primal, dual
 
 
 def _value(problem: Problem, regulariser: Regulariser, state: State, penalties: Penalties) -> Tensor:
     """The regulariser, plus the data term unless that is a constraint."""
-    value = regulariser.fields.penalty(torch.stack(problem.differences(state.u), 2)).flatten(1).sum(1)
+    value = regulariser.fields.penalty(torch.stack(problem.system.differences(state.u), 2)).flatten(1).sum(1)
     value = value / regulariser.log_unit.exp().flatten()
     return value + torch.where(penalties.mu > 0, penalties.mu * problem.data.cost(state.residual), 0)[:, 0]
 
 
 def converge(
-    problem: Problem, regulariser: Regulariser, state: State, layers: Sequence[Layer], stop: Stop, growth: float | None
+    problem: Problem, regulariser: Regulariser, shrinkage: Shrinkage, state: State, layers: Sequence[Layer], stop: Stop
 ) -> tuple[State, int, bool, list[Progress]]:
     """Take the layers in turn, then repeat the last until each item has stopped.
 
     An item stops when ``|u_k - u_(k-1)| < tolerance |u_(k-1)|`` and its residuals are small: a large
-    beta makes the change small long before the solution is reached. Under p = 1 fixed betas let gradients
+    beta makes the change small long before the solution is reached. For p < 1 fixed betas let gradients
     jump to zero and back for ever, so they grow. That freezes the iterates, and only the constraints can be checked.
     """
     non_convex = regulariser.fields.p.flatten(1).amin(1, keepdim=True) < 1
-    factor = 1 + (GROWTH - 1) * non_convex.to(state.u.dtype) if growth is None else torch.full_like(state.mu, growth)
+    factor = 1 + (GROWTH - 1) * non_convex.to(state.u.dtype)
+    factor = factor if stop.growth is None else torch.full_like(state.mu, stop.growth)
     done = torch.zeros(len(state.u), dtype=torch.bool, device=state.u.device)
     history: list[Progress] = []
-    crop, shrinkage = problem.system.crop, regulariser.shrinkage(state.u)
+    crop = problem.system.crop
     for iteration in range(1, stop.max_iterations + 1):
         # Short searches from scratch would leave an error that keeps the iterates from settling.
         layer = layers[iteration - 1] if iteration <= len(layers) else layers[-1].repeated()

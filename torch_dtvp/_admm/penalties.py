@@ -3,32 +3,25 @@
 import torch
 from torch import Tensor
 
-from .. import _tensor_ops as ops
+from .._common import ops
 from .._prox.fields import Fields
-from .._prox.trivariate import QUADRATIC, VolumeFields
+from .._prox.trivariate import VolumeFields
 from .problem import Problem
 from .regulariser import Regulariser
-from .statistics import GlobalStatistics
-from .step import Penalties, State
+from .step import Penalties
 
 
-def _log_curvature(fields: Fields | VolumeFields, problem: Problem, u: Tensor) -> Tensor:
+def log_curvature(fields: Fields | VolumeFields, problem: Problem, u: Tensor) -> Tensor:
     """The mean logarithm of the regulariser's curvature at a gradient typical of u."""
+
+    def mean(values: Tensor, weights: Tensor) -> Tensor:
+        return ops.weighted_mean(values, weights, shares=problem.data.shares)
+
     energy = ops.gradient(u).square().sum((1, 2))[:, None]
     mask = torch.ones_like(energy) if problem.mask is None else problem.mask.amax(1, keepdim=True)
-    log_typical = ops.weighted_mean((energy + 1e-2 * ops.weighted_mean(energy, mask) + 1e-6).log(), mask)
+    log_typical = mean((energy + 1e-2 * mean(energy, mask) + 1e-6).log(), mask)
     curvature = fields.log_weight + fields.p.log() + (fields.p / 2 - 1) * log_typical
-    return ops.weighted_mean(curvature, mask * (fields.log_weight > -60))  # zero weights do not count
-
-
-def normalised(regulariser: Regulariser, problem: Problem, guide: State, record: GlobalStatistics) -> Regulariser:
-    """With its typical curvature as its unit, so that one pair of betas serves all images."""
-    if regulariser.beta_factors is not None:  # it was made relative to the pilot's
-        return regulariser._replace(log_unit=problem.pilot.weight.log())
-    if regulariser.newton_steps == QUADRATIC:  # likewise
-        return regulariser._replace(log_unit=problem.pilot.weight.log())
-    log_unit = record.once("curvature", lambda: _log_curvature(regulariser.fields, problem, guide.u))
-    return regulariser._replace(log_unit=log_unit)
+    return mean(curvature, mask * (fields.log_weight > -60))  # zero weights do not count
 
 
 def penalties_for(
@@ -39,7 +32,7 @@ def penalties_for(
     cold: int,
     recorded_mus: list[Tensor] | None,
 ) -> list[Penalties]:
-    """The betas are relative: beta_t to the curvature, and beta_r to the expected mu."""
+    """Each layer's parameters. ``betas`` are relative: beta_t to the curvature, and beta_r to the expected mu."""
     smoothing, unit = problem.pilot.weight.flatten(1), regulariser.log_unit.exp().flatten(1)
     if problem.mu is None and not regulariser.sets_strength:
         mus, inverse_mu = recorded_mus or [torch.zeros_like(smoothing)], smoothing

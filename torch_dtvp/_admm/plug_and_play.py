@@ -9,13 +9,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _tensor_ops as ops
+from .._common import ops
 from .._prox.fields import Fields
-from .._prox.function import CONVEX_STEPS
-from ..operators._iterative_system import IterativeSystem
+from .linear_system import Estimate
 from .loops import recomputed
+from .penalties import log_curvature
 from .problem import Problem
-from .regulariser import Regulariser
+from .regulariser import Form, Regulariser
 from .step import State, initial_state
 
 LEVELS, STEPS = 14, 14  # of the denoiser; of conjugate gradients before each
@@ -33,13 +33,12 @@ def plug_and_play(
 ) -> tuple[State, Regulariser, tuple[Tensor, ...]]:
     """The last image, the regulariser of which it is nearly the minimiser, and the last denoiser's iterates."""
     system, (u, residual) = problem.system, problem.starting_at(init)
-    assert isinstance(system, IterativeSystem)
     contrast = ops.weighted_mean((u - u.mean((2, 3), keepdim=True)).abs(), None) + 1
     first, last = FIRST_LEVEL * contrast, (1 / (LAST_LEVEL * contrast) + 1 / HIGHEST_LAST_LEVEL).reciprocal()
 
     def advance(u: Tensor, residual: Tensor, denoised: Tensor, dual: Tensor, level: Tensor) -> tuple[Any, ...]:
         weight = COUPLING / level.square()
-        u, residual = system.minimise((u, residual), weight.mul, weight, weight * (denoised - dual), 0, STEPS)
+        u, residual = system.minimise(Estimate(u, residual), weight.mul, weight, weight * (denoised - dual), 0, STEPS)
         denoised, *rest = denoise(u + dual, level)
         return u, residual, denoised, DUAL_DECAY * (u + dual - denoised), *rest
 
@@ -50,5 +49,5 @@ def plug_and_play(
             u, residual, denoised, dual, level
         )
     fields = fields._replace(log_weight=fields.log_weight + (COUPLING / last.square()).log())
-    state = initial_state(problem, denoised, system.residual_of(denoised), is_pilot=False)
-    return state, Regulariser(fields, CONVEX_STEPS, sets_strength=True), iterates
+    regulariser = Regulariser(fields, Form.CONVEX, log_curvature(fields, problem, denoised), sets_strength=True)
+    return initial_state(problem, system.at(denoised), is_pilot=False), regulariser, iterates

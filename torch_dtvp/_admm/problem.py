@@ -1,50 +1,92 @@
 """What ADMM solves, and the way back to the user's units."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .. import _tensor_ops as ops
-from .._noise.data_terms import Gaussian
-from .._noise.estimate import Noise
+from .._common import ops
+from .._noise.data_terms import DataTerm
 from .._noise.photons import at_least
-from .._plan import Layout
-from ..operators._fourier_system import FourierSystem
-from ..operators._iterative_system import IterativeSystem
+from .._noise.whitening import Noise
+from .linear_system import Estimate, LinearSystem
+
+
+class Layout(NamedTuple):
+    """How an image's channels become the solver's items and channels."""
+
+    channels: int
+    colour: bool = False  # the three may be rotated to a luminance and two chrominances
+    per_channel: bool = False  # each channel is an item with maps of its own
+    opponent_items: bool = False  # and each three items are the luminance and the chrominances of one image
+
+    def spread(self, tensor: Tensor, batch: int) -> Tensor:
+        """Anything that broadcasts to a batch of images, for the solver's items."""
+        if not self.per_channel:
+            return tensor
+        return tensor.expand(batch, self.channels, *tensor.shape[2:]).flatten(0, 1)[:, None]
+
+    def gather(self, tensor: Tensor) -> Tensor:
+        """The solver's items as the channels of a batch of images."""
+        return tensor.reshape(-1, self.channels, *tensor.shape[2:]) if self.per_channel else tensor
+
+    def to_items(self, image: Tensor) -> Tensor:
+        return self.spread(ops.to_opponent(image) if self.opponent_items else image, image.shape[0]).contiguous()
+
+    def from_items(self, items: Tensor) -> Tensor:
+        return ops.from_opponent(self.gather(items)) if self.opponent_items else self.gather(items)
 
 
 class Pilot(NamedTuple):
-    """The first estimate: the minimiser of ``weight |D u|^2 + |A u - g|^2``."""
+    """The first estimate: the minimiser of ``weight |D u|^2 + |A u - y|^2``."""
 
-    u: Tensor
-    residual: Tensor
-    weight: Tensor  # (B, 1, 1, 1)
+    estimate: Estimate
+    weight: Tensor  # of each item
+    channel_weights: Tensor  # what each channel would have had with no gain
+    freedom: Tensor  # the share of the unknowns that the data determine
 
 
-class LowerBound(NamedTuple):
-    """``u >= least``."""
+class Bounds(NamedTuple):
+    """The limits of the image, in the user's units. Each broadcasts to a batch, or is None."""
 
-    least: Tensor
-    penalty: Tensor  # of its split, over beta_t
+    lower: Tensor | None = None
+    upper: Tensor | None = None
+
+    def project(self, image: Tensor) -> Tensor:
+        """The nearest image within the bounds."""
+        image = image if self.lower is None else torch.maximum(image, self.lower)
+        return image if self.upper is None else torch.minimum(image, self.upper)
+
+    def resized(self, change: Callable[[Tensor], Tensor]) -> "Bounds":
+        """With ``change`` applied to those limits that vary from pixel to pixel."""
+        lower, upper = (end if end is None or end[0, 0].numel() == 1 else change(end) for end in self[:2])
+        return self._replace(lower=lower, upper=upper)
+
+
+class Constraint(NamedTuple):
+    """Bounds on the solver's grid, which ADMM enforces by a split ``v = u``."""
+
+    bounds: Bounds
+    penalty: Tensor  # of that split in each channel of u, over beta_t
+    floor: Tensor | None  # if the bounds only ask ``u >= floor``, with one value for each item
 
 
 class Problem(NamedTuple):
-    """``min_u R(D u) + mu cost(A u - g)``, with noise of unit variance and u in channels of equal contrast."""
+    """``min_u R(D u) + mu cost(A u - y)``, with noise of unit variance and u in channels of equal contrast."""
 
-    system: FourierSystem | IterativeSystem
+    system: LinearSystem
     pilot: Pilot
 
     # The data term
-    data: Gaussian
-    mu: Tensor | None  # None: from the estimator, or such that the residual has the norm ``radius``
-    radius: Tensor
+    data: DataTerm
+    radius: Tensor  # the norm of the residual that the discrepancy principle asks for
     least_smoothing: float  # bounds beta_r: what the data miss moves only as fast as beta_t / beta_r allows
 
     # The way back
     noise: Noise
     layout: Layout
-    unit: Tensor  # one unit of u in the image's own, (B, 1, 1, 1)
+    unit: Tensor  # one unit of u in the image's own, for each item
     mu_unit: Tensor  # the data term in the user's units, over that here
 
     # What the maps' estimators may need
@@ -52,27 +94,53 @@ class Problem(NamedTuple):
     mask: Tensor | None = None  # of the observed pixels, on the grid
     local: Tensor | None = None  # the noise's variance at each pixel, where it is not even
     inpainting: bool = False
-    freedom: Tensor = torch.ones(())  # the share of the unknowns that the data determine
-    bound: LowerBound | None = None
 
-    def differences(self, u: Tensor) -> tuple[Tensor, ...]:
-        return ops.within(ops.differences(u), self.system.interior)
+    mu: Tensor | None = None  # None: from the estimator, or from the discrepancy principle
+    constraint: Constraint | None = None
+    black_level: Tensor | None = None  # what falls under it is made good from the pixels nearby
+
+    def spread(self, tensor: Tensor) -> Tensor:
+        """Anything that broadcasts to the user's batch, for the solver's items."""
+        return self.layout.spread(tensor, self.noise.mean.shape[0])
 
     def image(self, u: Tensor) -> Tensor:
         """The unknown in the user's units and channels, still on the grid."""
         return self.noise.unwhiten(self.layout.from_items(self.system.to_channels(u)))
 
-    def starting_at(self, image: Tensor | None) -> tuple[Tensor, Tensor]:
-        """The unknown for a user's image, and its residual. The margin follows the pilot, which is the default."""
+    def unknown(self, image: Tensor) -> Tensor:
+        """The u of an image in the user's units and channels."""
+        return self.system.from_channels(self.layout.to_items(self.noise.whiten(image)))
+
+    def starting_at(self, image: Tensor | None) -> Estimate:
+        """The unknown for a user's image. Its margin follows the pilot, which is also the default."""
         if image is None:
-            return self.pilot.u, self.pilot.residual
-        inner = self.system.from_channels(self.layout.to_items(self.noise.whiten(image)))
-        u = self.pilot.u + self.system.extend(inner - self.system.crop(self.pilot.u))
-        return u, self.system.residual_of(u)
+            return self.pilot.estimate
+        pilot = self.pilot.estimate.u
+        return self.system.at(pilot + self.system.extend(self.unknown(image) - self.system.crop(pilot)))
+
+    def project(self, u: Tensor) -> Tensor:
+        """The nearest u within the bounds, as the constraint's penalties measure distance."""
+        if self.constraint is None:
+            return u
+        if self.constraint.floor is not None:
+            return torch.maximum(u, self.constraint.floor)
+        image = self.image(u)
+        return u + self.unknown(self.constraint.bounds.project(image) - image + self.noise.mean)
 
     def result(self, u: Tensor, cropped: bool = True) -> Tensor:
-        """What the user gets: without the margin, and with no negative count of photons."""
-        image = self.system.crop(self.image(u)).contiguous() if cropped else self.image(u)
-        if self.noise.black_level is None:
-            return image
-        return at_least(image, self.noise.black_level) if self.bound is None else image.maximum(self.noise.black_level)
+        """What the user gets: within the bounds, without the margin, and with no negative count of photons."""
+        image, bounds = self.image(u), Bounds() if self.constraint is None else self.constraint.bounds
+        if cropped:
+            image, bounds = self.system.crop(image).contiguous(), bounds.resized(self.system.crop)
+        return bounds.project(image if self.black_level is None else at_least(image, self.black_level))
+
+    def within(self, bounds: Bounds, penalty: float) -> "Problem":
+        """The problem with bounds on its image, whose split has ``penalty`` times beta_t."""
+        lower, is_rotated = bounds.lower, self.system.grid.colour or self.layout.opponent_items
+        weights, floor = torch.ones_like(self.unit), None
+        if is_rotated:  # only in this metric is the nearest colour found channel by channel
+            gains = self.system.gains * (self.noise.levels if self.noise.opponent else torch.ones_like(self.noise.mean))
+            weights = self.spread(gains / gains.amax(1, keepdim=True)).square()
+        elif bounds.upper is None and lower is not None and lower[0, 0].numel() == 1:
+            floor = self.unknown(lower)
+        return self._replace(constraint=Constraint(bounds.resized(self.system.extend), penalty * weights, floor))

@@ -1,50 +1,63 @@
 """The regulariser of one round, in units of the noise."""
 
 from collections.abc import Sequence
+from enum import Enum, auto
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._prox.fields import Fields
-from .._prox.function import ISOTROPIC_TV, prox
+from .._prox.function import GLOBAL_SEARCH, ISOTROPIC_TV, prox
 from .._prox.trivariate import VolumeFields, trivariate_prox
+
+
+class Form(Enum):
+    """What is known of the maps beforehand. It decides how the prox is found."""
+
+    ANY = auto()
+    CONVEX = auto()  # p lies in [1, 2]
+    QUADRATIC = auto()  # p is 2
+    TV = auto()  # p is 1, and there is no direction
 
 
 class Shrinkage(NamedTuple):
     """The regulariser as its prox takes it: dense maps, and the logarithm of ``weight p``."""
 
     p: Tensor
-    anisotropy: tuple[Tensor, ...]  # two for an image, and five for a volume
+    anisotropy: tuple[Tensor, ...]  # two for a picture, and five for a volume
     log_slope: Tensor
-    newton_steps: int
+    form: Form
+    newton_steps: int  # of a convex prox that starts from scratch
 
     def prox(self, q: Sequence[Tensor], beta: Tensor, guess: Tensor | None) -> tuple[Sequence[Tensor], Tensor]:
         """The shrunk components, and the root from which the next search can start."""
-        log_k = self.log_slope - beta.log()
+        log_k, is_convex = self.log_slope - beta.log(), self.form is not Form.ANY
         if len(q) == 3:
-            return trivariate_prox(q, self.p, self.anisotropy, log_k, self.newton_steps)
-        x, y, root = prox(q[0], q[1], self.p, self.anisotropy[0], self.anisotropy[1], log_k, guess, self.newton_steps)
+            return trivariate_prox(q, self.p, self.anisotropy, log_k, is_convex, self.form is Form.QUADRATIC)
+        steps = self.newton_steps if is_convex else GLOBAL_SEARCH
+        x, y, root = prox(q[0], q[1], self.p, self.anisotropy[0], self.anisotropy[1], log_k, guess, steps)
         return (x, y), root
 
 
 class Regulariser(NamedTuple):
     fields: Any  # ``Fields`` or ``VolumeFields``, on the solver's grid
-    newton_steps: int  # that its prox needs
+    form: Form
+    log_unit: Tensor  # ADMM works with the regulariser divided by this, so that one pair of betas serves all images
     sets_strength: bool = False  # its weights are meant for mu = 1, so no discrepancy is needed
-    beta_factors: Tensor | None = None  # (B, 2), from a network, whose weights are relative to the pilot's
+    beta_factors: Tensor | None = None  # (B, 2), from a network
     memory: Any = None  # what the estimator hands to its next round
-    log_unit: Tensor = torch.zeros(())  # ADMM works with the regulariser divided by this
 
-    def shrinkage(self, u: Tensor) -> Shrinkage:
+    def shrinkage(self, u: Tensor, newton_steps: int) -> Shrinkage:
         p, *anisotropy, log_weight = self.fields
         parts = p, *anisotropy, log_weight - self.log_unit + p.log()
         p, *anisotropy, log_slope = (part.expand_as(u[:, : p.shape[1]]).contiguous() for part in parts)
-        return Shrinkage(p, tuple(anisotropy), log_slope, self.newton_steps)
+        steps = ISOTROPIC_TV if self.form is Form.TV else newton_steps
+        return Shrinkage(p, tuple(anisotropy), log_slope, self.form, steps)
 
 
-def total_variation(log_weight: Tensor) -> Regulariser:
+def total_variation(log_weight: Tensor) -> Fields | VolumeFields:
     zero = torch.zeros_like(log_weight)
     if log_weight.dim() == 5:
-        return Regulariser(VolumeFields(zero + 1, zero, zero, zero, zero, zero, log_weight), ISOTROPIC_TV)
-    return Regulariser(Fields(zero + 1, zero, zero, log_weight), ISOTROPIC_TV)
+        return VolumeFields(zero + 1, zero, zero, zero, zero, zero, log_weight)
+    return Fields(zero + 1, zero, zero, log_weight)

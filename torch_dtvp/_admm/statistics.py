@@ -1,27 +1,27 @@
-"""All that the method decides from the image as a whole."""
+"""All that the method decides from the image as a whole. Tiles that share it are parts of one restoration."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import NamedTuple
 
-Value = TypeVar("Value")
+from torch import Tensor
+
+from .._noise.whitening import Noise
+from .regulariser import Regulariser
 
 
-class GlobalStatistics:
-    """A record that one run fills and others replay. Tiles that share it are parts of one restoration.
+class Round(NamedTuple):
+    """What one round of ADMM decided."""
 
-    It holds "pilot_weights", and a section for each round with "curvature", "mus" and any uniform "maps".
-    """
+    log_unit: Tensor  # of its regulariser
+    mus: list[Tensor]  # of each layer
+    regulariser: Regulariser | None  # if its maps are the same at every pixel
 
-    def __init__(self, **known: Any) -> None:
-        self._known = known
 
-    def once(self, name: str, decide: Callable[[], Value]) -> Value:
-        if name not in self._known:
-            self._known[name] = decide()
-        return self._known[name]
+class Statistics(NamedTuple):
+    """A run takes what is given here as it is, and decides the rest."""
 
-    def get(self, name: str) -> Any:
-        return self._known.get(name)
+    noise: Noise | None = None
+    pilot_weights: Tensor | None = None
+    rounds: tuple[Round, ...] = ()
 
-    def section(self, name: str) -> "GlobalStatistics":
-        return self.once(name, GlobalStatistics)
+    def round(self, index: int) -> Round | None:
+        return self.rounds[index] if index < len(self.rounds) else None

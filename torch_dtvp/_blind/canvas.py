@@ -6,8 +6,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .. import _tensor_ops as ops
-from .._execution import native_loops
+from .._common import ops
+from .._common.execution import native_loops
 
 
 class Plane(NamedTuple):

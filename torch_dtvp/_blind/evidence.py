@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .. import _tensor_ops as ops
+from .._common import ops
 from . import parts, support
 from .canvas import Canvas, Plane, weighted_laplacian
 from .sketch import cartoon
@@ -81,21 +81,19 @@ def _updated(canvas: Canvas, posterior: _Posterior, transfer: Tensor) -> tuple[_
         penalised = ops.to_spectrum(weighted_laplacian(canvas.image(direction * unscaled), weights))
         return penalised.mul_(to_scaled).addcmul_(power, direction)
 
-    def dot(first: Tensor, second: Tensor) -> float:
-        return float(torch.view_as_real(first).flatten() @ torch.view_as_real(second).flatten()) + 1e-30
+    def dot(first: Tensor, second: Tensor) -> Tensor:
+        return first.flatten() @ second.flatten()
 
     residual = to_scaled * transfer.conj() * ops.to_spectrum(canvas.refilled(spectrum * transfer))
     spectrum = spectrum * to_scaled
     residual -= normal(spectrum)
-    direction = preconditioner * residual
-    size = dot(residual, direction)
+    solver, as_real = ops.ConjugateGradients(dot), torch.view_as_real
     for _ in range(CG_STEPS):
+        direction = torch.view_as_complex(solver.direction(as_real(residual), as_real(preconditioner * residual)))
         response = normal(direction)
-        step = size / dot(direction, response)
-        scaled = preconditioner * residual.sub_(response, alpha=step)
+        step = float(solver.step_length(dot(as_real(direction), as_real(response))))
+        residual.sub_(response, alpha=step)
         spectrum.add_(direction, alpha=step)
-        size, previous = dot(residual, scaled), size
-        direction = scaled.add_(direction, alpha=size / previous)
     spectrum = spectrum * unscaled
     return _Posterior(spectrum, variance, weights), (shares * covariances).sum(0)
 

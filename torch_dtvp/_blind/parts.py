@@ -4,11 +4,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .. import _tensor_ops as ops
+from .._common import ops
+from .._common.ops import running_max
 from .._noise.flat_blocks import white_level
 from .._noise.scale import mean_and_contrast
-from .._observation import Observation
-from .._tensor_ops import running_max
+from .._problem.observation import Observation
 from .canvas import Plane
 
 CONTRAST = 0.2
@@ -38,7 +38,7 @@ def has_lights(image: Tensor) -> bool:
 
 def grey_plane(observation: Observation) -> Plane | None:
     """Of a single item. None if it is flat."""
-    image = observation.image.detach()
+    image = observation.y.detach()
     mask = torch.ones_like(image[0, 0], dtype=torch.bool) if observation.mask is None else observation.mask[0].all(0)
     if not mask.any():
         return None

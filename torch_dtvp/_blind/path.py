@@ -13,6 +13,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from . import whittle
 from .canvas import Windows
 
 POINTS, STARTS, GENERATIONS = 24, 24, 2
@@ -86,8 +87,7 @@ class Band:
         self.noise = max(windows.planes[0].sigma, 0.002) ** 2 * laplacian
 
         radius, angle = torch.hypot(rows, columns), torch.atan2(rows, columns)
-        waves = [2 * order * angle for order in range(1, HARMONICS + 1)]
-        harmonics = [part for wave in waves for part in (wave.cos(), wave.sin())]
+        harmonics = whittle.harmonics(angle, HARMONICS)
         bends = [radius / highest * each for each in (torch.ones_like(radius), *harmonics[:2])] if flexible else []
         self.basis = torch.stack([(radius / 0.08).log(), torch.ones_like(radius), *harmonics, *bends], 1)
         self.ridge = SLOPE_PULL * len(radius) * torch.eye(self.basis.shape[1], device=values.device)[0]
@@ -128,22 +128,20 @@ class Band:
             last = ((excess / (power + self.floor) / self.usual).log() + 0.3) @ self.basis @ self.inverse
             last = self.scene(power, self.scene(power, last))
         signal = self._signal(power, last)
-        ratio = self.periodogram / (signal + self.noise)
-        score = ((FREEDOM + 1) * ratio / (FREEDOM + ratio) - 1) * signal / (signal + self.noise)
+        score = whittle.score(self.periodogram, signal + self.noise, FREEDOM) * signal / (signal + self.noise)
         return last + (score @ self.basis - self.ridge * last) @ self.inverse
 
     def cost(self, power: Tensor, scene: Tensor | None = None) -> Tensor:
         """In nats, for each window."""
         scene = self.scene(power) if scene is None else scene
-        total = self._signal(power, scene) + self.noise
-        misfit = total.log() + (FREEDOM + 1) * (self.periodogram / (FREEDOM * total)).log1p()
+        misfit = whittle.cost(self.periodogram, self._signal(power, scene) + self.noise, FREEDOM)
         return misfit.sum(-1) + (self.ridge * scene.square()).sum(-1) / 2
 
 
 def _descended(windows: Windows, paths: Tensor, stage: _Stage) -> Tensor:
     """Each of the paths improved by Adam, the best first."""
-    band, scene = Band(windows, stage.highest, stage.flexible), None
-    mean = square = torch.zeros_like(paths)
+    band, scene, paths = Band(windows, stage.highest, stage.flexible), None, paths.clone()
+    optimiser = torch.optim.Adam([paths], stage.rate, betas=(0.8, 0.95))
 
     def costs(paths: Tensor) -> tuple[Tensor, tuple[Tensor, Tensor]]:
         power = band.path_power(paths)
@@ -151,12 +149,11 @@ def _descended(windows: Windows, paths: Tensor, stage: _Stage) -> Tensor:
         each = band.cost(power, fitted).sum(1) + BENDING * paths.diff(n=2, dim=1).square().sum((1, 2))
         return each.sum(), (each, fitted)
 
-    for step in range(1, stage.steps + 1):
+    for _ in range(stage.steps):
         gradient, (_, scene) = torch.func.grad(costs, has_aux=True)(paths)
         padded = F.pad(gradient.mT, (1, 1), mode="replicate").mT  # neighbouring points move together
-        gradient = padded[:, 2:] + 2 * gradient + padded[:, :-2]
-        mean, square = mean.lerp(gradient, 0.2), square.lerp(gradient.square(), 0.05)
-        paths = paths - stage.rate * mean / (1 - 0.8**step) / ((square / (1 - 0.95**step)).sqrt() + 1e-8)
+        paths.grad = padded[:, 2:] + 2 * gradient + padded[:, :-2]
+        optimiser.step()
     return (paths - paths.mean(1, keepdim=True))[costs(paths)[1][0].argsort()]
 
 

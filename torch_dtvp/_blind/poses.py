@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .. import _tensor_ops as ops
+from .._common import ops
 from . import support
 from .canvas import Canvas, Windows
 from .evidence import MOMENTUM, first_posterior, normal_equations
@@ -59,7 +59,7 @@ class _Projection(NamedTuple):
 
 
 def _fitted(poses: Tensor, project: _Projection, equations: Sequence[tuple[Tensor, Tensor]]) -> Tensor:
-    """As ``support.least_squares``, for all windows at once."""
+    """The non-negative poses whose kernels best meet the normal equations of all windows at once."""
     symbols, targets = (torch.stack(each) for each in zip(*equations, strict=True))
     size, small = poses.shape[1], (symbols.shape[1],) * 2
 
@@ -68,22 +68,20 @@ def _fitted(poses: Tensor, project: _Projection, equations: Sequence[tuple[Tenso
             torch.fft.irfft2(torch.fft.rfft2(project(poses), small) * symbols, small)[:, :size, :size]
         )
 
-    target, before = project.adjoint(targets), poses
+    target = project.adjoint(targets)
     # Each weight's step is in proportion to it, as in Richardson-Lucy, or the many empty poses would set a tiny one.
     metric = ops.running_max(poses, 1) / poses.max() + 0.05
     probe = metric
     for _ in range(6):
         probe = metric * normal(probe / probe.norm())
     step = 0.9 * metric / probe.norm().clamp_min(1e-20)
-    for index in range(STEPS):
-        ahead = torch.lerp(before, poses, 1 + index / (index + 3))
-        before, poses = poses, (ahead + step * (target - normal(ahead))).clamp_min(0)
+    poses = support.projected_descent(poses, lambda each: step * (target - normal(each)), STEPS)
     poses = poses * (poses > 0.02 * poses.max())
     return poses / poses.sum().clamp_min(1e-20)
 
 
 def refine_poses(windows: Windows, poses: Tensor) -> Tensor:
-    """As ``evidence.refine``."""
+    """Improve the poses by expectation-maximisation, with the scene of each window integrated out."""
     project, size, fitted = _Projection.to(windows.places, poses), poses.shape[1], poses
     canvases = [Canvas.of(plane, size) for plane in windows.planes]
     transfers = ops.transfer_function(project(poses), canvases[0].shape)

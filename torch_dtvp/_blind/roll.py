@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._kernels.shapes import disk
+from ..kernels._shapes import disk
 from . import support
 from .canvas import Canvas, Plane, Windows
 from .evidence import negative_log_evidence

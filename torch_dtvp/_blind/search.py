@@ -7,8 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._kernels.shapes import SHAPES
-from .._observation import Observation
+from .._problem.observation import Observation
+from ..kernels._shapes import SHAPES
 from . import parts, support
 from .canvas import Canvas, Plane
 from .evidence import negative_log_evidence, refine
@@ -145,7 +145,7 @@ def _from_edges(plane: Plane, part: Plane, shape: str, largest: int) -> Estimate
 
 def _with_trails(observation: Observation, found: Estimate, largest: int) -> Estimate:
     """The trail of a light competes with what the edges gave, which may be no blur."""
-    image = observation.image[0].float()
+    image = observation.y[0].float()
     night = Night.of(
         image, torch.ones_like(image[0], dtype=torch.bool) if observation.mask is None else observation.mask[0].all(0)
     )
@@ -162,17 +162,15 @@ def _with_trails(observation: Observation, found: Estimate, largest: int) -> Est
 @torch.no_grad()
 def search(observation: Observation, shape: str, size: int | None, may_vary: bool) -> Estimate:
     """For a single item. ``size`` bounds the kernel's side."""
-    if min(observation.image.shape[2:]) < SMALLEST_SIDE:
-        return Estimate.none(
-            f"it is under {SMALLEST_SIDE} pixels across, too small to show its blur", observation.image
-        )
+    if min(observation.y.shape[2:]) < SMALLEST_SIDE:
+        return Estimate.none(f"it is under {SMALLEST_SIDE} pixels across, too small to show its blur", observation.y)
     plane = parts.grey_plane(observation)
     if plane is None:
-        return Estimate.none(NO_EDGES, observation.image)
+        return Estimate.none(NO_EDGES, observation.y)
     part = parts.best_part(plane, max(PART, 5 * (size or 0)))
     largest = min((size or LARGEST) - 1 | 1, min(part.values.shape) // 6 * 2 + 1)
     found = _from_edges(plane, part, shape, largest)
     if may_vary and shape == "free" and not found.confirmed and found.declined not in (TOO_NOISY, NO_EDGES):
         found = _with_roll(plane, found)
-    may_have_trails = (parts.has_lights if found.confirmed else parts.is_dark)(observation.image[0])
+    may_have_trails = (parts.has_lights if found.confirmed else parts.is_dark)(observation.y[0])
     return _with_trails(observation, found, largest) if shape == "free" and may_have_trails else found

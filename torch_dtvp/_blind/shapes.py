@@ -3,7 +3,7 @@
 import math
 from itertools import product
 
-from .._kernels.shapes import SHAPES
+from ..kernels._shapes import SHAPES
 from .canvas import Plane
 from .spectrum import Spectrum
 

@@ -6,14 +6,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .. import _tensor_ops as ops
-from .._defects.lights import ground_of
-from .._observation import Observation
+from .._common import ops
+from .._problem.observation import Observation
 from . import parts
 from .canvas import Plane
-from .trails import RISE
+from .trails import find_trails
 
-STOPPED = 0.004  # |K|^2 under which the blur has removed a frequency
 SOFTNESS = 1.0  # pixels: even a sharp subject has little at the finest scale
 CELL, REACH = 8, 2  # energies are taken over so many cells each way
 SURE, LIKELY = 0.25, 0.06  # of what a sharp scene would have. An area must be sure somewhere, and extends while likely
@@ -37,7 +35,7 @@ def _shares(plane: Plane, kernels: Tensor) -> Iterator[Tensor]:
     soft = (-(SOFTNESS**2) / 2 * ops.laplacian_symbol(shape, shown)).exp()
     whole = energy(soft)
     for kernel in kernels.to(shown):
-        removed = energy(soft * STOPPED / (ops.squared_magnitude(ops.transfer_function(kernel, shape)) + STOPPED))
+        removed = energy(soft * ops.stopband(ops.squared_magnitude(ops.transfer_function(kernel, shape)), ops.STOPPED))
         noise = ops.median(removed.flatten())
         yield (removed - 2 * noise) / (whole + FAINT**2 + 4 * noise)
 
@@ -54,10 +52,9 @@ def sharp_areas(picture: Observation, kernel: Tensor) -> Tensor | None:
     plane = parts.grey_plane(picture)
     if plane is None:
         return None
-    if parts.has_lights(picture.image[0]):  # through the camera's curve a trail is sharper than its kernel
-        grey = picture.image[0].mean(0, keepdim=True)
-        trails = grey - ground_of(grey, 8) > RISE * (grey.max() - grey.min())
-        plane = plane._replace(mask=plane.mask * ~trails[0])
+    if parts.has_lights(picture.y[0]):  # through the camera's curve a trail is sharper than its kernel
+        grey = picture.y[0].mean(0, keepdim=True)
+        plane = plane._replace(mask=plane.mask * ~find_trails(grey, grey.max() - grey.min()))
     grid = kernel[None, None] if kernel.dim() == 2 else kernel
     shares = torch.stack(list(_shares(plane, grid.flatten(0, 1)))).unflatten(0, grid.shape[:2])
     rows, columns = (_near_nodes(shares.shape[axis], shares.shape[axis + 2], shares) for axis in (0, 1))
@@ -66,6 +63,6 @@ def sharp_areas(picture: Observation, kernel: Tensor) -> Tensor | None:
         return None
     labels, _ = ops.label(ops.running_max(share > LIKELY, REACH))
     areas = F.pad(torch.isin(labels, labels[share > SURE].unique()), [GAP] * 4)
-    areas = ops.eroded(ops.running_max(areas, GAP), GAP)[None, None, GAP:-GAP, GAP:-GAP].to(picture.image.dtype)
+    areas = ops.eroded(ops.running_max(areas, GAP), GAP)[None, None, GAP:-GAP, GAP:-GAP].to(picture.y.dtype)
     height, width = plane.values.shape
     return ops.box_mean(F.interpolate(areas, scale_factor=CELL)[..., :height, :width], FADE)[0, 0]

@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from .. import _tensor_ops as ops
+from .._common import ops
 from . import parts, support
 from .canvas import Canvas, Plane, weighted_laplacian
 
@@ -71,10 +71,8 @@ def sketch(plane: Plane, depth: int, largest: int, paper: float | None = None, p
         scale = 2 ** (-level / 2)
         small = plane.reduced(scale)
         size = min(len(kernel) + GROWTH, min(small.values.shape) // 6 * 2 + 1, max(3, round(scale * largest) | 1))
-        canvas, kernel = (
-            Canvas.of(parts.enough_for(small, size), size),
-            support.normalised(support.resized(kernel, size)),
-        )
+        canvas = Canvas.of(parts.enough_for(small, size), size)
+        kernel = support.normalised(support.resized(kernel, size))
         data, least = canvas.data, max(LEAST_WEIGHT, OVER_NOISE * small.sigma**2)
         for _ in range(ALTERNATIONS):
             weight = max(weight, least)

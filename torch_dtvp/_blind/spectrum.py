@@ -5,9 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from .. import _tensor_ops as ops
+from .._common import ops
+from .._common.ops import running_max
 from .._noise.misfit import smeared_power, tapered_periodogram
-from .._tensor_ops import running_max
+from . import whittle
 from .canvas import Plane
 
 LOWEST, LOWEST_FLEXIBLE = 0.025, 0.012  # frequencies that are used, in cycles a pixel
@@ -38,7 +39,7 @@ class Spectrum:
         sampled = (radius < 0.12) | (torch.arange(len(radius), device=radius.device) % stride == 0)
         self.used = (sampled & (radius > (LOWEST_FLEXIBLE if flexible else LOWEST))).nonzero()[:, 0]
         radius, angle = radius[self.used], angle[self.used]
-        harmonics = (2 * angle).cos(), (2 * angle).sin(), (4 * angle).cos(), (4 * angle).sin()
+        harmonics = whittle.harmonics(angle, 2)
         fall = -(radius / 0.1).log()
         bends = (fall.square() / 2, 4 * radius, fall * harmonics[0], fall * harmonics[1]) if flexible else ()
         self.basis = torch.stack([torch.ones_like(radius), fall, *harmonics, *bends], 1)
@@ -58,10 +59,10 @@ class Spectrum:
             total = signal + noise
             slopes = torch.cat([self.basis * (signal / total)[:, None], (noise / total)[:, None]], 1)
             step = torch.linalg.solve(
-                slopes.T @ slopes + ridge + pull.diag(), slopes.T @ (data / total - 1) - pull * (values - SLOPE)
+                slopes.T @ slopes + ridge + pull.diag(), slopes.T @ whittle.score(data, total) - pull * (values - SLOPE)
             )
             values = values + step / step.abs().max().clamp_min(1)
-        return float((total.log() + data / total).mean().nan_to_num(math.inf))
+        return float(whittle.cost(data, total).mean().nan_to_num(math.inf))
 
     def streaks(self, longest: float) -> list[tuple[float, ...]]:
         """A streak's zeros are evenly spaced, which puts a trough in the cepstrum at its length and angle."""

@@ -1,14 +1,14 @@
 """Kernels as odd squares: fitting one to a pair of images, and tidying, moving and resizing it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .. import _tensor_ops as ops
-from .._tensor_ops import label
+from .._common import ops
+from .._common.ops import label
 
 
 def small_equations(power: Tensor, cross: Tensor, shape: Sequence[int], size: int) -> tuple[Tensor, Tensor]:
@@ -18,9 +18,8 @@ def small_equations(power: Tensor, cross: Tensor, shape: Sequence[int], size: in
         index = torch.arange(-reach, reach + 1, device=power.device)
         return torch.fft.irfft2(spectrum, shape)[(index % shape[0])[:, None], index % shape[1]]
 
-    return ops.transfer_function(lags(power, size - 1), (ops.fast_length(2 * size - 1),) * 2).real, lags(
-        cross, size // 2
-    )
+    symbol = ops.transfer_function(lags(power, size - 1), (ops.fast_length(2 * size - 1),) * 2).real
+    return symbol, lags(cross, size // 2)
 
 
 def least_squares(power: Tensor, cross: Tensor, shape: tuple[int, int], start: Tensor, steps: int, l1: float) -> Tensor:
@@ -33,12 +32,20 @@ def least_squares(power: Tensor, cross: Tensor, shape: tuple[int, int], start: T
     size, small = len(start), (len(symbol),) * 2
     scale = symbol.max() + 1e-20
     symbol, target = symbol / scale, (target - l1 * target.max()) / scale
-    kernel = before = start
+
+    def descent(kernel: Tensor) -> Tensor:
+        return target - torch.fft.irfft2(torch.fft.rfft2(kernel, small) * symbol, small)[:size, :size]
+
+    return projected_descent(start, descent, steps)
+
+
+def projected_descent(start: Tensor, descent: Callable[[Tensor], Tensor], steps: int) -> Tensor:
+    """Accelerated gradient steps that stay non-negative. ``descent`` gives the step at a point."""
+    point = before = start
     for step in range(steps):
-        ahead = torch.lerp(before, kernel, 1 + step / (step + 3))
-        response = torch.fft.irfft2(torch.fft.rfft2(ahead, small) * symbol, small)[:size, :size]
-        before, kernel = kernel, (ahead + target - response).clamp_min(0)
-    return kernel
+        ahead = torch.lerp(before, point, 1 + step / (step + 3))
+        before, point = point, (ahead + descent(ahead)).clamp_min(0)
+    return point
 
 
 def normalised(kernel: Tensor) -> Tensor:
@@ -73,9 +80,8 @@ def spread(kernel: Tensor) -> float:
     """The standard deviation along its longest axis."""
     offsets = _offsets(len(kernel), kernel)
     points = torch.cartesian_prod(offsets, offsets).reshape(-1, 2).T
-    return float(
-        torch.linalg.eigvalsh(points.cov(correction=0, aweights=kernel.flatten()).cpu())[1].clamp_min(0).sqrt()
-    )
+    covariance = points.cov(correction=0, aweights=kernel.flatten()).cpu()
+    return float(torch.linalg.eigvalsh(covariance)[1].clamp_min(0).sqrt())
 
 
 def trimmed(kernel: Tensor) -> Tensor:

@@ -8,8 +8,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .. import _tensor_ops as ops
-from .._defects.lights import DARK, NEARLY_WHITE, deconvolved, ground_of, responses
+from .._common import ops
+from .._common.srgb import SRGB
+from .._defects.lights import DARK, NEARLY_WHITE, deconvolved, ground_of
 from . import support
 
 SIDE = 448  # of the part that is used
@@ -17,11 +18,13 @@ RISE = 0.2  # of a trail over its ground, as a share of the range
 SHORTEST, LEAST_TRAILS, CANDIDATES = 6, 4, 7
 THIN = 3.0  # a kernel's area over the square of its spread, which for a disk is 12
 TRIAL, ROUNDS, KERNEL_STEPS = 16, 4, 8
-ERROR, PRICE, UNIT = (
-    0.04,
-    6.0,
-    0.3,
-)  # the scale of the misfit; nats for an e-fold of light in a pixel; where those begin
+ERROR = 0.04  # the scale of the misfit
+PRICE, UNIT = 6.0, 0.3  # nats for an e-fold of light in a pixel, and the light at which those begin
+
+
+def find_trails(grey: Tensor, span: Tensor | float = 1.0) -> Tensor:
+    """(H, W): true on the thin, bright marks of a (1, H, W) image whose range is ``span``."""
+    return (grey - ground_of(grey, 8) > RISE * span)[0]
 
 
 class Night(NamedTuple):
@@ -45,10 +48,9 @@ class Night(NamedTuple):
             for at, length in zip(divmod(int(scores.argmax()), scores.shape[1]), mask.shape, strict=True)
         )
         channels, mask = channels[:, top : top + SIDE, left : left + SIDE], mask[top : top + SIDE, left : left + SIDE]
-        response = responses(image)[1]
-        light = response.decode(channels).mean(0, keepdim=True)
-        values = response.encode(light)
-        return Night(values, light, mask, mask & (values - ground_of(values, 8) > RISE)[0])
+        light = SRGB.decode(channels).mean(0, keepdim=True)
+        values = SRGB.encode(light)
+        return Night(values, light, mask, mask & find_trails(values))
 
     def deconvolved(self, kernel: Tensor, iterations: int) -> tuple[Tensor, Tensor]:
         return deconvolved(self.light, self.values > NEARLY_WHITE, self.mask, kernel[None], iterations)
@@ -56,7 +58,7 @@ class Night(NamedTuple):
     def cost(self, kernel: Tensor) -> float:
         """In nats for each pixel near a trail: the misfit, and the price of the lights, which points keep low."""
         scene, predicted = self.deconvolved(kernel, TRIAL)
-        error = (responses(scene)[1].encode(predicted).clamp_max(1) - self.values)[0] / ERROR
+        error = (SRGB.encode(predicted).clamp_max(1) - self.values)[0] / ERROR
         near = ops.running_max(self.trails, 2)
         return float((2 * (error.square() / 2).log1p()[near].sum() + PRICE * (scene / UNIT).log1p().sum()) / near.sum())
 

@@ -11,9 +11,9 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from .. import metrics
+from .._layer.restorer import DTVpRestorer
 from .._maps.maps import to_fields
 from .._pipeline.restore import restore
-from .._restorer import DTVpRestorer
 from ..plot import _draw_image, _draw_maps
 from .figures import check_figure_path, save_figure
 from .kernel_argument import load_kernel
@@ -73,10 +73,8 @@ def run(args: argparse.Namespace) -> int:
     output = args.output or (Path("dtvp-demo.png") if args.overwrite else _free_name())
     check_figure_path(output, args.overwrite)
     with printed_warnings():
-        truth, kernel = (
-            _truth(args.image, args.blind),
-            load_kernel(args.kernel or ("motion:11,30" if args.blind else "gaussian:1.5"))[0],
-        )
+        truth = _truth(args.image, args.blind)
+        kernel = load_kernel(args.kernel or ("motion:11,30" if args.blind else "gaussian:1.5"))[0]
         observed, sigma = metrics.degrade(truth, kernel, args.bsnr, boundary="unknown")
         told = restore(observed, kernel, sigma, method=args.method)
         if args.blind:

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
-from .._storage import atomic_output
+from .._common.storage import atomic_output
 from ..plot import _busiest, _draw_image, _draw_slices
 
 LARGEST_DRAWN = 1600  # pixels a side

@@ -6,12 +6,12 @@ import numpy as np
 import torch
 
 from .. import kernels
-from .._checks import kernel_sums
-from .._kernels import beads
-from .._kernels.psf import cropped, mend
-from .._kernels.shapes import SHAPES
+from .._common.checks import kernel_sums
 from ..io._kernel import kernel_in
 from ..io._page import Page
+from ..kernels import _beads as beads
+from ..kernels._psf import cropped, mend
+from ..kernels._shapes import SHAPES
 from ..operators import SpaceVaryingBlur
 from .main import KERNEL_HELP
 

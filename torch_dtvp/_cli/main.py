@@ -19,14 +19,13 @@ def numbers(text: str) -> tuple[float, ...]:
     return tuple(float(part) for part in text.split(","))
 
 
+def _add_switch(parser: argparse.ArgumentParser, flag: str, text: str) -> None:
+    parser.add_argument(flag, action=argparse.BooleanOptionalAction, default=True, help=f"{text} (default: on)")
+
+
 def _add_problem_arguments(parser: argparse.ArgumentParser, methods: tuple[str, ...]) -> None:
     parser.add_argument("--kernel", help=f"the blur: {AUTO_HELP}; or {KERNEL_HELP} (default: none, only denoise)")
-    parser.add_argument(
-        "--prepare-kernel",
-        action=argparse.BooleanOptionalAction,
-        default=True,
-        help="take the background off a kernel file, and centre and crop it (default: on)",
-    )
+    _add_switch(parser, "--prepare-kernel", "take the background off a kernel file, and centre and crop it")
     parser.add_argument("--sigma", type=float, help="noise level in the file's own units (default: estimated)")
     parser.add_argument(
         "--method", choices=methods, default=methods[0], help="the estimator of the maps (default: %(default)s)"
@@ -56,11 +55,7 @@ def _add_problem_arguments(parser: argparse.ArgumentParser, methods: tuple[str, 
         help="torch.compile on a GPU (default: off); native loops on a CPU (default: on)",
     )
     parser.add_argument(
-        "--max-pixels",
-        type=float,
-        default=1e9,
-        metavar="N",
-        help="refuse a file that declares more (default: 1e9)",
+        "--max-pixels", type=float, default=1e9, metavar="N", help="refuse a file that declares more (default: 1e9)"
     )
 
 
@@ -73,22 +68,12 @@ def build_parser() -> argparse.ArgumentParser:
     restore.add_argument("-o", "--output", required=True, help="a file for one input, else a folder")
     _add_problem_arguments(restore, ("auto", *METHODS))
     restore.add_argument("--maps", type=Path, help="use these saved maps instead of estimating them")
-    restore.add_argument(
-        "--find-defects",
-        action=argparse.BooleanOptionalAction,
-        default=True,
-        help="set aside painted areas, hot pixels, clipped lights and stars (default: on)",
-    )
+    _add_switch(restore, "--find-defects", "set aside painted areas, hot pixels, clipped lights and stars")
     restore.add_argument("--linear-light", action="store_true", help="undo the sRGB curve while restoring")
     restore.add_argument("--float", action="store_true", help="write floats, so that nothing is rounded or clipped")
     restore.add_argument("--save-kernel", type=Path, metavar="FILE", help="write the kernel, for --kernel to read")
     restore.add_argument("--compare", type=Path, metavar="FIGURE", help="draw before, after and the kernel")
-    restore.add_argument(
-        "--progress",
-        action=argparse.BooleanOptionalAction,
-        default=True,
-        help="show the time left in a long job (default: on)",
-    )
+    _add_switch(restore, "--progress", "show the time left in a long job")
     restore.add_argument("--json", action="store_true", help="print one JSON object for each file")
     existing = restore.add_mutually_exclusive_group()
     existing.add_argument("--overwrite", action="store_true", help="replace outputs that exist")

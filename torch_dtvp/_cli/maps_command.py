@@ -5,9 +5,9 @@ import argparse
 import torch
 from torch import Tensor
 
+from .._layer.restoration import Restoration
+from .._layer.restorer import DTVpRestorer
 from .._pipeline.blind import AUTOMATIC, estimate_kernel
-from .._restoration import Restoration
-from .._restorer import DTVpRestorer
 from ..io import _formats
 from ..io._stacks import stacks_in
 from ..plot import plot_maps
@@ -30,10 +30,10 @@ def _solve_picture(request: Request, args: argparse.Namespace) -> Restoration:
 
 
 def _solve_volume(request: Request, args: argparse.Namespace) -> Restoration:
-    """The first in the file."""
+    """Solve the first volume in the file."""
     pages = _formats.read(args.image, args.max_pixels)
     stacks = stacks_in(pages, args.image)
-    psfs, _ = volumes.psfs_for(args.image, volumes.count_channels(stacks, pages), request, args)
+    psfs, _ = volumes.psfs_for(args.image, volumes.count_channels(stacks, pages), request)
     call = volumes.call_for(stacks[0], pages, psfs, request)
     _check_size(torch.as_tensor(call.image), args)
     return DTVpRestorer(**request.options).solve(*call[:3], mask=call.mask, max_iterations=1)

@@ -14,7 +14,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import ArrayLike, unmasked
+from .._common.checks import as_batch, as_tensor, check_mask
+from .._maps.maps import Maps
 from .._pipeline.blind import AUTOMATIC
 from .._pipeline.pipeline import Pipeline
 from ..io import _formats
@@ -78,6 +79,8 @@ class Request:
             raise ValueError(f"--sigma {args.sigma}: pass a standard deviation, zero or more, or leave it out")
         if args.sigma is not None and args.noise == "poisson":
             raise ValueError("--noise poisson takes its level from the counts: leave --sigma out")
+        self.args = args
+        self.maps = Maps.load(args.maps) if getattr(args, "maps", None) else None
         self.sigma: float | None = args.sigma
         self.device = choose_device(args.device)
         self.kernel: np.ndarray | str | None = None
@@ -124,9 +127,9 @@ class Request:
     def options_for(self, page: Page) -> dict[str, Any]:
         return self.options | {"channels": "auto" if page.model == "rgb" else "joint"}
 
-    def image(self, page: Page) -> tuple[Tensor, ArrayLike | None]:
+    def image(self, page: Page) -> tuple[Tensor, Tensor | None]:
         """The page on the device and its mask, with a warning if --sigma cannot be in its units."""
-        image, mask = unmasked(page.image(), self.mask)
+        image, mask = self.on_device(page.image())
         low, high = (float(bound) for bound in image.nan_to_num(0, 0, 0).aminmax())
         if self.sigma and page.pixels.dtype.kind in "iu" and page.scale is None and self.sigma < 0.25:
             top = page.top
@@ -140,4 +143,10 @@ class Request:
                 f"--sigma {self.sigma:g} exceeds the whole range, {low:g} to {high:g}: it is in the file's own units",
                 stacklevel=1,
             )
+        return image, mask
+
+    def on_device(self, array: np.ndarray) -> tuple[Tensor, Tensor | None]:
+        """A page or a volume as a tensor on the device, and its own mask joined with --mask."""
+        image = as_tensor("image", array)
+        mask = check_mask(self.mask, array, as_batch(image, False, self.dims), self.dims, values=True)
         return (image.float() if self.device.type == "mps" else image).to(self.device), mask  # which has no float64

@@ -13,11 +13,10 @@ import numpy as np
 import torch
 from tqdm import tqdm
 
-from .._arguments import Call
 from .._blind.search import Estimate
-from .._maps.maps import Maps
 from .._pipeline.pipeline import Pipeline
 from .._pipeline.progress import Meter, metered
+from .._problem.call import Call
 from ..io import _formats
 from ..io._clipping import clipping
 from ..io._page import Page
@@ -37,19 +36,12 @@ class _Outcome(NamedTuple):
     method: str | None = None  # None: it was left as it is
 
 
-def _restore_page(
-    page: Page,
-    kernel: np.ndarray | str | None,
-    request: Request,
-    maps: Maps | None,
-    args: argparse.Namespace,
-    meter: Meter,
-) -> _Outcome:
+def _restore_page(page: Page, kernel: np.ndarray | str | None, request: Request, meter: Meter) -> _Outcome:
     if page.is_empty:
         return _Outcome(page)
-    image, mask = request.image(page)
+    (image, mask), args = request.image(page), request.args
     pipeline = Pipeline(find_defects=args.find_defects, linear_light=args.linear_light, **request.options_for(page))
-    result, (item,) = pipeline(Call(image, kernel, request.sigma, maps, mask, request.grid), meter)
+    result, (item,) = pipeline(Call(image, kernel, request.sigma, request.maps, mask, request.grid), meter)
     outcome = _Outcome(page, item.sigma, item.estimate, item.method)
     if item.method is None:
         return outcome
@@ -61,18 +53,16 @@ def _restore_page(
 
 
 def _restore_volumes(
-    task: Task, pages: list[Page], request: Request, maps: Maps | None, args: argparse.Namespace, meter: Meter
+    task: Task, pages: list[Page], request: Request, meter: Meter
 ) -> tuple[list[_Outcome], Callable[[], None]]:
     """Each page's outcome, and a function that writes the extras, of the first volume."""
-    stacks, outcomes = stacks_in(pages, task.source), [_Outcome(page) for page in pages]
-    psfs, notes = volumes.psfs_for(task.source, volumes.count_channels(stacks, pages), request, args)
+    args, stacks, outcomes = request.args, stacks_in(pages, task.source), [_Outcome(page) for page in pages]
+    psfs, notes = volumes.psfs_for(task.source, volumes.count_channels(stacks, pages), request)
     for note in notes:
         _line(f"dtvp: {task.source}: {note}", sys.stderr)
     pipeline = Pipeline(linear_light=args.linear_light, **request.options)
     for number, stack in enumerate(stacks):
-        result, (item,) = pipeline(
-            volumes.call_for(stack, pages, psfs, request)._replace(maps=maps), meter.part(number, len(stacks))
-        )
+        result, (item,) = pipeline(volumes.call_for(stack, pages, psfs, request), meter.part(number, len(stacks)))
         planes = list(zip(stack.indices, stack.planes(result.numpy(force=True)), strict=True))
         index, brightest = max(planes, key=lambda plane: plane[1].max())
         if message := clipping(pages[index], brightest):
@@ -84,14 +74,15 @@ def _restore_volumes(
 
 
 def _restore_pages(
-    task: Task, pages: list[Page], request: Request, maps: Maps | None, args: argparse.Namespace, meter: Meter
+    task: Task, pages: list[Page], request: Request, meter: Meter
 ) -> tuple[list[_Outcome], Callable[[], None]]:
-    """The same, page by page."""
+    """Each page's outcome, and a function that writes the extras."""
+    args = request.args
     if extras.wanted(args) and len(pages) > 1:
         raise ValueError(f"it has {len(pages)} pages, and --save-kernel and --compare serve one: leave them out")
     kernels = [request.kernel_for(page, pages) for page in pages]
     outcomes = [
-        _restore_page(page, kernel, request, maps, args, meter.part(index, len(pages)))
+        _restore_page(page, kernel, request, meter.part(index, len(pages)))
         for index, (page, kernel) in enumerate(zip(pages, kernels, strict=True))
     ]
     first = outcomes[0]
@@ -107,7 +98,8 @@ def _describe(estimate: Estimate) -> Report:
     return {"size": list(estimate.kernel.shape), **estimate.parameters}
 
 
-def _restore_file(task: Task, request: Request, maps: Maps | None, args: argparse.Namespace, meter: Meter) -> Report:
+def _restore_file(task: Task, request: Request, meter: Meter) -> Report:
+    args = request.args
     if task.target.exists() and not args.overwrite:
         if args.skip_existing:
             return {"status": "skipped"}
@@ -124,7 +116,7 @@ def _restore_file(task: Task, request: Request, maps: Maps | None, args: argpars
     if loss is not None:
         _line(f"dtvp: warning: {task.source}: {loss}", sys.stderr)
     restore = _restore_volumes if request.dims == 3 else _restore_pages
-    results, write_extras = restore(task, pages, request, maps, args, meter)
+    results, write_extras = restore(task, pages, request, meter)
     restored, sigmas, estimates, methods = zip(*results, strict=True)
     untouched = not any(methods)
     if untouched and not args.float and _formats.copies_as_it_is(task.source, task.target):
@@ -161,10 +153,10 @@ def _explain(error: Exception) -> str:
     return getattr(error, "strerror", None) or str(error)
 
 
-def _attempt(task: Task, request: Request, maps: Maps | None, args: argparse.Namespace, meter: Meter) -> Report:
+def _attempt(task: Task, request: Request, meter: Meter) -> Report:
     with collected_warnings() as messages:
         try:
-            report = _restore_file(task, request, maps, args, meter)
+            report = _restore_file(task, request, meter)
         except (ValueError, OSError, MemoryError, RuntimeError) as error:
             report = {"status": "failed", "error": _explain(error)}
     return {"input": str(task.source), "output": str(task.target), **report, "warnings": messages}
@@ -200,7 +192,6 @@ def run(args: argparse.Namespace) -> int:
             request = Request(args)
         if group.rank == 0:
             request.announce()
-        maps = None if args.maps is None else Maps.load(args.maps)
         # Every rank follows the first one's plan, made before any of them has written a file.
         tasks = group.tasks_of_first(plan(args.inputs, args.output))
         for note in left_out(args.inputs, args.output) if group.rank == 0 else ():
@@ -212,7 +203,7 @@ def run(args: argparse.Namespace) -> int:
         mine = tasks[group.rank :: group.size]
         with metered(args.progress and group.rank == 0) as meter:
             for index, task in enumerate(mine):
-                report = _attempt(task, request, maps, args, meter.part(index, len(mine)))
+                report = _attempt(task, request, meter.part(index, len(mine)))
                 _print(report, args.json)
                 failures += report["status"] == "failed"
         failures = sum(group.gather(failures))

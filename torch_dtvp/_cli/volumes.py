@@ -4,13 +4,12 @@ import argparse
 from pathlib import Path
 
 import numpy as np
-import torch
 
 from .. import kernels
-from .._arguments import Call
-from .._kernels import beads
+from .._problem.call import Call
 from ..io._page import Page
 from ..io._stacks import Stack, optics_in
+from ..kernels import _beads as beads
 from .request import Request
 
 NEEDED = "na", "wavelength", "index", "voxel"
@@ -30,10 +29,9 @@ def _computed(kind: str, source: Path, channel: int, args: argparse.Namespace) -
     return kernels.widefield(*(optics[name] for name in NEEDED)).numpy()
 
 
-def psfs_for(
-    source: Path, channels: int, request: Request, args: argparse.Namespace
-) -> tuple[np.ndarray | None, list[str]]:
+def psfs_for(source: Path, channels: int, request: Request) -> tuple[np.ndarray | None, list[str]]:
     """One for each of the file's channels, (C, d, h, w), at its voxel size; and what was done to them."""
+    args = request.args
     if request.kernel is None:
         return None, []
     if isinstance(request.kernel, str):
@@ -57,13 +55,6 @@ def count_channels(stacks: list[Stack], pages: list[Page]) -> int:
 
 
 def call_for(stack: Stack, pages: list[Page], psfs: np.ndarray | None, request: Request) -> Call:
-    volume = stack.volume(pages)
-    mask = (
-        request.mask
-        if not np.ma.is_masked(volume)
-        else ~np.ma.getmaskarray(volume) & (True if request.mask is None else request.mask)
-    )
-    image = torch.from_numpy(np.ma.getdata(volume))
-    image = (image.float() if request.device.type == "mps" else image).to(request.device)
-    psf = None if psfs is None else psfs[None, stack.channel : stack.channel + len(volume)]
-    return Call(image, psf, request.sigma, None, mask)
+    image, mask = request.on_device(stack.volume(pages))
+    psf = None if psfs is None else psfs[None, stack.channel : stack.channel + len(image)]
+    return Call(image, psf, request.sigma, request.maps, mask)

@@ -4,14 +4,9 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
 
-from .. import _tensor_ops as ops
-from .._noise.photons import estimate_black_level
-from .._noise.sensor import estimate_sensor_noise
-from .._observation import Observation
-from .._settings import Settings
-from .._tensor_ops import eroded, label, running_max, shepard_fill
+from .._common.ops import eroded, label, running_max, shepard_fill
+from .._common.tiles import blocks
 from .lights import find_lights, steepest_falls
 from .overlays import find_overlays
 from .paint import find_bars, find_holes, find_paint
@@ -35,11 +30,6 @@ class Defects(NamedTuple):
     glow: Tensor | None  # subtracted from the data
     too_sharp: float  # the share of the image that was kept only for being sharp
 
-    def remove_from(self, observation: Observation) -> Observation:
-        usable = observation.only(~self.unusable[None, None]) if self.unusable.any() else observation
-        image = observation.image.clone() if self.glow is None else observation.image - self.glow.unsqueeze(0)
-        return usable._replace(image=image.masked_fill_(self.unusable, 0))
-
     def put_back(self, restored: Tensor, image: Tensor) -> Tensor:
         return torch.where(self.kept, image, restored if self.lights is None else restored + self.lights.unsqueeze(0))
 
@@ -58,10 +48,10 @@ def _filled(image: Tensor, mask: Tensor) -> Tensor:
     if mask.all():
         return image
     level, filled = (image * mask).sum() / mask.expand_as(image).count_nonzero().clamp_min(1), image.clone()
-    for own, around, inner in ops.blocks(image.shape, BLOCK, HALO):
-        if not mask[own].all():
-            part = level + shepard_fill(image[around] - level, mask[around].to(image.dtype))
-            filled[own] = torch.where(mask[own], image[own], part[inner])
+    for block in blocks(image.shape, BLOCK, HALO):
+        if not mask[block.own].all():
+            part = level + shepard_fill(block.cut(image) - level, block.cut(mask).to(image.dtype))
+            filled[block.own] = torch.where(mask[block.own], image[block.own], part[block.inner])
     return filled
 
 
@@ -78,27 +68,21 @@ def _sensor_faults(marks: Tensor) -> Tensor:
     return marks & ((sizes <= SPECK)[groups] | lines & ~running_max(eroded(marks, 1), 2))
 
 
-def find_defects(observation: Observation, settings: Settings | None = None) -> Defects | None:
-    """The defects of a single item, if it has any. Without a blur any detail is possible, so only paint is found."""
-    if min(observation.image.shape[2:]) < SMALLEST_SIDE:
+@torch.no_grad()
+def find_defects(
+    image: Tensor, kernel: Tensor | None, sigma: Tensor, mask: Tensor | None, impulses: bool
+) -> Defects | None:
+    """The defects of a (C, H, W) image, if it has any. With no blur any detail is possible, so only paint is found."""
+    if min(image.shape[1:]) < SMALLEST_SIDE:
         return None
-    observation = tree_map_only(Tensor, Tensor.detach, observation)
-    if settings is not None and settings.noise == "poisson":
-        light = observation.image - estimate_black_level(observation, settings)
-        sigma = (settings.gain * light.clamp_min(settings.gain)).sqrt()
-    else:
-        sensor = observation.sensor or estimate_sensor_noise(observation.image, observation.weights(), colour=False)
-        sigma = sensor.white_map()
-    kernel, mask = (None if part is None else part[0] for part in (observation.kernel, observation.mask))
-    image, impulses = observation.image[0], settings is not None and settings.noise == "impulse"
     if mask is None:
         mask = torch.ones_like(image[0], dtype=torch.bool)
     else:
         image, mask = _filled(image, mask), mask.all(0)
-    stars = None if kernel is None or impulses else find_stars(image, kernel, sigma[0], mask)
+    stars = None if kernel is None or impulses else find_stars(image, kernel, sigma, mask)
     if stars is None:
-        return _find(image, kernel, sigma[0], mask, impulses)
-    return _with_stars(_find(image - stars.light, kernel, sigma[0], mask, impulses), stars)
+        return _find(image, kernel, sigma, mask, impulses)
+    return _with_stars(_find(image - stars.light, kernel, sigma, mask, impulses), stars)
 
 
 class _Marks(NamedTuple):

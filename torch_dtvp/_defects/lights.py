@@ -5,15 +5,16 @@ and Zisserman, 2014). What it finds beyond white is taken out of the data, and p
 """
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .. import _tensor_ops as ops
-from .._linear_light import Curve
-from .._tensor_ops import running_max
+from .._common import ops
+from .._common.ops import running_max
+from .._common.srgb import LINEAR, SRGB, Curve
+from .._common.tiles import Span, Tile, blocks
 
 NEARLY_WHITE = 0.97  # of the range: JPEG leaves a clipped pixel a few levels under white
 STEEP = 0.95  # of the steepest fall that an edge within the range could have
@@ -31,26 +32,9 @@ class Lights(NamedTuple):
     """Of one (C, H, W) image."""
 
     scene: Tensor  # the lights before the blur; sparse
-    glow: Tensor  # and after it, likewise
+    glow: Tensor  # the lights after the blur; sparse
     covered: Tensor  # (H, W): they outshine the scene
     glare: Tensor  # (H, W): steep, clipped and no light's trail, so best left as it is
-
-
-class Response(NamedTuple):
-    """From light to stored values, both with black at zero and white at one."""
-
-    curve: Curve | None
-
-    def decode(self, values: Tensor) -> Tensor:
-        return values if self.curve is None else self.curve.decode(values)
-
-    def encode(self, light: Tensor) -> Tensor:
-        return light if self.curve is None else self.curve.encode(light)
-
-
-def responses(like: Tensor) -> tuple[Response, Response]:
-    """Linear, and sRGB."""
-    return Response(None), Response(Curve(like.new_ones(())))
 
 
 def steepest_falls(kernel: Tensor) -> list[float]:
@@ -100,11 +84,9 @@ def deconvolved(light: Tensor, clipped: Tensor, mask: Tensor, kernel: Tensor, it
     height, width = light.shape[1:]
     shape = ops.fast_length(height + kernel.shape[1]), ops.fast_length(width + kernel.shape[2])
     transfer, shown = ops.transfer_function(kernel.clamp_min(0), shape), ops.grow(mask.to(light.dtype), shape)
-    adjoint, data, at_least = (
-        transfer.conj().resolve_conj(),
-        ops.grow(light.clamp_min(0) + DARK, shape),
-        ops.grow(clipped, shape),
-    )
+    adjoint = transfer.conj().resolve_conj()
+    data = ops.grow(light.clamp_min(0) + DARK, shape)
+    at_least = ops.grow(clipped, shape)
     reach = ops.from_spectrum(ops.to_spectrum(shown) * adjoint, shape).clamp_min(0.1)
     ground = ops.grow(ground_of(light, max(max(kernel.shape[1:]) // 3, 6)), shape) + DARK
     scene = before = torch.full_like(data, float((data - ground).mean().clamp_min(DARK)))
@@ -113,10 +95,8 @@ def deconvolved(light: Tensor, clipped: Tensor, mask: Tensor, kernel: Tensor, it
         predicted = ops.from_spectrum(ops.to_spectrum(ahead) * transfer, shape).clamp_min(0) + ground
         excess = data / predicted - 1
         excess = shown * torch.where(at_least, excess.clamp_min(0), excess)
-        before, scene = (
-            scene,
-            ahead * (1 + ops.from_spectrum(ops.to_spectrum(excess) * adjoint, shape) / reach).clamp_min(1e-3),
-        )
+        before = scene
+        scene = ahead * (1 + ops.from_spectrum(ops.to_spectrum(excess) * adjoint, shape) / reach).clamp_min(1e-3)
         scene = scene.clamp_min(1e-9)  # subnormal numbers are slow
     return scene, predicted[:, :height, :width] - DARK
 
@@ -126,7 +106,7 @@ class _Fit(NamedTuple):
     misfit: Tensor  # (H, W): on each bright mark, the share of its energy that they leave unexplained
 
 
-def _fit(values: Tensor, mask: Tensor, kernel: Tensor, iterations: int, response: Response) -> _Fit:
+def _fit(values: Tensor, mask: Tensor, kernel: Tensor, iterations: int, response: Curve) -> _Fit:
     found, _ = deconvolved(response.decode(values), values > NEARLY_WHITE, mask, kernel, iterations)
     lights = found * ((found.amax(0) > LIT) & (ops.box_mean(found[None], 1)[0].amax(0) > LIT_AROUND))
     trails = _trails(lights, kernel, values)
@@ -151,25 +131,22 @@ def _trails(lights: Tensor, kernel: Tensor, like: Tensor) -> Tensor:
     return ops.convolve(lights, kernel)[:, : like.shape[1], : like.shape[2]].clamp_min(0)
 
 
-def _best_response(values: Tensor, mask: Tensor, kernel: Tensor) -> Response:
+def _best_response(values: Tensor, mask: Tensor, kernel: Tensor) -> Curve:
     """The curve under which lights alone explain the clipped marks of a (1, H, W) image best."""
     clipped = values[0] > NEARLY_WHITE
-    return min(responses(values), key=lambda each: float(_fit(values, mask, kernel, TRIAL, each).misfit[clipped].sum()))
+    return min((LINEAR, SRGB), key=lambda each: float(_fit(values, mask, kernel, TRIAL, each).misfit[clipped].sum()))
 
 
-def _blocks_near(steep: Tensor, halo: int) -> Iterator[tuple[Any, Any, Any]]:
-    """As ``ops.blocks``, each cut down to the surroundings of its steep pixels."""
-    for own, around, _ in ops.blocks(steep.shape, BLOCK, halo):
-        points = steep[around].nonzero()
-        if len(points) >= 3:
-            axes = []
-            for part, source, at in zip(own[1:], around[1:], points.T, strict=True):
-                start = max(part.start, source.start + int(at.min()) - 2 * halo)
-                stop = min(part.stop, source.start + int(at.max()) + 2 * halo + 1)
-                first = max(start - halo, 0)
-                axes.append((slice(start, stop), slice(first, stop + halo), slice(start - first, stop - first)))
-            (rows, more_rows, inner_rows), (columns, more_columns, inner_columns) = axes
-            yield (..., rows, columns), (..., more_rows, more_columns), (..., inner_rows, inner_columns)
+def _blocks_near(steep: Tensor, halo: int) -> Iterator[Tile]:
+    """The blocks that have steep pixels, each cut down to their surroundings."""
+
+    def narrowed(span: Span, at: Tensor) -> Span:
+        first, last = (span.source.start + int(each) for each in at.aminmax())
+        return span._replace(start=max(span.start, first - 2 * halo), stop=min(span.stop, last + 2 * halo + 1))
+
+    for block in blocks(steep.shape, BLOCK, halo):
+        if len(points := block.cut(steep).nonzero()) >= 3:
+            yield Tile(tuple(map(narrowed, block.spans, points.T)))
 
 
 def find_lights(image: Tensor, kernel: Tensor, mask: Tensor, marked: Tensor) -> Lights | None:
@@ -188,9 +165,10 @@ def find_lights(image: Tensor, kernel: Tensor, mask: Tensor, marked: Tensor) -> 
     scene = glow = _placed(image[:, :0], 0, 0, image.shape)
     covered, glare, response = torch.zeros_like(mask), torch.zeros_like(mask), None
     lit = list(_blocks_near(steep, halo))
-    for own, around, inner in sorted(lit, key=lambda block: -int(steep[block[0]].count_nonzero())):
-        values = (image[around] - black) / span
-        shown = mask[around] & (~marked[around] | running_max(clipped[around].any(0), 2))
+    for block in sorted(lit, key=lambda block: -int(steep[block.own].count_nonzero())):
+        own, inner, cut = block.own, block.inner, block.cut
+        values = (cut(image) - black) / span
+        shown = cut(mask) & (~cut(marked) | running_max(cut(clipped).any(0), 2))
         if response is None:  # the block with the most lights tells the curve
             response = _best_response(values.amax(0, keepdim=True), shown, blur[None])
         lights, misfit = _fit(values, shown, kernel, ITERATIONS, response)
@@ -201,5 +179,5 @@ def find_lights(image: Tensor, kernel: Tensor, mask: Tensor, marked: Tensor) -> 
         scene = scene + _placed(span * response.encode(lights[inner]), own[1].start, own[2].start, image.shape)
         glow = glow + _placed(span * spilt, own[1].start, own[2].start, image.shape)
         covered[own] = spilt.amax(0) > FAINT
-        glare[own] = running_max(unexplained & steep[around] & (values == 1).any(0), min(halo // 3, GLARE))[inner]
+        glare[own] = running_max(unexplained & cut(steep) & (values == 1).any(0), min(halo // 3, GLARE))[inner]
     return Lights(scene.coalesce(), glow.coalesce(), covered, glare & ~covered) if lit else None

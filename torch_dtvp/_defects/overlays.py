@@ -4,10 +4,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .. import _tensor_ops as ops
-from .._tensor_ops import eroded, label, running_max
+from .._common import ops
+from .._common.ops import eroded, label, running_max
 
-STOPPED, STOPPED_SHARE = 0.004, 0.4  # a frequency counts as removed under this |K|^2, or in this weakest share
+STOPPED_SHARE = 0.4  # the weakest share of the frequencies counts as removed by any blur
 LEAST_SIZE = 0.03  # of the image's range
 OVER_NOISE = 16.0  # in energy, against what is usual nearby
 SAFETY, LEAST_SHARPNESS = 2.5, 0.03  # over the sharpness of a blurred point
@@ -40,7 +40,7 @@ def find_overlays(plane: Tensor, kernel: Tensor, sigma: Tensor, span: float, kno
     """True on and just around what is too sharp in an (H, W) plane. Next to ``known`` marks less proof will do."""
     point = F.pad(kernel, [MARGIN] * 4)
     power = ops.squared_magnitude(torch.fft.rfft2(point))
-    stopped = power.flatten().quantile(STOPPED_SHARE).clamp_min(STOPPED)
+    stopped = power.flatten().quantile(STOPPED_SHARE).clamp_min(ops.STOPPED)
     removed = _removed_energy(plane, kernel, stopped)
     strong = removed > (4.5 * sigma).clamp_min(LEAST_SIZE * span).square()
     if not strong.any():

@@ -6,8 +6,8 @@ from itertools import product
 import torch
 from torch import Tensor
 
-from .. import _tensor_ops as ops
-from .._tensor_ops import eroded, label, running_max, same_colour, shifted
+from .._common import ops
+from .._common.ops import eroded, label, running_max, same_colour, shifted
 
 MOST_VALUES = 6  # that are examined
 LEAST_OUTLINE = 8  # sharp steps that an area must have

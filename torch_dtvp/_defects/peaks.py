@@ -6,8 +6,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .. import _tensor_ops as ops
-from .._tensor_ops import running_max
+from .._common import ops
+from .._common.ops import running_max
 
 LOPSIDED = 20.0  # the energy of outstanding bright detail over that of dark detail; a photograph has about 1
 SIGNIFICANT = 6.0  # times the noise

@@ -4,7 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._tensor_ops import box_mean, windows_at
+from .._common.ops import box_mean, windows_at
 
 RANKS = 0, 1, 3  # so many of a pixel's eight neighbours may be as faulty as it is
 SIGNIFICANT = 5.0  # times the noise

@@ -11,13 +11,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .. import _tensor_ops as ops
+from .._common import ops
 from .peaks import DAZZLING, find_peaks, has_points, local_median, smoothed
 
 HALO = 0.1  # the light that a point may have beyond the kernel's rim
-SHAPE_VARIANCE = (
-    8.0  # over a point's significance: the variance within which its shape is unknown, relative to the kernel's
-)
+SHAPE_VARIANCE = 8.0  # over a point's significance: how far its shape is unknown, as a share of the kernel's variance
 MISFIT = 0.25  # of its own light, that a point may leave unexplained
 MOST_SAMPLES = 20_000_000  # in the windows of all points together; the brightest come first
 GROUND = 4.0  # widths of the kernel, over which the ground is smooth
@@ -37,9 +35,8 @@ def _around(peaks: Tensor, size: tuple[int, ...], mask: Tensor) -> tuple[Tensor,
     rows = peaks[:, 0, None, None] + torch.arange(size[0], device=peaks.device)[:, None] - size[0] // 2
     columns = peaks[:, 1, None, None] + torch.arange(size[1], device=peaks.device) - size[1] // 2
     row, column = rows.clamp(0, mask.shape[0] - 1), columns.clamp(0, mask.shape[1] - 1)
-    return (row * mask.shape[1] + column).flatten(1), ((row == rows) & (column == columns) & mask[row, column]).flatten(
-        1
-    )
+    usable = (row == rows) & (column == columns) & mask[row, column]
+    return (row * mask.shape[1] + column).flatten(1), usable.flatten(1)
 
 
 class _Points(NamedTuple):

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._legacy import allow_old_name
-from .maps import broadcast_together
+from .._common.checks import broadcast_together
+from .._common.legacy import allow_old_name
 
 
 @dataclass(frozen=True, eq=False, init=False)

@@ -64,7 +64,7 @@ class ColourNetwork(MapNetwork):
 
     def _embedding(self, problem: Problem, context: Context) -> Tensor:
         return super()._embedding(problem, context) + self.attend(
-            noise_conditioning(problem, context).to(self.guide.weight.dtype)
+            noise_conditioning(problem).to(self.guide.weight.dtype)
         )
 
     def _predict(self, problem: Problem, index: int, planes: Tensor, film: Tensor, earlier: Any) -> tuple[Tensor, Any]:

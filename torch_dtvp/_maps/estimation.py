@@ -5,15 +5,14 @@ import math
 import torch
 from torch import Tensor
 
-from .. import _checks as checks
-from .._checks import ArrayLike, Level
-from .._execution import compiling
-from .._presets import NOISE_FLOOR
+from .._common import checks
+from .._common.checks import ArrayLike, Level
+from .._common.execution import compiling
+from .._common.ops import central_gradient, safe_sqrt, weighted_mean
 from .._prox.fields import Fields
-from .._tensor_ops import central_gradient, safe_sqrt, weighted_mean
 from .bggd import BGGD
 from .likelihood import Search, fit_windows, floored, moments
-from .local_fit import fit_locally, gradient_moments
+from .local_fit import NOISE_FLOOR, fit_locally, gradient_moments
 from .maps import RHO_MAX, Maps, ellipse_e1, ellipse_theta, to_maps
 
 FEW_SAMPLES = 256  # up to here the likelihood can have several maxima

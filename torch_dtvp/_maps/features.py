@@ -5,14 +5,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .. import _tensor_ops as ops
 from .._admm.pilot import hat_matrix
-from .._admm.problem import Problem
+from .._admm.problem import Layout, Problem
 from .._admm.step import State
-from .._execution import native_loops
-from .._plan import Layout
+from .._common import ops
+from .._common.execution import native_loops
 from .._prox.fields import Fields
-from ..operators._fourier_system import FourierSystem
 from .maps import RHO_MAX
 
 SHARPER_VIEW = 0.08  # the second view of the residual is smoothed this much less than the pilot
@@ -24,7 +22,6 @@ FEATURES, CONDITIONS, NOISE_CONDITIONS = 6, 29, 8
 class Context(NamedTuple):
     """What stays the same in all rounds."""
 
-    system: FourierSystem
     filters: Tensor  # (B, 2, ...): two that deblur, with unit noise gain
     mean_level: Tensor  # of the pilot's noise
     local: Tensor | None  # its level here, over that
@@ -34,8 +31,7 @@ class Context(NamedTuple):
 
 def describe(problem: Problem) -> Context:
     system, smoothing = problem.system, problem.pilot.weight
-    assert isinstance(system, FourierSystem)
-    filters = [system.quadratic_filter(smoothing * factor) for factor in (1, SHARPER_VIEW)]
+    filters = [(system.power + smoothing * factor * system.laplacian).reciprocal() for factor in (1, SHARPER_VIEW)]
     levels = [system.grid.mean(system.power * each.square()).sqrt() for each in filters]
     hat = hat_matrix(system.power, system.laplacian, smoothing)
     spread = ops.from_spectrum(torch.complex(hat, torch.zeros_like(hat)), system.grid.shape)
@@ -44,19 +40,19 @@ def describe(problem: Problem) -> Context:
     conditions = torch.cat([scalars.flatten(1), spread.flatten(1)], dim=1)
     local = None if problem.local is None else problem.local.sqrt()
     level = levels[0] if local is None else levels[0] * local
-    return Context(system, torch.cat(filters, dim=1) / torch.cat(levels, dim=1), levels[0], local, level, conditions)
+    return Context(torch.cat(filters, dim=1) / torch.cat(levels, dim=1), levels[0], local, level, conditions)
 
 
 def _of_luminance(values: Tensor, layout: Layout) -> Tensor:
     return values[::3].repeat_interleave(3, dim=0) if layout.opponent_items else values
 
 
-def noise_conditioning(problem: Problem, context: Context) -> Tensor:
+def noise_conditioning(problem: Problem) -> Tensor:
     """How far each item departs from white noise of a known level under an exact kernel. All zeros if it does not."""
     noise, layout, zero = problem.noise, problem.layout, torch.zeros_like(problem.pilot.weight)
-    excess, measured = (layout.spread(each, noise.mean.shape[0]) + zero for each in (noise.excess, noise.measured))
+    excess, measured = (problem.spread(each) + zero for each in (noise.excess, noise.measured))
     # A level that was found to be white is as good as known, unless it is so faint that a kernel's error could matter.
-    blurred = ops.ramp(context.system.grid.mean(context.system.power), 1, 0.5)
+    blurred = ops.ramp(problem.system.grid.mean(problem.system.power), 1, 0.5)
     evidence = torch.maximum(ops.ramp(excess, *NOT_WHITE), blurred * ops.ramp(problem.span, *FAINT))
     uncertainty = measured * _of_luminance(evidence, layout)
     signal = uncertainty * (problem.span.log() - 4) / 2
@@ -68,19 +64,16 @@ def noise_conditioning(problem: Problem, context: Context) -> Tensor:
 
 def spatial_conditioning(problem: Problem) -> Tensor:
     """Where pixels are missing, and how the noise varies."""
-    zero = torch.zeros_like(problem.pilot.u[:, :1])
-    missing, uneven = (
-        0 if problem.mask is None else 1 - problem.mask,
-        0 if problem.local is None else problem.local.log() / 2,
-    )
+    zero = torch.zeros_like(problem.pilot.estimate.u[:, :1])
+    missing = 0 if problem.mask is None else 1 - problem.mask
+    uneven = 0 if problem.local is None else problem.local.log() / 2
     return torch.cat([zero + missing, zero + uneven], dim=1)
 
 
 def features(problem: Problem, state: State, context: Context) -> Tensor:
     """The gradient, its multiplier, and views of what the image leaves unexplained, each in units of its noise."""
-    views = ops.from_spectrum(
-        context.system.adjoint(problem.data.masked(state.residual)) * context.filters, context.system.grid.shape
-    )
+    unexplained = problem.system.adjoint_spectrum(problem.data.masked(state.residual))
+    views = ops.from_spectrum(unexplained * context.filters, problem.system.grid.shape)
     multipliers = [split.multiplier for split in state.t]
     if native := native_loops(state.u, *multipliers, views, context.level):
         return native.features(state.u, multipliers, views, context.mean_level, context.local)

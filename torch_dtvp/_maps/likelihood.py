@@ -15,11 +15,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._checks import apply_in_reverse_mode
-from .._execution import as_now, compiled_if_asked, native_loops, needs_opaque_operators
+from .._common.checks import apply_in_reverse_mode
+from .._common.execution import compiled_if_asked, current_mode, native_loops, needs_opaque_operators
+from .._common.ops import safe_sqrt
 from .._prox.fields import Fields
 from .._prox.root import LOG2_E
-from .._tensor_ops import safe_sqrt
 
 STRIP_SAMPLES = 800_000  # fewer, and the overhead of each call dominates; more, and a strip leaves the cache
 
@@ -175,7 +175,7 @@ def _search(settings: list[float]) -> Search:
 
 def _fit(planes: Tensor, window: list[int], stride: int, settings: list[float]) -> Tensor:
     if not _search(settings).tolerance and (native := native_loops(planes)):
-        return native.fit(planes, window, stride, settings)
+        return native.fit_windows(planes, window, stride, settings)
     estimates = _empty_estimates(planes, window, stride)
     for rows, source in _strips(estimates, window, stride):
         estimate = _converge(_Windows.of(planes[:, :, source], window, stride), _search(settings))
@@ -271,13 +271,13 @@ class _ImplicitFit(torch.autograd.Function):
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
         ctx.save_for_backward(inputs[0], output)
-        ctx.settings, ctx.as_before = inputs[1:], as_now()
+        ctx.settings, ctx.mode = inputs[1:], current_mode()
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
         # torch.func fails inside an operator when a dispatch mode, such as a FLOP counter, is active.
         backward = _opaque_backward if torch.compiler.is_compiling() else _FitGradient.apply
-        with ctx.as_before():
+        with ctx.mode():
             return backward(grad, *ctx.saved_tensors, *ctx.settings), None, None, None
 
     @staticmethod

@@ -4,10 +4,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from .._common.ops import pad
 from .._prox.fields import Fields
-from .._tensor_ops import pad
 from .likelihood import Search, fit_windows, floored, moments
 
+NOISE_FLOOR = 0.002  # on squared gradients, in units of the noise variance
 CONVERGED_ROUNDS = 60  # float64 is for checking gradients, which are exact only at the optimum
 
 

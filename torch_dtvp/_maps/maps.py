@@ -11,12 +11,12 @@ from torch import Tensor
 from torch.utils._pytree import tree_map
 from torch.utils.data._utils.collate import default_collate_fn_map
 
-from .._checks import as_tensor, broadcasts, require, working_dtype
-from .._legacy import allow_old_name
+from .._common.checks import as_tensor, broadcast_together, broadcasts, require, working_dtype
+from .._common.legacy import allow_old_name
+from .._common.ops import safe_sqrt
+from .._common.storage import atomic_output
 from .._prox.fields import Fields
 from .._prox.trivariate import Symmetric, VolumeFields
-from .._storage import atomic_output
-from .._tensor_ops import safe_sqrt
 
 FORMAT_VERSIONS = {4: 1, 5: 2}  # by the number of p's axes: an earlier release must refuse a volume's maps
 RHO_MAX = 0.99  # of estimated and predicted maps
@@ -30,16 +30,6 @@ def ellipse_e1(a: Tensor, b: Tensor) -> Tensor:
 def ellipse_theta(a: Tensor, b: Tensor) -> Tensor:
     theta = torch.atan2(b, torch.where((a == 0) & (b == 0), 1, a)) / 2 % math.pi
     return torch.where(theta < math.pi, theta, 0)  # a tiny negative angle rounds up to pi
-
-
-def broadcast_together(*values: Tensor | float) -> tuple[Tensor, ...]:
-    """Numbers and tensors as float tensors of one shape, dtype and device."""
-    given = [torch.from_numpy(value) if isinstance(value, numpy.ndarray) else value for value in values]
-    tensors = [value for value in given if isinstance(value, Tensor)]
-    double = not tensors or any(tensor.dtype == torch.float64 for tensor in tensors)
-    dtype = torch.float64 if double else torch.float32
-    device = max(tensors, key=Tensor.dim).device if tensors else None
-    return torch.broadcast_tensors(*(torch.as_tensor(value, dtype=dtype, device=device) for value in given))
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,9 +86,8 @@ class Maps:
         """The largest eigenvalue of Sigma: 1 when isotropic, near 2 along a clean edge, and near 3 on a surface."""
         if self.p.dim() == 5:
             xx, yy, zz, xy, xz, yz = Symmetric.identity_plus(self.anisotropy.unbind(2))
-            return torch.linalg.eigvalsh(torch.stack([xx, xy, xz, xy, yy, yz, xz, yz, zz], -1).unflatten(-1, (3, 3)))[
-                ..., 2
-            ]
+            matrices = torch.stack([xx, xy, xz, xy, yy, yz, xz, yz, zz], -1).unflatten(-1, (3, 3))
+            return torch.linalg.eigvalsh(matrices)[..., 2]
         return ellipse_e1(*self.anisotropy.unbind(2))
 
     @property
@@ -177,12 +166,8 @@ def check_maps(maps: Maps, image: Tensor, values: bool) -> Any:
             minors, determinant = sigma.adjugate()
             least = torch.stack([sigma.xx, minors.zz, determinant]).amin(0)
             require(least > 0, "a minor of the maps' Sigma", least, "keep Sigma positive definite")
-        require(
-            maps.weight.isfinite() & (maps.weight >= 0),
-            "maps.weight",
-            maps.weight,
-            "pass finite weights, zero or more",
-        )
+        is_valid = maps.weight.isfinite() & (maps.weight >= 0)
+        require(is_valid, "maps.weight", maps.weight, "pass finite weights, zero or more")
     return type(fields)(*torch.broadcast_tensors(*fields))
 
 

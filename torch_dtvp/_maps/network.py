@@ -8,16 +8,15 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from .._admm.problem import Problem
-from .._admm.regulariser import Regulariser
+from .._admm.regulariser import Form, Regulariser
 from .._admm.step import State
-from .._execution import native_loops
-from .._prox.function import CONVEX_STEPS
-from .._tensor_ops import channels_last
+from .._common.execution import native_loops
+from .._common.ops import channels_last
 from .features import CONDITIONS, FEATURES, Context, as_fields, describe, features
 
 Widths = tuple[int, int, int]  # at a half, a quarter and an eighth of the resolution
 NARROW: Widths = 32, 48, 64
-EMBEDDING = 32
+ROUNDS, EMBEDDING = 5, 32
 NARROWEST = 8  # result that the native convolutions take
 
 
@@ -122,7 +121,7 @@ class MapNetwork(nn.Module):
         hidden = self.trunk(channels_last(hidden))
         return F.pixel_shuffle(apply(self.tails[index], hidden), 2), hidden
 
-    def forward(self, problem: Problem, state: State, last: Regulariser | None, _: object) -> Regulariser:
+    def forward(self, problem: Problem, state: State, last: Regulariser | None) -> Regulariser:
         context = describe(problem) if last is None else last.memory[1]
         index, context, embedding, earlier = (
             (0, context, self._embedding(problem, context), None) if last is None else last.memory
@@ -137,10 +136,5 @@ class MapNetwork(nn.Module):
             outputs.contiguous()[..., :height, :width].to(dtype), problem, context, log_strength.to(dtype)
         )
         factors = log_factors.flatten(1).to(dtype).clamp(-5, 5).exp()
-        return Regulariser(
-            fields,
-            CONVEX_STEPS,
-            sets_strength=True,
-            beta_factors=factors,
-            memory=(index + 1, context, embedding, earlier),
-        )
+        memory = index + 1, context, embedding, earlier
+        return Regulariser(fields, Form.CONVEX, problem.pilot.weight.log(), True, factors, memory)

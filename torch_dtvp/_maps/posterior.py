@@ -11,13 +11,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .. import _tensor_ops as ops
+from .._admm.linear_system import Estimate, LinearSystem
+from .._admm.penalties import log_curvature
 from .._admm.problem import Problem
 from .._admm.regulariser import Regulariser
 from .._admm.step import State
-from .._presets import Likelihood
-from ..operators._iterative_system import IterativeSystem
-from .estimators import as_channels, as_items, fit_gradients
+from .._common import ops
+from .estimators import Likelihood, as_channels
 from .local_fit import gradient_moments
 
 SAMPLE_SHARE = 0.25  # of the sample's moments that is added to the image's
@@ -36,18 +36,16 @@ class _Precision(NamedTuple):
         return self.weight * ((1 - self.a) * x - self.b * y), self.weight * ((1 + self.a) * y - self.b * x)
 
     def root_times(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        """With the symmetric square root."""
+        """The product with the symmetric square root."""
         root = (1 - self.a.square() - self.b.square()).sqrt()
         factor = (self.weight / (2 + 2 * root)).sqrt()
         return factor * ((1 - self.a + root) * x - self.b * y), factor * ((1 + self.a + root) * y - self.b * x)
 
 
-def _sampled_error(
-    system: IterativeSystem, precision: _Precision, start: tuple[Tensor, Tensor]
-) -> tuple[Tensor, Tensor]:
+def _sampled_error(system: LinearSystem, precision: _Precision, start: Estimate) -> Estimate:
     """The sample and its measurements. Every round has the same noise, so it can go on from the last."""
     of_data = ops.pseudo_random_signs(system.observed.shape[1:], 10, system.observed)
-    of_prior = ops.pseudo_random_signs((2, *start[0].shape[1:]), 11, system.observed)
+    of_prior = ops.pseudo_random_signs((2, *start.u.shape[1:]), 11, system.observed)
 
     def quadratic(u: Tensor) -> Tensor:
         return system.differences_adjoint(*precision.times(*system.differences(u)))
@@ -58,25 +56,26 @@ def _sampled_error(
 
 
 class PosteriorFitted(NamedTuple):
+    """Maximum-likelihood maps of the current image together with a sample of its error."""
+
     likelihood: Likelihood
     sets_strength: bool
 
-    def __call__(self, problem: Problem, guide: State, last: Regulariser | None, _: object) -> Regulariser:
+    def __call__(self, problem: Problem, guide: State, last: Regulariser | None) -> Regulariser:
         with torch.set_grad_enabled(torch.is_grad_enabled() and not self.likelihood.detach):
             return self._fit(problem, guide, last)
 
     def _fit(self, problem: Problem, guide: State, last: Regulariser | None) -> Regulariser:
         system, how, zero = problem.system, self.likelihood, torch.zeros_like(problem.pilot.weight)
-        assert isinstance(system, IterativeSystem)
-        nothing = torch.zeros_like(guide.u), torch.zeros_like(guide.residual)
+        nothing = Estimate(torch.zeros_like(guide.u), torch.zeros_like(guide.residual))
         precision, sample = (_Precision(problem.pilot.weight, zero, zero), nothing) if last is None else last.memory
         sample = _sampled_error(system, precision, sample)
 
-        of_image, of_sample = (as_items(torch.stack(system.differences(u), 2), how) for u in (guide.u, sample[0]))
+        of_image, of_sample = (how.as_items(torch.stack(system.differences(u), 2)) for u in (guide.u, sample.u))
         gradients = torch.cat([of_image, SAMPLE_SHARE**0.5 * of_sample], dim=1)
-        found = fit_gradients(gradients, how.floor, how, periodic=system.interior is None)
+        fields = how.fit(gradients, how.floor, problem)
         # The channels share one bracket, whose scale is that of their sum.
-        fields = found.fields._replace(log_weight=found.fields.log_weight + math.log(of_image.shape[1] / MU))
+        fields = fields._replace(log_weight=fields.log_weight + math.log(of_image.shape[1] / MU))
 
         # The curvature of the quadratic that touches the regulariser at these gradients.
         determinant = 1 - fields.a.square() - fields.b.square()
@@ -85,4 +84,5 @@ class PosteriorFitted(NamedTuple):
         weight = fields.p * (fields.log_weight + (fields.p / 2 - 1) * form.log()).exp() / determinant
         fields = as_channels(fields, guide.u.shape[0])
         precision = _Precision(weight.view_as(fields.p), fields.a, fields.b)
-        return found._replace(fields=fields, sets_strength=self.sets_strength, memory=(precision, sample))
+        log_unit = log_curvature(fields, problem, guide.u)
+        return Regulariser(fields, how.form, log_unit, self.sets_strength, memory=(precision, sample))

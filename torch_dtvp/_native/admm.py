@@ -1,12 +1,9 @@
-"""``_update_t`` of ``_admm/step.py`` for an image on a periodic grid, and its derivative."""
+"""``update_t`` of ``_admm/splits.py`` for an image on a periodic grid, and its derivative."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
-import torch
 from torch import Tensor
 
-from .._execution import compiling, native_loops
 from . import prox
 from .differences import across_rows, adjoint, along_row, neighbours
 from .threads import Array, Loop, empty
@@ -137,58 +134,25 @@ def _sizes(u: Tensor, maps: Tensor, beta: Tensor) -> tuple[int, tuple[int, ...],
     )
 
 
-class _UpdateT(torch.autograd.Function):
-    @staticmethod
-    def forward(
-        ctx: Any, definition: Callable[..., Any], guess: Tensor | None, relaxation: float, steps: int, *inputs: Tensor
-    ) -> tuple[Tensor, ...]:
-        u, beta, old, maps = inputs[0], inputs[1], inputs[2:6], inputs[6:]
-        rows, shape, betas = _sizes(u, maps[0], beta)
-        root, (result, *new) = empty(*maps[0].shape), (empty(*u.shape) for _ in range(5))
-        start, steps = (maps[0], steps) if guess is None else (guess.expand_as(root), 0)
-        _shrink(rows, shape, u, old, maps, start, betas, relaxation, steps, new, root)
-        adjoint(rows * shape[0], shape, new[::2], betas, new[1::2], -1.0, result)
-        ctx.definition, ctx.relaxation = definition, relaxation
-        ctx.save_for_backward(guess, root, *new, *inputs)
-        ctx.mark_non_differentiable(root)
-        return result, root, *new
-
-    @staticmethod
-    def backward(ctx: Any, of_result: Tensor, _: Tensor, *of_new: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
-        guess, root, *saved = ctx.saved_tensors
-        new, inputs = saved[:4], saved[4:]
-        if native_loops(of_result, *of_new, *inputs) is None:
-            return None, None, None, None, *_by_autograd(ctx.definition, guess, inputs, [of_result, *of_new])
-        u, beta, old, maps = inputs[0], inputs[1], inputs[2:6], inputs[6:]
-        rows, shape, betas = _sizes(u, root, beta)
-        (of_u, *of_old), of_maps = (empty(*u.shape) for _ in range(5)), [empty(*root.shape) for _ in maps]
-        of_betas = empty(len(u), rows // len(u))
-        _shrink_backward(
-            rows, shape, old, new, maps, root, betas, ctx.relaxation, of_result, of_new, of_old, of_maps, of_betas
-        )
-        adjoint(rows * shape[0], shape, of_old[1::2], ctx.relaxation * betas, of_old[1::2], 0.0, of_u)
-        return (
-            None,
-            None,
-            None,
-            None,
-            of_u,
-            of_betas.sum(1).view(-1, 1, 1, 1).sum_to_size(beta.shape),
-            *of_old,
-            *of_maps,
-        )
+def update_t(inputs: Sequence[Tensor], guess: Tensor | None, relaxation: float, steps: int) -> tuple[Tensor, ...]:
+    """``inputs`` are u, beta, the four tensors of the splits and the four maps."""
+    u, beta, old, maps = inputs[0], inputs[1], inputs[2:6], inputs[6:]
+    rows, shape, betas = _sizes(u, maps[0], beta)
+    root, (result, *new) = empty(*maps[0].shape), (empty(*u.shape) for _ in range(5))
+    start, steps = (maps[0], steps) if guess is None else (guess.expand_as(root), 0)
+    _shrink(rows, shape, u, old, maps, start, betas, relaxation, steps, new, root)
+    adjoint(rows * shape[0], shape, new[::2], betas, new[1::2], -1.0, result)
+    return result, root, *new
 
 
-def _by_autograd(
-    definition: Callable[..., Any], guess: Tensor | None, inputs: Sequence[Tensor], gradients: Sequence[Tensor]
-) -> Sequence[Tensor | None]:
-    """Through the tensor code, for a backward pass that is itself differentiated or batched."""
-    create_graph = torch.is_grad_enabled()
-    with torch.enable_grad(), compiling(False):
-        # Views keep one input's gradient apart from that of another which depends on it.
-        inputs = [each.view_as(each) if each.requires_grad else each.detach().requires_grad_() for each in inputs]
-        result, _, *new = definition(guess, *inputs)
-        return torch.autograd.grad([result, *new], inputs, gradients, create_graph=create_graph, allow_unused=True)
-
-
-update_t = _UpdateT.apply
+def update_t_backward(
+    inputs: Sequence[Tensor], root: Tensor, new: Sequence[Tensor], gradients: Sequence[Tensor], relaxation: float
+) -> list[Tensor]:
+    """The gradients for the inputs of ``update_t``, given those for its first result and for the new splits."""
+    u, beta, old, maps = inputs[0], inputs[1], inputs[2:6], inputs[6:]
+    rows, shape, betas = _sizes(u, root, beta)
+    (of_u, *of_old), of_maps = (empty(*u.shape) for _ in range(5)), [empty(*root.shape) for _ in maps]
+    (of_result, *of_new), of_betas = gradients, empty(len(u), rows // len(u))
+    _shrink_backward(rows, shape, old, new, maps, root, betas, relaxation, of_result, of_new, of_old, of_maps, of_betas)
+    adjoint(rows * shape[0], shape, of_old[1::2], relaxation * betas, of_old[1::2], 0.0, of_u)
+    return [of_u, of_betas.sum(1).view(-1, 1, 1, 1).sum_to_size(beta.shape), *of_old, *of_maps]

@@ -1,4 +1,4 @@
-"""The rotation of ``_tensor_ops/_colour.py``."""
+"""The rotation of ``_common/ops/_colour.py``."""
 
 from torch import Tensor
 
@@ -22,6 +22,6 @@ def _mix(
 
 
 def rotate(image: Tensor, inverse: bool) -> Tensor:
-    (batch, _, height, width), result = image.shape, empty(*image.shape)
+    (batch, *_, width), height, result = image.shape, image[0, 0, ..., 0].numel(), empty(*image.shape)
     _mix(batch * height, height, width, tuple(zip(*ROTATION, strict=True)) if inverse else ROTATION, image, result)
     return result

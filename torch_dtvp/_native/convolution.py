@@ -193,10 +193,8 @@ def _direct(
                 first = group * LANES * len(offsets)
                 _put(sums, 0, LANES, _products(x, at, step, offsets, weights, first, load(bias, group * LANES, LANES)))
                 for index in range(6):
-                    target, value = (
-                        row * out_row_step + (column + index) * out_step + targets[group],
-                        load(sums, index * LANES, LANES),
-                    )
+                    target = row * out_row_step + (column + index) * out_step + targets[group]
+                    value = load(sums, index * LANES, LANES)
                     store(y, target, LANES, maximum(value + load(skip, target, LANES) if len(skip) else value, floor))
 
 

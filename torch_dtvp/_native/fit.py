@@ -156,13 +156,11 @@ def _means(
             for offset in offsets:
                 _, log_size, power, cosine, sine = _terms(planes, at + offset, plane, count, p, a, b, log_norm)
                 tilted, along, across = power * log_size, power * cosine, power * sine
-                mass, first, second, c, s = (
-                    mass + power,
-                    first + tilted,
-                    second + tilted * log_size,
-                    c + along,
-                    s + across,
-                )
+                mass = mass + power
+                first = first + tilted
+                second = second + tilted * log_size
+                c = c + along
+                s = s + across
                 lc, ls = lc + tilted * cosine, ls + tilted * sine
                 cc, cs, ss = cc + along * cosine, cs + along * sine, ss + across * sine
             for part, value in enumerate((mass, first, second, c, s, lc, ls, cc, cs, ss)):

@@ -88,32 +88,29 @@ def _solve(
     laplacian: Array,
     beta_t: Array,
     beta_r: Array,
+    beta_v: Array,
 ) -> None:
     """Complex numbers are pairs of floats, which LLVM vectorises unaided."""
     for row in range(start, stop):
         plane = row // rows
         t, r, k = of_t[2 * row * width :], of_r[2 * row * width :], transfer[2 * row * width % len(transfer) :]
-        penalty, first, second = laplacian[row * width % len(laplacian) :], beta_t[plane], beta_r[plane]
+        penalty, first, second, third = laplacian[row % rows * width :], beta_t[plane], beta_r[plane], beta_v[plane]
         for x in range(width):
             a, b, c, d = k[2 * x], k[2 * x + 1], r[2 * x], r[2 * x + 1]
-            inverse = np.float32(1) / (first * penalty[x] + second * (a * a + b * b))
+            inverse = np.float32(1) / (first * penalty[x] + second * (a * a + b * b) + third)
             real, imaginary = (t[2 * x] + a * c + b * d) * inverse, (t[2 * x + 1] + a * d - b * c) * inverse
             t[2 * x], t[2 * x + 1] = real, imaginary
             r[2 * x], r[2 * x + 1] = a * real - b * imaginary, a * imaginary + b * real
 
 
 def solve_spectrum(
-    of_t: Tensor, of_r: Tensor, transfer: Tensor, laplacian: Tensor, beta_t: Tensor, beta_r: Tensor
+    of_t: Tensor, of_r: Tensor, transfer: Tensor, laplacian: Tensor, betas: Sequence[Tensor]
 ) -> tuple[Tensor, Tensor]:
-    """The spectra of u and of ``K u``, written over those of the right-hand side's two parts."""
+    """The spectra of u and of ``A u``, written over those of the right-hand side's two parts."""
     of_t, of_r, width = of_t.contiguous(), of_r.contiguous(), of_t.shape[-1]
-    betas = (beta.view(-1, 1).expand(of_t.shape[:2]) for beta in (beta_t, beta_r))
     transfer = transfer if len(transfer) == 1 else transfer.expand_as(of_t)
-    rows, laplacian = (
-        of_t[0, 0].numel() // width,
-        laplacian if laplacian.dim() < of_t.dim() else laplacian.expand(of_t.shape),
-    )
-    _solve(of_t.numel() // width, rows, width, of_t, of_r, transfer, laplacian, *betas)
+    of_planes = (beta.flatten(1).expand(of_t.shape[:2]) for beta in betas)
+    _solve(of_t.numel() // width, laplacian.numel() // width, width, of_t, of_r, transfer, laplacian, *of_planes)
     return of_t, of_r
 
 
@@ -142,52 +139,3 @@ def update_v(
     size, new = u[0].numel(), [from_t.contiguous(), empty(*u.shape), empty(*u.shape)]
     _project(len(u) * -(-size // BLOCK), size, [u, *v], least.flatten().expand(len(u)), beta, relaxation, new)
     return new
-
-
-@Loop
-def _fill_step(
-    start: int,
-    stop: int,
-    size: int,
-    missing: Array,
-    factors: Array,
-    is_descent: bool,
-    image: Array,
-    move: Array,
-    residual: Array,
-    response: Array,
-    sums: Array,
-) -> None:
-    """One half of a step of conjugate gradients, or the other, in blocks of the planes."""
-    blocks = (size + BLOCK - 1) // BLOCK
-    for block in range(start, stop):
-        plane, first, energy = block // blocks, block % blocks * BLOCK, full(0)
-        factor, own = factors[plane], plane * size % len(missing)
-        for index in range(first, min(first + BLOCK, size), LANES):
-            at, count = plane * size + index, size - index
-            weight, direction, left = (
-                load(missing, own + index, count),
-                load(move, at, count),
-                load(residual, at, count),
-            )
-            if is_descent:
-                left -= factor * load(response, at, count)
-                energy += weight * left * left
-                store(image, at, count, load(image, at, count) + factor * direction)
-                store(residual, at, count, left)
-            else:
-                store(move, at, count, weight * left + factor * direction)
-        sums[block] = total(energy)
-
-
-def fill_step(
-    image: Tensor, move: Tensor, residual: Tensor, response: Tensor, missing: Tensor, step: Tensor, scale: Tensor
-) -> Tensor:
-    """The loop of ``fill_missing``, in place, for planes that are apart. It gives the new size of the residual."""
-    size = image[0, 0].numel()
-    sums, arrays = empty(step.numel(), -(-size // BLOCK)), (image, move, residual, response)
-    missing = missing if missing.numel() == size else missing.expand_as(image)
-    _fill_step(sums.numel(), size, missing, step, True, *arrays, sums)
-    found = sums.sum(1).view_as(step)
-    _fill_step(sums.numel(), size, missing, found / scale, False, *arrays, sums)
-    return found

@@ -1,4 +1,4 @@
-"""``_update_t`` of ``_admm/step.py`` for a volume with p = 2, with no gradient."""
+"""``update_t`` of ``_admm/splits.py`` for a volume with p = 2, with no gradient."""
 
 from collections.abc import Sequence
 

@@ -1,24 +1,33 @@
-"""The noise laws, as functions of the residual ``r = K u - g`` in units of the noise level.
+"""The noise laws, as functions of the residual ``r = A u - y`` in units of the noise level.
 
 Residuals are (B, N) matrices. Every law is ``r^2 / 2`` for a small residual of a typical pixel, so that
 mu means the same for all of them.
 """
 
-from dataclasses import dataclass
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
-from .._tensor_ops import safe_sqrt
+from .._common.ops import pooled, safe_sqrt
 
 HUBER_THRESHOLD = 3.0
 
 
 @dataclass(frozen=True)
-class Gaussian:
-    """``r^2 / 2`` on the observed pixels."""
+class DataTerm(ABC):
+    """A cost of the residual, summed over the observed values."""
 
     mask: Tensor | None
+    shares: Tensor | None = field(default=None, kw_only=True)  # if the items are patches that share one discrepancy
+
+    @abstractmethod
+    def _pointwise_cost(self, r: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def _shrink(self, w: Tensor, strength: Tensor) -> Tensor:
+        """The minimiser of ``strength * _pointwise_cost(r) + (r - w)^2 / 2``."""
 
     def prox(self, w: Tensor, strength: Tensor) -> Tensor:
         """The minimiser of ``strength * cost(r) + |r - w|^2 / 2``; a missing pixel is left free."""
@@ -29,50 +38,59 @@ class Gaussian:
         return self.masked(self._pointwise_cost(r)).sum(1, keepdim=True)
 
     def discrepant_strength(self, w: Tensor, radius: Tensor, previous: Tensor) -> Tensor:
-        """The strength for which the prox of w has norm ``radius``."""
-        return (self.norm(w) / radius - 1).clamp_min(0)
-
-    def _shrink(self, w: Tensor, strength: Tensor) -> Tensor:
-        return w * (1 + strength).reciprocal()
-
-    def _pointwise_cost(self, r: Tensor) -> Tensor:
-        return r.square() / 2
+        """One step from ``previous`` towards the strength for which the prox of w has the norm ``radius``."""
+        energy = self._energy(self._linearised(w, previous)).sum(1, keepdim=True)
+        return (safe_sqrt(pooled(energy, self.shares)) / radius - 1).clamp_min(0)
 
     def masked(self, r: Tensor) -> Tensor:
         return r if self.mask is None else r * self.mask
 
-    def norm(self, r: Tensor) -> Tensor:
-        return safe_sqrt(self.masked(r).square().sum(1, keepdim=True))
-
-
-@dataclass(frozen=True)
-class _NearlyGaussian(Gaussian):
-    def discrepant_strength(self, w: Tensor, radius: Tensor, previous: Tensor) -> Tensor:
-        """One step towards it from ``previous``, exact where the prox is linear."""
-        return super().discrepant_strength((1 + previous) * self._inlying(self._shrink(w, previous)), radius, previous)
+    def _linearised(self, w: Tensor, strength: Tensor) -> Tensor:
+        """The argument at which a Gaussian term's prox gives what this one's gives at w."""
+        return (1 + strength) * self._inlying(self._shrink(w, strength))
 
     def _inlying(self, r: Tensor) -> Tensor:
         return r
 
+    def _energy(self, r: Tensor) -> Tensor:
+        return self.masked(r).square()
+
 
 @dataclass(frozen=True)
-class Weighted(_NearlyGaussian):
+class Gaussian(DataTerm):
+    """``r^2 / 2`` on the observed values."""
+
+    def _pointwise_cost(self, r: Tensor) -> Tensor:
+        return r.square() / 2
+
+    def _shrink(self, w: Tensor, strength: Tensor) -> Tensor:
+        return w * (1 + strength).reciprocal()
+
+    def _linearised(self, w: Tensor, strength: Tensor) -> Tensor:
+        return w
+
+
+@dataclass(frozen=True)
+class Weighted(DataTerm):
     """``mask r^2 / 2``, the mask holding any weights that are not negative."""
 
     mask: Tensor
 
-    def prox(self, w: Tensor, strength: Tensor) -> Tensor:
-        return self._shrink(w, strength)
-
-    def norm(self, r: Tensor) -> Tensor:
-        return safe_sqrt(2 * self.cost(r))
+    def _pointwise_cost(self, r: Tensor) -> Tensor:
+        return r.square() / 2
 
     def _shrink(self, w: Tensor, strength: Tensor) -> Tensor:
         return w / (1 + strength * self.mask)
 
+    def prox(self, w: Tensor, strength: Tensor) -> Tensor:
+        return self._shrink(w, strength)
+
+    def _energy(self, r: Tensor) -> Tensor:
+        return self.mask * r.square()
+
 
 @dataclass(frozen=True)
-class Huber(_NearlyGaussian):
+class Huber(DataTerm):
     """Quadratic up to the threshold and linear beyond, so that an impulse pulls with bounded force."""
 
     threshold: Tensor
@@ -88,7 +106,7 @@ class Huber(_NearlyGaussian):
 
 
 @dataclass(frozen=True)
-class Poisson(_NearlyGaussian):
+class Poisson(DataTerm):
     """The Kullback-Leibler divergence of ``counts + r`` from ``counts``.
 
     Both ``counts`` and the mean ``level`` are measured from black, in units of the noise level at the mean.

@@ -10,8 +10,8 @@ import math
 import torch
 from torch import Tensor
 
-from .. import _tensor_ops as ops
-from .._tensor_ops import same_colour
+from .._common import ops
+from .._common.ops import same_colour
 from .scale import mean_and_contrast
 
 BLOCK = 8
@@ -31,12 +31,6 @@ def _blocks(image: Tensor) -> Tensor:
     return image.unfold(2, min(BLOCK, image.shape[2]), stride).unfold(3, min(BLOCK, image.shape[3]), stride)
 
 
-def _dct_basis(size: int, like: Tensor) -> tuple[Tensor, Tensor]:
-    index = torch.arange(size, dtype=like.dtype, device=like.device)
-    basis = torch.cos(math.pi / size * index[:, None] * (index + 0.5))
-    return basis / basis.norm(dim=1, keepdim=True), index / max(size - 1, 1)
-
-
 def unsaturated(image: Tensor) -> Tensor:
     """Zero at pixels that carry no noise, being clipped or painted, and otherwise one."""
     image = image.detach()
@@ -53,8 +47,11 @@ def unsaturated(image: Tensor) -> Tensor:
 
 def _bands(blocks: Tensor) -> tuple[Tensor, Tensor]:
     """Each block's mean squared coefficient in the choosing band, and in the measuring band."""
-    (rows, row_frequency), (columns, column_frequency) = (_dct_basis(n, blocks) for n in blocks.shape[-2:])
-    frequency = (row_frequency[:, None] + column_frequency).flatten()
+    rows, columns = (ops.cosine_basis(size, blocks) for size in blocks.shape[-2:])
+    down, across = (
+        torch.arange(size, device=blocks.device).to(blocks.dtype) / max(size - 1, 1) for size in blocks.shape[-2:]
+    )
+    frequency = (down[:, None] + across).flatten()
     basis = (rows[:, None, :, None] * columns[None, :, None, :]).flatten(2).flatten(0, 1)
     energy = (blocks.flatten(4) @ basis.T).square()
     high = (frequency > 0.6 * frequency.amax()).to(blocks.dtype)
@@ -80,7 +77,7 @@ def flat_block_level(filled: Tensor, mask: Tensor | None, original: Tensor) -> T
 
 
 def white_level(image: Tensor, mask: Tensor | None) -> Tensor:
-    """The same in the units of any image."""
+    """The level of white noise in each channel of an image, in its own units."""
     mean, contrast = mean_and_contrast(image, mask)
     scaled = (image - mean) / contrast
     return contrast * flat_block_level(scaled if mask is None else ops.shepard_fill(scaled, mask), mask, image)

@@ -4,9 +4,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .. import _tensor_ops as ops
-from .._tensor_ops import pad, shepard_fill
+from .._common import ops
+from .._common.ops import pad, shepard_fill
 from .flat_blocks import white_level
+from .scale import mean_and_contrast
 
 STRIP_PIXELS = 1 << 18
 _SAME = 1e-4
@@ -41,13 +42,15 @@ def _disagreement(image: Tensor, support: Tensor) -> Tensor:
 
 
 def find_impulses(image: Tensor, mask: Tensor | None, sigma: Tensor | None) -> Tensor:
-    """True where a pixel of a (B, C, H, W) image of about unit contrast has nothing to do with the scene."""
-    image = image.detach() if mask is None else shepard_fill(image.detach(), mask)
+    """True where a pixel of a (B, C, H, W) image has nothing to do with the scene."""
+    mean, contrast = (part.mean(1, keepdim=True) for part in mean_and_contrast(image.detach(), mask))
+    image = (image.detach() - mean) / contrast
+    image = image if mask is None else shepard_fill(image, mask)
     usable = torch.ones_like(image) if mask is None else mask.expand_as(image)
     median = _local_median(image, 5)
     deviation = (image - median).abs()
     suspects = deviation > 5 * _local_median(deviation, 5) + _SAME
-    sigma = white_level(image, usable * ~suspects) if sigma is None else sigma.detach()
+    sigma = white_level(image, usable * ~suspects) if sigma is None else sigma.detach() / contrast
     suspects = suspects & (deviation > 4 * sigma)
     stuck = _stuck(image, suspects & (image > median), median) | _stuck(image, suspects & (image < median), median)
 

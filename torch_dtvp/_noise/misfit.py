@@ -6,14 +6,13 @@ the Laplacian's symbol; the scene may also have a flat part, as stars give. Misf
 is repeated on ever smaller discs of frequencies, down to those where the blur is being undone.
 """
 
-import math
 from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .. import _tensor_ops as ops
+from .._common import ops
 
 PATCH, PATCHES_A_SIDE = 512, 3  # a large image is sampled
 RINGS, RINGS_AN_E_FOLD, OUTERMOST = 24, 8, 0.66  # in cycles a pixel
@@ -26,7 +25,6 @@ STARRY = 1.0, 2.0  # skewness of the fine detail
 MOST_EVIDENCE = 1500  # frequencies that count as independent, since no scene follows the model exactly
 LEAST_EVIDENCE = 10, 40
 SHARES = 0.05, 0.13  # a disc begins to count, and counts in full, where misfit makes up so much of it
-STOPPED = 0.02  # |K|^2 under which the blur has removed a frequency
 STOPPED_SHARES = 0.03, 0.15  # of a disc. With less, nothing in it can tell misfit from a scene's own detail
 MILD = 0.15, 0.25  # the same of all frequencies: a milder blur amplifies too little to do harm
 LAST_SHARES = 0.2, 0.3
@@ -46,11 +44,6 @@ def _patches(image: Tensor, side: int) -> Tensor:
     return ops.patches(image, side, PATCHES_A_SIDE).flatten(2, 3)
 
 
-def _taper(length: int, like: Tensor) -> Tensor:
-    index = torch.arange(length, dtype=like.dtype, device=like.device) + 0.5
-    return torch.sin(math.pi / 2 * (4 * torch.minimum(index, length - index) / length).clamp_max(1)).square()
-
-
 def _away_from_holes(mask: Tensor) -> Tensor:
     """Falls smoothly to zero towards missing areas. A lone missing pixel has been filled well enough."""
 
@@ -67,7 +60,7 @@ def tapered_periodogram(image: Tensor, side: int, mask: Tensor | None, periodic:
     """The periodogram of patches, the window's autocorrelation, and how many whole patches the window is worth."""
     patches = _patches(image, side)
     shape = patches.shape[3], patches.shape[4]
-    window = _taper(shape[0], image)[:, None] * _taper(shape[1], image)
+    window = ops.taper(patches, 2)
     window = (torch.ones_like(window) if periodic and shape == image.shape[2:] else window)[None, None, None]
     if mask is not None:
         window = window * _away_from_holes(_patches(mask, side))
@@ -174,7 +167,7 @@ def measure_misfit(image: Tensor, kernel: Tensor, mask: Tensor | None, periodic:
     # Sums over each ring and all those inside it.
     stopped, count = (
         each.sum(3).flip(2).cumsum(2).flip(2)[..., : 2 * DISCS : 2]
-        for each in (bins.sizes * STOPPED / (bins.power + STOPPED), bins.sizes)
+        for each in (bins.sizes * ops.stopband(bins.power, ops.ATTENUATED), bins.sizes)
     )
     confidences = ops.ramp(shares, *SHARES) * ops.ramp(evidence, *LEAST_EVIDENCE)
     stopped = stopped / count.clamp_min(1)

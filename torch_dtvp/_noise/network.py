@@ -5,7 +5,6 @@ and how sure that is, and the cells are then pooled. ``experiments/training/nois
 """
 
 import copy
-import math
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,10 +13,10 @@ import torch.nn.functional as F
 from safetensors.torch import load_file
 from torch import Tensor, nn
 
-from .. import _tensor_ops as ops
-from .._checks import is_transformed
+from .._common import ops
+from .._common.checks import is_transformed
 
-PATH = Path(__file__).parent.parent / "noise.safetensors"
+PATH = Path(__file__).parent / "noise.safetensors"
 FORMAT_VERSION = 1
 CELL, WIDTH = 8, 48
 LAGS = (0, 1), (1, 0), (1, 1), (0, 2), (2, 0), (0, 4), (4, 0)  # drawings repeat values exactly, and noise does not
@@ -37,8 +36,7 @@ class Cells(NamedTuple):
 
 def _cosine_filters(size: int, like: Tensor) -> Tensor:
     """The orthonormal DCT basis without its constant."""
-    index = torch.arange(size, dtype=like.dtype, device=like.device)
-    basis = F.normalize(torch.cos(math.pi / size * index[:, None] * (index + 0.5)), dim=1)
+    basis = ops.cosine_basis(size, like)
     return (basis[:, None, :, None] * basis[None, :, None, :]).flatten(0, 1)[1:, None]
 
 

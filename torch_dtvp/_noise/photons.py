@@ -5,14 +5,13 @@ so read noise only lowers the value that counts as black.
 """
 
 import math
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .. import _tensor_ops as ops
-from .._observation import Observation
-from .._settings import Settings
+from .._common import ops
 
 REACHES = 1, 3, 6  # pixels, from which a deficit of light is made good in turn
 
@@ -26,24 +25,39 @@ def _unexplained_variance(light: Tensor, mask: Tensor, gain: float) -> Tensor:
     return (variance - gain * ops.weighted_mean(level, dark)).clamp_min(0)
 
 
-def estimate_black_level(observation: Observation, settings: Settings) -> Tensor:
-    """(B, 1, 1, 1). Unless the read noise is given, it is measured in frames that go under the offset."""
-    light, mask = observation.image - settings.offset, observation.weights()
-    mask = torch.ones_like(light[:, :1]) if mask is None else mask
-    if settings.read_noise is not None or min(light.shape[2:]) < 2:
-        variance = torch.full_like(light[:, :1, :1, :1], (settings.read_noise or 0) ** 2)
-    else:
+class Photons(NamedTuple):
+    """A camera whose values are ``gain * photons + offset``, plus read noise."""
+
+    gain: float
+    offset: float
+    read_noise: float | None  # None: it is not known
+
+    @property
+    def black_level(self) -> float:
+        """The value at which the variance would be zero."""
+        return self.offset - (self.read_noise or 0) ** 2 / self.gain
+
+    def light(self, values: Tensor, black_level: Tensor | float, least: float = 1e-3) -> Tensor:
+        """How far the values lie above black, taken for ``least`` photons if it is less."""
+        return (values - black_level).clamp_min(least * self.gain)
+
+    def sigma(self, light: Tensor) -> Tensor:
+        """The standard deviation of a value that lies so far above black."""
+        return (self.gain * light).sqrt()
+
+    def estimate_black_level(self, image: Tensor, mask: Tensor | None) -> Tensor:
+        """(B, 1, 1, 1). Unless the read noise is given, it is measured in frames that go under the offset."""
+        if self.read_noise is not None or min(image.shape[2:]) < 2:
+            return torch.full_like(image[:, :1, :1, :1], self.black_level)
+        light, mask = image - self.offset, torch.ones_like(image[:, :1]) if mask is None else mask
         undershoots = (light * mask).amin((1, 2, 3), keepdim=True) < 0
-        variance = undershoots * _unexplained_variance(light, mask, settings.gain)
-    return settings.offset - variance / settings.gain
+        return self.offset - undershoots * _unexplained_variance(light, mask, self.gain) / self.gain
 
 
-def relative_variance(observation: Observation, black_level: Tensor) -> Tensor:
-    """At each pixel, (B, 1, H, W). The floor keeps a chance gap among few photons from counting as exact."""
-    mask, light = observation.weights(), observation.image - black_level
+def relative_variance(light: Tensor, mask: Tensor | None, mean: Tensor) -> Tensor:
+    """The variance at each pixel, over that of the ``mean`` light. The floor keeps a dark pixel from being exact."""
     mask = torch.ones_like(light) if mask is None else mask.expand_as(light)
     nearby, count = (ops.box_sum(ops.box_sum(each.mean(1, keepdim=True), 2), 1) for each in (light * mask, mask))
-    mean = ops.weighted_mean(light, mask).clamp_min(1e-12)
     return (((nearby + mean) / (count + 1)).clamp_min(0) / mean + 0.05) / 1.05
 
 

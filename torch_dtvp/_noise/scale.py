@@ -3,21 +3,16 @@
 import torch
 from torch import Tensor
 
-from .. import _tensor_ops as ops
+from .._common import ops
 
 WIDEST_SPAN = 50.0  # times the contrast
 
 
 def mean_and_contrast(image: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor]:
-    """Of each channel, (B, C, 1, 1). The contrast is never zero."""
-
-    def average(values: Tensor) -> Tensor:
-        if mask is None:
-            return values.mean((2, 3), keepdim=True)
-        return (values * mask).mean((2, 3), keepdim=True) / mask.mean((2, 3), keepdim=True).clamp_min(1e-20)
-
-    mean = average(image)
-    return mean, torch.maximum(ops.safe_sqrt(average((image - mean).square())), 1e-7 * mean.abs() + 1e-12)
+    """The mean and the standard deviation of each channel, as (B, C, 1, 1). The latter is never zero."""
+    mean = ops.weighted_mean(image, mask, 2)
+    variance = ops.weighted_mean((image - mean).square(), mask, 2)
+    return mean, torch.maximum(ops.safe_sqrt(variance), 1e-7 * mean.abs() + 1e-12)
 
 
 def usual_range(image: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -25,10 +20,8 @@ def usual_range(image: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor]:
     if mask is not None:  # missing pixels take the values of observed ones far away, and so pull neither way
         for shift in (2, 3, 5):
             steps = image.shape[2] // shift + 1, image.shape[3] // shift + 1
-            image, mask = (
-                torch.lerp(image.roll(steps, (2, 3)), image, mask),
-                torch.maximum(mask.roll(steps, (2, 3)), mask),
-            )
+            image = torch.lerp(image.roll(steps, (2, 3)), image, mask)
+            mask = torch.maximum(mask.roll(steps, (2, 3)), mask)
     low, high = ops.quantiles(image, 0.05, 0.95)
     return low - 2 * (high - low), high + 2 * (high - low)
 

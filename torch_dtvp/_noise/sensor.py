@@ -6,8 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .. import _tensor_ops as ops
-from .._observation import SensorNoise
+from .._common import ops
 from .flat_blocks import flat_block_level, unsaturated
 from .network import CELL, Cells, log_amplitudes, shipped_network
 from .scale import robust_mean_and_contrast
@@ -20,10 +19,31 @@ SMALLEST_SIDE = 3 * CELL  # under it, there are too few cells, and the noise is 
 SAMPLE_SIDE, SAMPLES_A_SIDE = 64, 14  # a large image is read in evenly spread patches
 
 
-def root_mean_square(levels: Tensor) -> Tensor:
-    """Over the channels, with no overflow."""
-    top = levels.detach().amax(1, keepdim=True) + torch.finfo(levels.dtype).tiny
-    return top * ops.safe_sqrt((levels / top).square().mean(1, keepdim=True))
+class SensorNoise(NamedTuple):
+    """The noise of a picture, as the picture alone shows it. Tensors are (B, C, 1, 1), but for ``local``."""
+
+    scales: Tensor  # by which the image's own channels were divided
+    opponent: bool  # and whether they were then rotated
+    levels: Tensor  # of white noise that does as much harm, in those channels
+    white: Tensor  # of the finest scale
+    local: Tensor | None  # (B, 1, H, W): the variance here, relative to its mean
+
+    def in_own_channels(self) -> "SensorNoise":
+        if not self.opponent:
+            return self
+
+        # The weights are the squares of the rotation's entries.
+        def turned(levels: Tensor) -> Tensor:
+            grey, warm, magenta = levels.square().unbind(1)
+            outer = grey / 3 + warm / 2 + magenta / 6
+            return torch.stack([outer, grey / 3 + 2 * magenta / 3, outer], 1).sqrt()
+
+        return self._replace(opponent=False, levels=turned(self.levels), white=turned(self.white))
+
+    def white_map(self) -> Tensor:
+        """The finest scale's level at each pixel of each channel, in the image's units."""
+        white = self.in_own_channels().white * self.scales
+        return white if self.local is None else white * self.local.sqrt()
 
 
 def _colour_scales(image: Tensor, contrast: Tensor) -> Tensor:
@@ -32,7 +52,7 @@ def _colour_scales(image: Tensor, contrast: Tensor) -> Tensor:
     roughness = corners.sum((2, 3), keepdim=True) / image[0, 0].numel() + 1e-3 * contrast
     middle = roughness.sort(1).values[:, 1:2]
     ratio = roughness / torch.minimum(torch.maximum(roughness, middle / UNLIKE), middle * UNLIKE)
-    return ratio * root_mean_square(contrast / ratio)
+    return ratio * ops.root_mean_square(contrast / ratio)
 
 
 def _in_cells(image: Tensor) -> Tensor:

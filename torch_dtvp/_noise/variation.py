@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .. import _tensor_ops as ops
+from .._common import ops
 
 KNOTS = 9  # of the curve against brightness
 SMOOTHNESS = 10  # the variation with place is smooth over about this fraction of the longer side

@@ -1,28 +1,37 @@
-"""Estimating the kernel, for callers."""
+"""Pictures whose blur is not known: find it, undo it where it applies, and give up if that rings."""
 
 import warnings
 
 import torch
 from torch import Tensor
 
-from .. import _checks as checks
-from .._arguments import check_observation
-from .._blind.search import Estimate, search
+from .._blind.search import ALREADY_SHARP, Estimate, search
+from .._blind.sharp import sharp_areas
 from .._blind.support import resized
-from .._checks import ArrayLike
-from .._defects.find import find_defects
-from .._execution import full_precision
-from .._kernels.shapes import SHAPES
-from .._observation import Observation
+from .._common import checks
+from .._common.checks import ArrayLike
+from .._common.execution import full_precision
+from .._noise.flat_blocks import white_level
+from .._problem.call import Call, check_call
+from .._problem.findings import Cause, Diagnostic
+from .._problem.observation import Observation
+from .._problem.picture.diagnostics import undershot_share
+from .._problem.picture.model import PictureBlur
+from .._problem.settings import Settings
+from ..kernels._shapes import SHAPES
+from .cells import Deblur, with_a_grid, with_one_kernel
+from .item import Item
+from .progress import Meter
 
+RUINED, DOUBTFUL = 0.02, 0.003  # shares of the pixels under black, at which a confirmed or other kernel is given up
+MOSTLY = 0.5
 AUTOMATIC = {"auto": "free"} | {f"{name}:auto": name for name in SHAPES}  # kernel arguments, and their shapes
 
 
 def find_kernel(item: Observation, shape: str, size: int | None = None, may_vary: bool = False) -> Estimate:
-    """Painted borders and captions are sharp whatever the blur, so they are left out."""
-    with full_precision(item.image.device):
-        paint = find_defects(item)
-        return search(item if paint is None else paint.remove_from(item), shape, size, may_vary)
+    """The kernel of a single item. Painted borders and captions are sharp whatever the blur, so they are left out."""
+    with full_precision(item.y.device):
+        return search(item.without(item.model.find_defects(item, Settings())), shape, size, may_vary)
 
 
 def estimate_kernel(
@@ -50,17 +59,39 @@ def estimate_kernel(
     checks.check_choice("shape", shape, ("free", *SHAPES))
     if size is not None:
         checks.check_count("size", size, 3)
-    image, mask = checks.unmasked(checks.channels_first("image", image, channel_axis), None)
-    observation = check_observation(image, None, None, None, mask, guess_layout=channel_axis is None, values=True)
-    if size is not None and size > min(image.shape[-2:]):
-        raise ValueError(f"size={size} exceeds the image's {tuple(image.shape[-2:])}: pass a smaller one, or None")
+    call = Call(checks.channels_first("image", image, channel_axis))
+    observation, _, given, _ = check_call(call, Settings(channels="auto" if channel_axis is None else "joint"), True)
+    if size is not None and size > min(given[-2:]):
+        raise ValueError(f"size={size} exceeds the image's {given[-2:]}: pass a smaller one, or None")
     kernels = []
-    for index in range(len(observation.image)):
-        kernel, _, declined, _ = find_kernel(observation.items(index, 1), shape, size)
-        kernels.append(kernel.to(observation.image.dtype))
+    for index in range(len(observation.y)):
+        kernel, _, declined, _ = find_kernel(observation.items(index), shape, size)
+        kernels.append(kernel.to(observation.y.dtype))
         if declined is not None:
-            which = f"item {index}" if image.dim() == 4 else "the image"
+            which = f"item {index}" if len(given) == 4 else "the image"
             warnings.warn(f"no kernel was found for {which}: {declined}.", stacklevel=2)
     side = max(len(kernel) for kernel in kernels)
     stack = torch.stack([resized(kernel, side) for kernel in kernels])
-    return stack[:, None] if image.dim() == 4 else stack[0]
+    return stack[:, None] if len(given) == 4 else stack[0]
+
+
+def restore_blindly(shape: str, deblur: Deblur, picture: Observation, meter: Meter) -> Item:
+    estimate = find_kernel(picture, shape, may_vary=True)
+    if estimate.declined is None:
+        kernel = estimate.kernel.to(picture.y)
+        sharp = sharp_areas(picture, kernel)
+        if sharp is not None and sharp.mean() > MOSTLY:
+            return _declined(picture, Estimate.none(ALREADY_SHARP, kernel))
+        restore = with_a_grid if kernel.dim() == 4 else with_one_kernel
+        item = restore(kernel, sharp, deblur, picture._replace(model=PictureBlur(is_estimated=True)), meter)
+        too_large = any(found.cause is Cause.SHARPER_THAN_KERNEL for found in item.diagnostics)
+        if not too_large and undershot_share(picture.y, item.image) < (RUINED if estimate.confirmed else DOUBTFUL):
+            return item._replace(estimate=estimate)
+        estimate = Estimate.none("the best kernel that was found makes it ring", kernel)
+    return _declined(picture, estimate)
+
+
+def _declined(picture: Observation, estimate: Estimate) -> Item:
+    sigma = float(white_level(picture.y.detach(), picture.weights()).mean())
+    declined = Diagnostic(Cause.NO_KERNEL, f"the image was left as it is: {estimate.declined}.")
+    return Item(picture.y[0].clone(), sigma, None, [declined], estimate)

@@ -1,16 +1,16 @@
 """Blur that changes over a picture, undone cell by cell, each with the kernel at its middle."""
 
-import itertools
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._observation import Observation
+from .._common.tiles import Tile, spans, tiles
+from .._problem.observation import Observation
 from .item import Item
-from .overlap import sources, spans, window
 from .progress import Meter
 
 MANY = 0.4  # of the cells must share a warning, since each one alone is a small sample
@@ -20,20 +20,22 @@ LARGEST_WHOLE = 300_000  # pixels. Above it, cells take a tenth of the time that
 Deblur = Callable[[Observation, Meter], list[Item]]
 
 
-def with_one_kernel(deblur: Deblur, picture: Observation, kernel: Tensor, sharp: Tensor | None, meter: Meter) -> Item:
-    picture = picture._replace(kernel=kernel[None, None], inpainting=False)
+def with_one_kernel(kernel: Tensor, sharp: Tensor | None, deblur: Deblur, picture: Observation, meter: Meter) -> Item:
+    """Restore a picture with an (h, w) kernel. What is ``sharp``, from zero to one, stays as it is."""
+    picture = picture._replace(model=replace(picture.model, kernel=kernel[None, None]), inpainting=False)
     usable = picture if sharp is None else picture.only(sharp[None, None] < 1)
     if usable.mask is not None and usable.mask.float().mean((2, 3)).min() < 0.05:
-        return Item(picture.image[0], 0.0, None, [])
+        return Item(picture.y[0], 0.0, None, [])
     (item,) = deblur(usable, meter)
-    return item if sharp is None else item._replace(image=torch.lerp(item.image, picture.image[0], sharp))
+    return item if sharp is None else item._replace(image=torch.lerp(item.image, picture.y[0], sharp))
 
 
-def with_a_grid(deblur: Deblur, picture: Observation, kernels: Tensor, sharp: Tensor | None, meter: Meter) -> Item:
-    """The grid of a ``SpaceVaryingBlur``. What is ``sharp``, from zero to one, stays as it is."""
+def with_a_grid(kernels: Tensor, sharp: Tensor | None, deblur: Deblur, picture: Observation, meter: Meter) -> Item:
+    """Restore a picture with the kernels of a ``SpaceVaryingBlur``. What is ``sharp`` stays as it is."""
+    kernels, shape = kernels.to(picture.y), picture.y.shape[2:]
     counts = [
         max(count, -(-length // LARGEST_CELL) + 1) if count > 1 else 1
-        for count, length in zip(kernels.shape[:2], picture.image.shape[2:], strict=True)
+        for count, length in zip(kernels.shape[:2], shape, strict=True)
     ]
     kernels = F.interpolate(
         (kernels / kernels.sum((2, 3), keepdim=True)).permute(2, 3, 0, 1), counts, mode="bilinear", align_corners=True
@@ -43,17 +45,12 @@ def with_a_grid(deblur: Deblur, picture: Observation, kernels: Tensor, sharp: Te
         borders = ((np.arange(count + 1) - 0.5) * length / max(count - 1, 0.5)).round().clip(0, length)
         return np.diff(borders).astype(int).tolist()
 
-    axes = (
-        spans(lengths(*pair), max(kernels.shape[2:]) + 4)
-        for pair in zip(picture.image.shape[2:], kernels.shape, strict=False)
-    )
-    cells, image, items = list(itertools.product(*axes)), torch.zeros_like(picture.image[0]), []
+    cells = tiles([spans(lengths(*pair), max(kernels.shape[2:]) + 4) for pair in zip(shape, counts, strict=True)])
+    image, items = torch.zeros_like(picture.y[0]), []
     for index, (cell, kernel) in enumerate(zip(cells, kernels.flatten(0, 1), strict=True)):
-        part = picture.part(*(torch.arange(span.source.start, span.source.stop, device=image.device) for span in cell))
-        own = None if sharp is None else sharp[sources(cell)]
-        item = with_one_kernel(deblur, part, kernel, own, meter.part(index, len(cells)))
-        image[sources(cell)] += item.image * torch.from_numpy(window(cell)).to(image)
-        items.append(item)
+        own = None if sharp is None else cell.cut(sharp)
+        items.append(with_one_kernel(kernel, own, deblur, picture.part(cell.cut), meter.part(index, len(cells))))
+        cell.blend_into(image, Tile.whole(shape), items[-1].image)
     said = [found for item in items for found in item.diagnostics]
     common = {
         found.cause: found for found in said if sum(each.cause is found.cause for each in said) > MANY * len(items)

@@ -1,96 +1,158 @@
-"""Restore a Dask array, chunk by chunk, under statistics that are taken once from a sample of it."""
+"""Restore a Dask array. Its chunks are the tiles of ``tiling.py``, and Dask only schedules them."""
 
-import functools
 import itertools
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
+from torch.utils._pytree import tree_leaves, tree_map_only
 
-from .. import _checks as checks
-from .._admm.statistics import GlobalStatistics
-from .._arguments import Call, check_call
-from .._execution import compiling
-from .._noise.measure import without_impulses
-from .._observation import Observation
-from .._settings import Settings
-from .._volume_arguments import check_psf
-from . import tiling, volumes
+from .._admm.statistics import Statistics
+from .._common import checks
+from .._common.execution import compiling
+from .._common.tiles import Span, Tile, spans, tiles
+from .._defects.find import Defects
+from .._layer.solver import Solver
+from .._problem.call import Call, check_call
+from .._problem.observation import Observation
+from .._problem.settings import Settings
 from .choice import choose_solver
-from .overlap import Span, sources, spans, window
 from .pipeline import Pipeline
+from .progress import Meter
+from .tiling import Patch, as_sample, patch_spans, solve_tile, stratified, survey, tile_spans
+
+FAN_IN = 16  # patches, or samples of them, that one task joins
+Frame = tuple[int, int, int]  # an item, and the first and the number of its channels that are restored together
 
 
-def _observation(values: np.ndarray, call: Call, settings: Settings) -> Observation:
-    """The kernel has been checked against the whole, and may be larger than a part."""
-    data = check_call(call._replace(image=values, kernel=None), settings, always_values=True).data
-    assert isinstance(data, Observation)
-    return data._replace(kernel=call.kernel, inpainting=data.inpainting and call.kernel is None)
+@dataclass(frozen=True)
+class _Job:
+    """The tasks of one call."""
+
+    pipeline: Pipeline
+    template: Observation  # with all but the values and the mask
+    settings: Settings
+
+    def _observe(self, frame: Frame, tile: Tile, y: np.ndarray, mask: np.ndarray | None) -> Observation:
+        part = self.template.items(frame[0]).channels(*frame[1:]).part(tile.cut)
+        values, shown = checks.as_tensor("image", y, part.y), None if mask is None else torch.tensor(mask)
+        values = values if shown is None else torch.where(shown, values, 0)
+        checks.check_finite(values)
+        return part._replace(y=values, mask=shown)
+
+    def _usable(self, solver: Solver, part: Observation) -> tuple[Observation, Defects | None]:
+        is_seen = part.mask is None or bool(part.mask.any())
+        defects = part.model.find_defects(part, self.settings) if self.pipeline.find_defects and is_seen else None
+        return solver.without_impulses(part.without(defects)), defects
+
+    @torch.no_grad()
+    def whole(self, frame: Frame, tile: Tile, *data: Any) -> np.ndarray:
+        """A frame that is one chunk takes the route of any other image."""
+        return self.pipeline.run(self._observe(frame, tile, *data), self.settings, Meter())[0].numpy()
+
+    def patch(self, frame: Frame, tile: Tile, *data: Any) -> list[Patch]:
+        return [Patch.of(self._observe(frame, tile, *data))]
+
+    @torch.no_grad()
+    def survey(self, patches: list[Patch]) -> tuple[Solver, Statistics]:
+        if not patches:
+            raise ValueError("mask is empty for an image or a channel: it must be True where a value was observed")
+        with compiling(self.settings.compile):
+            solver = choose_solver(as_sample(patches)[0], self.settings, self.pipeline.automatic)
+            usable = [patch._replace(observation=self._usable(solver, patch.observation)[0]) for patch in patches]
+            return solver, survey(solver, *as_sample(usable))
+
+    @torch.no_grad()
+    def solve(self, surveyed: tuple[Solver, Statistics], frame: Frame, tile: Tile, *data: Any) -> Tensor:
+        (solver, statistics), part = surveyed, self._observe(frame, tile, *data)
+        with compiling(self.settings.compile):
+            usable, defects = self._usable(solver, part)
+            image = solve_tile(solver, usable, tile, statistics).image
+        return image if defects is None else part.bounds.project(defects.put_back(image, part.y))
 
 
-@torch.no_grad()
-def _survey(samples: Sequence[np.ndarray], mask: Any, call: Call, pipeline: Pipeline) -> tuple[Any, ...]:
-    """The solver, the global statistics and the noise."""
-    parts = [_observation(sample, call, pipeline.settings) for sample in samples]
-    # The network follows photon noise by a map of the whole picture, which chunks do not have.
-    is_counts = pipeline.automatic and pipeline.settings.noise == "poisson"
-    solver = choose_solver(
-        parts[0], replace(pipeline.settings, method="ml") if is_counts else pipeline.settings, pipeline.automatic
-    )
-    with compiling(solver.settings.compile):
-        if solver.settings.dims == 3:
-            return solver, volumes.global_statistics(solver, parts), None
-        sample, noise = solver.measure(parts[0] if mask.all() else parts[0].only(mask))
-        statistics, noise = GlobalStatistics(), noise._replace(local=None)
-        solver.run(sample, statistics, noise)
-    return solver, statistics, noise
+def _merged(count: int, *samples: list[Patch]) -> list[Patch]:
+    return stratified(list(itertools.chain(*samples)), count)
 
 
-@torch.no_grad()
-def _solve(values: np.ndarray, tile: Sequence[Span], call: Call, survey: tuple[Any, ...]) -> np.ndarray:
-    solver, statistics, noise = survey
-    with compiling(solver.settings.compile):
-        piece = solver.run(
-            without_impulses(_observation(values, call, solver.settings), solver.settings), statistics, noise
-        )
-    return piece.image().numpy().reshape(values.shape) * window(tile)
+def _blended(chunk: Tile, near: Sequence[Tile], *pieces: Tensor) -> np.ndarray:
+    result = pieces[0].new_zeros(*pieces[0].shape[:2], *(span.stop - span.start for span in chunk.spans))
+    for tile, piece in zip(near, pieces, strict=True):
+        tile.blend_into(result, chunk, piece)
+    return result.numpy()
 
 
-def _cut(piece: np.ndarray, tile: Sequence[Span], chunk: Sequence[slice]) -> np.ndarray:
-    """As much of a solved tile as lies in the chunk, with zeros around it."""
-    inner = (
-        slice(max(own.start - span.source.start, 0), own.stop - span.source.start)
-        for span, own in zip(tile, chunk, strict=True)
-    )
-    around = [
-        (max(span.source.start - own.start, 0), max(own.stop - span.source.stop, 0))
-        for span, own in zip(tile, chunk, strict=True)
-    ]
-    return np.pad(
-        piece[(slice(None),) * (piece.ndim - len(chunk)) + tuple(inner)], [(0, 0)] * (piece.ndim - len(chunk)) + around
-    )
-
-
-def _blend(chunk: Sequence[slice], tiles: Sequence[Sequence[Span]], *pieces: np.ndarray) -> np.ndarray:
-    return functools.reduce(np.add, (_cut(piece, tile, chunk) for piece, tile in zip(pieces, tiles, strict=True)))
-
-
-def restore_lazily(pipeline: Pipeline, call: Call) -> Any:
-    """Nothing is computed here. The chunks keep their sizes, but for leading axes, which become one chunk."""
-    import dask
+def _in_tiles(array: Any, axes: Sequence[Sequence[Span]]) -> Any:
+    """An array whose chunks are those tiles, each with its halo."""
     import dask.array
 
-    image: Any = call.image
-    settings, dims = pipeline.settings, pipeline.settings.dims
+    for axis, along in enumerate(axes, 2):
+        parts = (array[(*[slice(None)] * axis, span.selection)] for span in along)
+        array = dask.array.concatenate([part.rechunk({axis: -1}, method="tasks") for part in parts], axis)
+    return array
+
+
+def _graph(name: str, job: _Job, y: Any, mask: Any) -> tuple[dict[Any, Any], list[Any]]:
+    """The tasks that give each chunk of the result, and the arrays that they read."""
+    from dask.task_spec import DataNode, Task, TaskRef
+
+    graph: dict[Any, Any] = {f"job-{name}": DataNode(f"job-{name}", job)}
+    own, tiling = TaskRef(f"job-{name}"), job.template.model.tiling(job.template.channels(0, y.chunks[1][0]))
+    assert tiling is not None
+    is_whole = max(y.numblocks[2:]) == 1
+    chunks = [spans(sizes, 0) for sizes in y.chunks[2:]]
+    axes = chunks if is_whole else tile_spans(tiling, y.chunks[2:], job.settings.periodic)
+    cells = patch_spans(tiling, y.shape[2:])
+    tiled, sampled = ([None if each is None else _in_tiles(each, cuts) for each in (y, mask)] for cuts in (axes, cells))
+
+    def add(key: Any, function: Any, *arguments: Any) -> TaskRef:
+        graph[key] = Task(key, function, *arguments)
+        return TaskRef(key)
+
+    def each_block(kind: str, function: Any, arrays: list[Any], cuts: list[list[Span]]) -> dict[tuple[int, ...], Any]:
+        found = {}
+        for index, tile in zip(np.ndindex(arrays[0].numblocks[2:]), tiles(cuts), strict=True):
+            # A mask that the channels share has one block for them all.
+            data = (
+                each is not None and TaskRef((each.name, item, group % each.numblocks[1], *index)) for each in arrays
+            )
+            found[index] = add((kind, item, group, *index), *function, frame, tile, *(ref or None for ref in data))
+        return found
+
+    for item, (group, channels) in itertools.product(range(y.shape[0]), enumerate(spans(y.chunks[1], 0))):
+        frame = item, channels.start, channels.stop - channels.start
+        if is_whole:
+            each_block(name, (_Job.whole, own), tiled, axes)
+            continue
+        queue = list(each_block(f"patch-{name}", (_Job.patch, own), sampled, cells).values())
+        for step in itertools.count():
+            queue = [
+                *queue[FAN_IN:],
+                add((f"sample-{name}", item, group, step), _merged, tiling.patches, *queue[:FAN_IN]),
+            ]
+            if len(queue) == 1:
+                break
+        surveyed = add((f"survey-{name}", item, group), _Job.survey, own, queue[0])
+        solved = each_block(f"tile-{name}", (_Job.solve, own, surveyed), tiled, axes)
+        for index, chunk in zip(solved, tiles(chunks), strict=True):
+            pairs = zip(axes, chunk.spans, strict=True)
+            near = [{at: span for at, span in enumerate(along) if span.overlap(part)} for along, part in pairs]
+            pieces = (solved[each] for each in itertools.product(*near))
+            add((name, item, group, *index), _blended, chunk, tiles([list(each.values()) for each in near]), *pieces)
+    return graph, [each for each in (*tiled, *sampled) if each is not None]
+
+
+def _refuse_what_needs_all_values(pipeline: Pipeline, call: Call, image: Any) -> None:
+    if np.isnan(image.shape).any():
+        raise ValueError(f"image has chunks of unknown size, {image.shape}: call image.compute_chunk_sizes() first")
     refused = {
-        "mask=": call.mask is not None,
-        "maps=": call.maps is not None,
         "operator=": call.operator is not None,
         "an estimated kernel": isinstance(call.kernel, str),
-        "a map of sigma": np.ndim(call.sigma) > 1,  # type: ignore[arg-type]
-        "boundary='periodic'": settings.periodic,
+        "a map of sigma": len(getattr(call.sigma, "shape", ())) > 1,
+        "a complex image": image.dtype.kind == "c",
         "linear_light=True": pipeline.linear_light,
         "tile=": pipeline.tile is not None,
     }
@@ -98,50 +160,38 @@ def restore_lazily(pipeline: Pipeline, call: Call) -> Any:
         raise ValueError(
             f"{name} does not serve a Dask array, whose chunks are the tiles: leave it out, or pass image.compute()"
         )
-    dtype = np.float64 if image.dtype == np.float64 else np.float32
-    like = torch.empty(image.shape, dtype=torch.float64 if dtype is np.float64 else torch.float32, device="meta")
-    check_call(call._replace(image=like, kernel=None), settings, always_values=False)
-    batch = like[(None,) * (dims + 2 - like.dim())]
-    batch, shape = torch.zeros((), dtype=like.dtype).expand(batch.shape), image.shape[-dims:]
-    kernel = None
-    if call.kernel is not None:
-        kernel = (
-            checks.check_kernel(call.kernel, batch, True) if dims == 2 else check_psf(call.kernel, batch, False, True)
-        ).detach()
-    whole, call = (
-        Observation(batch, kernel, None, None, None),
-        call._replace(image=(), kernel=kernel, **pipeline.per_item),
-    )
-    if dims == 2:
-        rows, columns, mask = tiling.mosaic(whole)
-        samples, halos = [image[..., rows.numpy(), :][..., columns.numpy()]], [tiling.halo(whole)] * 2
-    else:
-        samples, mask, halos = (
-            [image[where] for where in volumes.patches(shape)],
-            None,
-            [volumes.halo(size) for size in volumes.psf_size(whole)],
-        )
 
-    fixed = dask.delayed(call, traverse=False)
-    survey, axes = dask.delayed(_survey)(samples, mask, fixed, pipeline), list(map(spans, image.chunks[-dims:], halos))
-    blocks = np.empty((1,) * (image.ndim - dims) + tuple(map(len, axes)), object)
-    tiles = {
-        index: [axis[at] for axis, at in zip(axes, index, strict=True)] for index in np.ndindex(blocks.shape[-dims:])
-    }
-    solved = {
-        index: dask.delayed(_solve)(image[sources(tile)].astype(dtype), tile, fixed, survey)
-        for index, tile in tiles.items()
-    }
-    edges = [np.cumsum([0, *lengths]).tolist() for lengths in image.chunks[-dims:]]
-    for index in tiles:
-        chunk = [slice(*edge[at : at + 2]) for edge, at in zip(edges, index, strict=True)]
-        reaching = (
-            [at for at, span in enumerate(axis) if span.source.start < own.stop and span.source.stop > own.start]
-            for axis, own in zip(axes, chunk, strict=True)
-        )
-        near = list(itertools.product(*reaching))
-        block = dask.delayed(_blend)(chunk, [tiles[each] for each in near], *(solved[each] for each in near))
-        blocks[(0,) * (image.ndim - dims) + index] = dask.array.from_delayed(
-            block, (*image.shape[:-dims], *(own.stop - own.start for own in chunk)), dtype
-        )
-    return dask.array.block(blocks.tolist())
+
+def restore_lazily(pipeline: Pipeline, call: Call) -> Any:
+    """A Dask array with the chunks of the image. Nothing is computed here."""
+    import dask.array
+    from dask.base import tokenize
+    from dask.highlevelgraph import HighLevelGraph
+
+    image: Any = call.image
+    _refuse_what_needs_all_values(pipeline, call, image)
+    dtype, dims = np.dtype("f8" if image.dtype == np.float64 else "f4"), pipeline.settings.dims
+    blank = torch.from_numpy(np.zeros((), dtype)).expand(image.shape)
+    checked = check_call(call._replace(image=blank, mask=None, **pipeline.per_item), pipeline.settings, False, False)
+    template, settings = tree_map_only(Tensor, Tensor.detach, checked.observation), checked.settings
+
+    y, mask = image[(None,) * (dims + 2 - image.ndim)], None
+    if call.mask is not None:
+        mask = dask.array.asarray(call.mask.numpy(force=True) if isinstance(call.mask, Tensor) else call.mask) != 0
+        mask = mask.reshape(checks.mask_shape(mask.shape, y.shape, dims))
+    if isinstance(image._meta, np.ma.MaskedArray):
+        y, mask = dask.array.ma.getdata(y), ~dask.array.ma.getmaskarray(y) & (True if mask is None else mask)
+    # Channels in different chunks are restored apart, unless they are colours or are asked to share their maps.
+    is_coupled = template.model.layout(template, settings).colour or settings.channels == "joint"
+    most = y.shape[1] if is_coupled else template.model.group(template, settings, True)[1]
+    y = y.rechunk({0: 1, 1: most if is_coupled or most == 1 else y.chunks[1]}, method="tasks")
+    if mask is not None:
+        mask = dask.array.broadcast_to(mask, (len(y), mask.shape[1], *y.shape[2:]))
+        mask = mask.rechunk({0: 1, 1: y.chunks[1] if mask.shape[1] > 1 else 1}, method="tasks")
+    template = template._replace(inpainting=mask is not None and call.kernel is None)
+
+    known = [each.numpy() if isinstance(each, Tensor) else each for each in tree_leaves(template._replace(y=None))]  # type: ignore[arg-type]
+    name = "restore-" + tokenize(y, mask, known, settings, pipeline.automatic, pipeline.find_defects)
+    graph, inputs = _graph(name, _Job(pipeline, template, settings), y, mask)
+    restored = dask.array.Array(HighLevelGraph.from_collections(name, graph, inputs), name, y.chunks, dtype)
+    return restored[(0,) * (y.ndim - image.ndim)].rechunk(image.chunks, method="tasks")

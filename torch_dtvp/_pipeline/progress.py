@@ -39,10 +39,8 @@ def metered(progress: bool | Callable[[float], object]) -> Iterator[Meter]:
     def show(done: float) -> None:
         # A short job makes no bar, since tqdm would draw even a delayed one around other output.
         if not bars and time.time() > start + (PATIENCE if on_terminal else LOG_INTERVAL):
-            layout, interval = (
-                "{percentage:3.0f}% |{bar}| {elapsed}, {remaining} left",
-                0.1 if on_terminal else LOG_INTERVAL,
-            )
+            layout = "{percentage:3.0f}% |{bar}| {elapsed}, {remaining} left"
+            interval = 0.1 if on_terminal else LOG_INTERVAL
             bars.append(
                 tqdm(total=1, bar_format=layout, leave=False, smoothing=0, miniters=0, mininterval=interval, delay=1e-9)
             )

@@ -5,10 +5,10 @@ from typing import Any
 
 from torch import Tensor
 
-from .. import _checks as checks
-from .._arguments import Call
-from .._checks import ArrayLike, Level
+from .._common import checks
+from .._common.checks import ArrayLike, Level
 from .._maps.maps import Maps
+from .._problem.call import Call
 from ..operators import Operator
 from .lazy import restore_lazily
 from .pipeline import Pipeline

@@ -1,129 +1,155 @@
 """Restore a large image tile by tile, as one restoration.
 
-Whatever is not local (the noise level, the pilot's weight, each round's mu) is measured once, on a mosaic
-of patches from all over the image. Every tile then solves with those values and a halo that is thrown away.
+Whatever is not local (the noise, the pilot's weights, each layer's mu) is decided once, from a sample of patches. It
+is stratified by the detail that they hold, so that a small specimen counts as it does in the whole. Every tile is then
+solved with those values, and neighbours are blended.
 """
 
-import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map, tree_map_only
 
-from .._admm.statistics import GlobalStatistics
-from .._noise.estimate import Noise
-from .._observation import Observation
-from .._solver import Solver
-from .indicators import Indicators, measure_indicators
+from .._admm.statistics import Statistics
+from .._common import ops
+from .._common.tiles import Span, Tile, even_sizes, spans, tiles
+from .._layer.solver import Solution, Solver
+from .._noise.whitening import Noise
+from .._problem.findings import Outcome
+from .._problem.observation import Observation
+from .._problem.plan import Tiling
 from .progress import Meter
 
-LARGEST_UNTILED = 1_500_000  # pixels
-TILE_VALUES = 1_440_000  # the default tile holds at most so many, over all channels
-HALO = 14  # beyond the kernel's size
-ALIGNMENT = 24  # tiles keep the phase of the estimator's stride and of the network's pooling
-PREPARATION = 6  # takes about as long as so many tiles
-PATCH, PATCHES_A_SIDE = 128, 8
+PREPARATION = 3  # takes about as long as so many tiles
 
 
-class _Span(NamedTuple):
-    """A tile along one axis."""
-
-    source: Tensor  # indices into the image, halo included
-    kept: slice  # within the tile
-    target: slice  # within the image
+def outcome_of(observation: Observation, solution: Solution) -> Outcome:
+    indicators = observation.model.indicators(solution.problem, solution.state)
+    return Outcome(solution.image(), solution.problem.noise, indicators, solution.converged)
 
 
-def _kernel_size(observation: Observation) -> int:
-    return 1 if observation.kernel is None else max(observation.kernel.shape[-2:])
+class Patch(NamedTuple):
+    observation: Observation
+    noise: Noise | None  # if it was measured on the whole image
+    share: float  # of the image for which it stands, up to a factor
+    variance: float
+
+    @staticmethod
+    def of(observation: Observation, noise: Noise | None = None) -> "Patch":
+        y, mask = observation.y.detach(), observation.weights()
+        variance = ops.weighted_mean((y - ops.weighted_mean(y, mask, 2)).square(), mask).mean()
+        return Patch(observation, noise, float(mask is None or bool(mask.any())), float(variance))
 
 
-def halo(observation: Observation) -> int:
-    return HALO + _kernel_size(observation)
+def tile_counts(observation: Observation, tile: int | None) -> Sequence[int]:
+    """The number of tiles along each axis, for the caller's largest side or the forward model's own."""
+    tiling = observation.model.tiling(observation)
+    if tiling is None:
+        return [1]
+    return tiling.counts if tile is None else [-(-length // tile) for length in observation.y.shape[2:]]
 
 
-def _spans(length: int, tile: int, halo: int, periodic: bool, device: torch.device) -> Iterator[_Span]:
-    count = -(-length // tile)
-    for index in range(count):
-        start, stop = length * index // count, length * (index + 1) // count
-        first, last = (start - halo) // ALIGNMENT * ALIGNMENT, stop + halo
-        if not periodic:
-            first, last = max(first, 0), min(last, length)
-        yield _Span(
-            torch.arange(first, last, device=device) % length,
-            slice(start - first, stop - first),
-            slice(start, stop),
+def tile_spans(tiling: Tiling, sizes: Sequence[Sequence[int]], periodic: bool) -> list[list[Span]]:
+    """For each axis, the spans of tiles of those sizes."""
+    return [spans(own, halo, tiling.alignment, periodic) for own, halo in zip(sizes, tiling.halos, strict=True)]
+
+
+def patch_spans(tiling: Tiling, shape: Sequence[int]) -> list[list[Span]]:
+    """For each axis, the spans of equal patches that cover the image. One that is not much larger stays whole."""
+    overlap, axes = tiling.patch_overlap, []
+    for length, largest in zip(shape, tiling.patch, strict=True):
+        count = max(1, math.ceil((length - overlap) / (largest - overlap)))
+        side = math.ceil((length + (count - 1) * overlap) / count)
+        axes.append(
+            [Span(start, start + side, length) for start in np.linspace(0, length - side, count, dtype=int).tolist()]
         )
+    is_small = math.prod(map(len, axes)) <= 1.5 * tiling.patches
+    return [[span] for span in Tile.whole(shape).spans] if is_small else axes
 
 
-def mosaic(observation: Observation) -> tuple[Tensor, Tensor, Tensor]:
-    """The rows and columns of evenly spread patches, and a mask that keeps them as far apart as the blur is wide."""
-    gap, device = _kernel_size(observation) + 3, observation.image.device
-    patch = max(PATCH, 4 * gap)
-    count = max(2, round(PATCH * PATCHES_A_SIDE / observation.image.shape[1] ** 0.3) // patch)
-
-    def sample(length: int) -> tuple[Tensor, Tensor]:
-        if length <= count * (patch + gap):
-            return torch.arange(length, device=device), torch.ones(length, dtype=torch.bool, device=device)
-        starts = (2 * torch.arange(count, device=device) + 1) * length // (2 * count) - patch // 2
-        offsets = torch.arange(patch + gap, device=device)
-        return (starts[:, None] + offsets).flatten()[:-gap], (offsets < patch).repeat(count)[:-gap]
-
-    (rows, patch_rows), (columns, patch_columns) = (sample(length) for length in observation.image.shape[-2:])
-    return rows, columns, (patch_rows[:, None] & patch_columns)[None, None]
+def stratified(patches: Sequence[Patch], count: int) -> list[Patch]:
+    """At most ``count`` of the patches, which stand for all. Half are spread by area, and half by variance."""
+    patches = sorted((patch for patch in patches if patch.share), key=lambda patch: patch.variance)
+    if len(patches) <= count:
+        return patches
+    shares, variances = np.array([patch[2:] for patch in patches]).T
+    detail = shares * (variances - variances[0]) + 1e-300
+    mass = (shares / shares.sum() + detail / detail.sum()) / 2
+    strata, chosen = (count * (mass.cumsum() - mass / 2)).astype(int), []
+    for members in np.split(np.arange(len(patches)), np.flatnonzero(np.diff(strata)) + 1):
+        typical = np.abs(variances[members] - np.average(variances[members], weights=shares[members])).argmin()
+        chosen.append(patches[members[typical]]._replace(share=shares[members].sum()))
+    return chosen
 
 
-def tile_size(observation: Observation, tile: int | None) -> int | None:
-    """The side of the tiles, or None to solve in one piece."""
-    _, channels, height, width = observation.image.shape
-    if tile is None:
-        return max(256, math.isqrt(TILE_VALUES // channels)) if height * width > LARGEST_UNTILED else None
-    return tile if tile < max(height, width) else None
+def as_sample(patches: Sequence[Patch]) -> tuple[Observation, Noise | None]:
+    """The patches of one item as a batch, with their noise. A single one is the whole image."""
+    if len(patches) == 1:
+        return patches[0][:2]
+
+    def joined(*parts: Any) -> Any:
+        tensors = [part for part in parts if isinstance(part, Tensor)]
+        if not tensors:
+            return parts[0]
+        return torch.cat([torch.ones_like(tensors[0]) if part is None else part for part in parts])  # a missing mask
+
+    sample, noise = tree_map(joined, *(patch[:2] for patch in patches))
+    shares = sample.y.new_tensor([patch.share for patch in patches])
+    return sample._replace(shares=shares / shares.sum()), noise
 
 
-def _global_statistics(solver: Solver, observation: Observation, noise: Noise) -> tuple[GlobalStatistics, Indicators]:
-    if observation.image[0, 0].numel() > LARGEST_UNTILED:
-        rows, columns, in_patches = mosaic(observation)
-        solver, observation, noise = (
-            _opened(solver),
-            observation.part(rows, columns).only(in_patches),
-            noise.part(rows, columns),
-        )
-    statistics = GlobalStatistics()
-    return statistics, measure_indicators(solver.run(observation, statistics, noise))
+def survey(solver: Solver, sample: Observation, noise: Noise | None) -> Statistics:
+    """The statistics of the image for which the sample stands."""
+    count = 1 if sample.shares is None else len(sample.shares)
+    solver = solver if count == 1 else with_unknown_boundary(solver)
+    known = Statistics(noise or solver.measure_noise(sample))
+    if solver.plan(sample).sets_strength:
+        known = known._replace(pilot_weights=solver.problem(sample, known).pilot.channel_weights)
+    else:
+        solution = solver.run(sample, known)
+        known = known._replace(pilot_weights=solution.problem.pilot.channel_weights, rounds=solution.rounds)
+    return tree_map_only(Tensor, lambda each: each.chunk(count)[0], known)
 
 
-def _opened(solver: Solver) -> Solver:
-    """No part of an image wraps around."""
+def with_unknown_boundary(solver: Solver) -> Solver:
+    """The solver for a part of an image, which never wraps around."""
     return solver._replace(settings=replace(solver.settings, boundary="unknown"))
+
+
+def solve_tile(solver: Solver, part: Observation, tile: Tile, statistics: Statistics) -> Outcome:
+    """Restore the ``part`` of an observation that lies in a tile and its halo."""
+    known = statistics._replace(noise=statistics.noise and statistics.noise.part(tile.cut))
+    return outcome_of(part, with_unknown_boundary(solver).run(part, known))
 
 
 def _in_bfloat16(solver: Solver, image: Tensor) -> Solver:
     """The network was trained so, and takes half the time on processors that have it."""
-    is_native = image.is_cpu and torch.cpu._is_avx512_bf16_supported()
-    if solver.network is None or image[0, 0].numel() <= LARGEST_UNTILED or not is_native:
+    if solver.network is None or not (image.is_cpu and torch.cpu._is_avx512_bf16_supported()):
         return solver
     return solver._replace(network=torch.autocast("cpu")(solver.network))
 
 
-def run_tiled(solver: Solver, observation: Observation, tile: int, meter: Meter) -> tuple[Tensor, Noise, Indicators]:
-    """The image, its noise, and the indicators of the sample from which the global statistics came."""
-    settings, (height, width) = solver.settings, observation.image.shape[-2:]
-    observation, noise = solver.measure(observation)
-    solver = _in_bfloat16(solver, observation.image)
-    statistics, indicators = _global_statistics(solver, observation, noise)
+def run_tiled(solver: Solver, observation: Observation, counts: Sequence[int], meter: Meter) -> Outcome:
+    """Restore a batch in so many tiles along each axis. Its indicators are the medians of the tiles'."""
+    observation, shape = solver.without_impulses(observation), observation.y.shape[2:]
+    tiling, noise = observation.model.tiling(observation), solver.measure_noise(observation)
+    assert tiling is not None
+    solver = _in_bfloat16(solver, observation.y) if max(tiling.counts) > 1 else solver
+    patches = [Patch.of(observation.part(each.cut), noise.part(each.cut)) for each in tiles(patch_spans(tiling, shape))]
+    statistics = survey(solver, *as_sample(stratified(patches, tiling.patches)))._replace(noise=noise)
 
-    restored = torch.empty_like(observation.image)
-    spans = (_spans(length, tile, halo(observation), settings.periodic, restored.device) for length in (height, width))
-    tiles = list(itertools.product(*spans))
-    meter(PREPARATION / (len(tiles) + PREPARATION))
-    for done, (rows, columns) in enumerate(tiles, 1):
-        where = rows.source, columns.source
-        piece = _opened(solver).run(observation.part(*where), statistics, noise.part(*where))
-        restored[..., rows.target, columns.target] = piece.image()[..., rows.kept, columns.kept]
-        indicators = indicators._replace(converged=indicators.converged and piece.converged)
-        del piece  # or two tiles' states would be in memory at once
-        meter((done + PREPARATION) / (len(tiles) + PREPARATION))
-    return restored, noise, indicators
+    restored, found = torch.zeros_like(observation.y), []
+    todo = tiles(tile_spans(tiling, list(map(even_sizes, shape, counts)), solver.settings.periodic))
+    for done, tile in enumerate(todo, PREPARATION):
+        reporting = solver._replace(report=meter.part(done, len(todo) + PREPARATION).__call__)
+        image, _, *figures = solve_tile(reporting, observation.part(tile.cut), tile, statistics)
+        tile.blend_into(restored, Tile.whole(shape), image)
+        found.append(figures)
+    indicators, converged = zip(*found, strict=True)
+    medians = indicators[0] and tree_map(lambda *each: torch.stack(each).nanquantile(0.5, 0), *indicators)
+    return Outcome(restored, noise, medians, all(converged))

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._checks import apply_in_reverse_mode
-from .._execution import needs_opaque_operators
+from .._common.checks import apply_in_reverse_mode
+from .._common.execution import needs_opaque_operators
 from .root import Curve, convex_root, global_root
 
 # Numbers of Newton steps.

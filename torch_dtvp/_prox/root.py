@@ -15,7 +15,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._checks import is_readable
+from .._common.checks import is_readable
 
 LOG2_E = 1 / math.log(2)  # exp2 is up to four times as fast as exp
 

@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 LOG_LIMIT = 18.0  # beyond it, z changes t by less than rounding does
-QUADRATIC = -1  # as a number of Newton steps: p is 2, and the root is 1 / k
 STEPS, CANDIDATES = 8, 19
 
 
@@ -36,7 +35,7 @@ class Symmetric(NamedTuple):
         return [(a * v[0]).addcmul(b, v[1]).addcmul(c, v[2]) for a, b, c in ((xx, xy, xz), (xy, yy, yz), (xz, yz, zz))]
 
     def adjugate(self) -> tuple["Symmetric", Tensor]:
-        """And the determinant."""
+        """The adjugate and the determinant."""
         xx, yy, zz, xy, xz, yz = self
         found = Symmetric(
             yy * zz - yz * yz,
@@ -132,7 +131,7 @@ def _search(curve: _Curve, convex: bool) -> tuple[Tensor, Tensor]:
     )
     if convex:
         return best, best > -LOG_LIMIT
-    # Under p = 1 a second minimum can lie nearer to zero, where the weaker directions are gone.
+    # For p < 1 a second minimum can lie nearer to zero, where the weaker directions are gone.
     candidates = [torch.full_like(far, 2 * index / 3 - 6) for index in range(CANDIDATES)]
     costs = torch.stack([curve.cost(candidate) for candidate in candidates])
     other = curve.newton(torch.stack(candidates).gather(0, costs.argmin(0, keepdim=True))[0], STEPS)
@@ -141,15 +140,15 @@ def _search(curve: _Curve, convex: bool) -> tuple[Tensor, Tensor]:
 
 
 def trivariate_prox(
-    q: Sequence[Tensor], p: Tensor, anisotropy: Sequence[Tensor], log_k: Tensor, newton_steps: int
+    q: Sequence[Tensor], p: Tensor, anisotropy: Sequence[Tensor], log_k: Tensor, convex: bool, quadratic: bool
 ) -> tuple[list[Tensor], Tensor]:
-    """The minimiser's three components, and z. A positive ``newton_steps`` promises p in [1, 2]."""
+    """The minimiser's three components, and z. ``convex`` promises p in [1, 2], and ``quadratic`` p = 2."""
     curve = _Curve(q, Symmetric.identity_plus(anisotropy), p, log_k)
-    if newton_steps == QUADRATIC:
+    if quadratic:
         z = (-log_k).clamp(-LOG_LIMIT, LOG_LIMIT).exp()
         return curve.point(z), z
     with torch.no_grad():
-        log_z, alive = _search(curve, convex=newton_steps > 0)
+        log_z, alive = _search(curve, convex)
     if torch.is_grad_enabled():  # steps from the root do not move it, and give its first and second derivatives
         log_z = curve.newton(log_z, 2)
     z = alive * log_z.exp()

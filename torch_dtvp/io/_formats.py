@@ -3,7 +3,7 @@
 import shutil
 from pathlib import Path
 
-from .._storage import atomic_output
+from .._common.storage import atomic_output
 from ._bmp import BMP
 from ._fits import FITS
 from ._format import Format

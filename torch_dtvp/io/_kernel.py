@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 import tifffile
 
-from .._kernels.psf import looks_like_volume
-from .._storage import atomic_output
+from .._common.storage import atomic_output
+from ..kernels._psf import looks_like_volume
 from . import _formats
 from ._page import Page, plain_page
 from ._stacks import stacks_in

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import ArrayLike, as_tensor
+from .._common.checks import ArrayLike, as_tensor
 from . import _formats
 from ._clipping import clipping
 from ._page import Page, plain_page

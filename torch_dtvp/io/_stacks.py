@@ -68,11 +68,9 @@ def _ome_optics(xml: str, channel: int) -> dict[str, Any]:
         factor = 1.0 if unit is None else MICROMETRES.get(values.get(f"{name}Unit", unit), 0) / MICROMETRES[unit]
         return factor * float(values.get(name, 0)) or None
 
-    voxel, lens, light = (
-        [number(attributes("Pixels"), f"PhysicalSize{axis}", "µm") for axis in "ZYX"],
-        attributes("Objective"),
-        attributes("Channel", channel),
-    )
+    voxel = [number(attributes("Pixels"), f"PhysicalSize{axis}", "µm") for axis in "ZYX"]
+    lens = attributes("Objective")
+    light = attributes("Channel", channel)
     return {
         "voxel": tuple(voxel) if all(voxel) else None,
         "na": number(lens, "LensNA"),

@@ -7,9 +7,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from .. import _checks as checks
-from .. import _tensor_ops as ops
-from .._checks import ArrayLike
+from .._common import checks, ops
+from .._common.checks import ArrayLike
 from ._matrix import Map, Matrix, transposed
 from ._operator import Bound, Operator
 
@@ -36,7 +35,8 @@ class Blur(_PictureToPicture):
     """Convolution. The solver takes it as it takes ``kernel=``, with a closed-form step.
 
     Args:
-        kernel: (h, w), or one for each item or channel; it is scaled to sum to one.
+        kernel: (h, w), or one for each item or channel; it is scaled to sum to one. (d, h, w) blurs volumes, which
+            ``forward`` takes as (B, C, D, H, W).
         boundary: "periodic", or "unknown". There ``forward`` mirrors the picture, and the solver assumes nothing.
 
     Example:
@@ -53,13 +53,14 @@ class Blur(_PictureToPicture):
         self._hold("kernel", kernel)
 
     def forward(self, x: Tensor) -> Tensor:
-        batch = checks.as_batch(x, guess_layout=False)
-        kernel = checks.check_kernel(self.kernel, batch, values=False)
+        dims = 3 if x.dim() == 5 else 2
+        batch = checks.as_batch(x, guess_layout=False, dims=dims)
+        kernel = checks.check_kernel(self.kernel, batch, values=False, periodic=self.boundary == "periodic")
         if self.boundary == "periodic":
-            return checks.as_given(ops.convolve(batch, kernel), x)
+            return checks.as_given(ops.convolve(batch, kernel, dims), x)
         margin = max(kernel.shape[2:])
-        blurred = ops.convolve(ops.pad(batch, margin, periodic=False), kernel)
-        return checks.as_given(blurred[..., margin:-margin, margin:-margin], x)
+        blurred = ops.convolve(ops.pad(batch, margin, False, dims), kernel, dims)
+        return checks.as_given(blurred[:, :, *[slice(margin, -margin)] * dims], x)
 
     def extra_repr(self) -> str:
         return f"{tuple(self.kernel.shape)}, boundary={self.boundary!r}"
@@ -115,8 +116,10 @@ class SpaceVaryingBlur(_PictureToPicture):
 
         return blur
 
-    def _bound_to(self, y: Tensor) -> Bound:
+    def _bound_to(self, y: Tensor, dims: int) -> Bound:
         """The unknown has a margin, for the scene that the blur has brought in from beyond the borders."""
+        if dims != 2:
+            raise ValueError(f"dims={dims}, but a SpaceVaryingBlur takes pictures: pass one 3-D PSF as kernel=")
         batch, (height, width) = checks.as_batch(checks.as_tensor("image", y)), self.kernels.shape[2:]
         blur, (rows, columns) = self._valid_convolution(batch.detach()), batch.shape[2:]
         scene = batch.new_zeros(*batch.shape[:2], rows + height - 1, columns + width - 1)
@@ -127,7 +130,7 @@ class SpaceVaryingBlur(_PictureToPicture):
 
         window = slice(top, top + rows), slice(left, left + columns)
         matrix = Matrix(forward, transposed(forward, scene), tuple(scene.shape), window)
-        return Bound(matrix, tuple(batch.shape), tuple(y.shape[:-2]))
+        return Bound(matrix, tuple(batch.shape), tuple(y.shape[:-2]), keeps_pixels=True)
 
     def extra_repr(self) -> str:
         return str(tuple(self.kernels.shape))

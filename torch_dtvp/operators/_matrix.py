@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .. import _tensor_ops as ops
+from .._common import ops
 
 Map = Callable[[Tensor], Tensor]
 LINEAR_TOLERANCE = 1e-3
@@ -15,10 +15,10 @@ ADJOINT_TOLERANCE = 0.03  # projectors for tomography often match their transpos
 
 
 class Matrix(NamedTuple):
-    forward: Map  # (B, C, H, W) to (B, N)
+    forward: Map  # from the unknown to (B, N)
     adjoint: Map
-    shape: tuple[int, ...]  # of the unknown, (B, C, H, W)
-    window: tuple[slice, slice] = slice(None), slice(None)  # the part of the unknown that is returned
+    shape: tuple[int, ...]  # of the unknown, (B, C, H, W) or (B, C, D, H, W)
+    window: tuple[slice, ...]  # the part of the unknown that is returned
 
     def with_rows_scaled(self, factors: Tensor) -> "Matrix":
         return self._replace(forward=lambda x: factors * self.forward(x), adjoint=lambda y: self.adjoint(factors * y))

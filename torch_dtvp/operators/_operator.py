@@ -5,16 +5,17 @@ from typing import NamedTuple
 
 from torch import Tensor, nn
 
-from .. import _checks as checks
+from .._common import checks
 from ._matrix import Map, Matrix, as_rows, from_rows, transposed
 
 
 class Bound(NamedTuple):
-    """An operator, for measurements of one shape."""
+    """An operator as a matrix, for measurements of one shape."""
 
     matrix: Matrix
     measurement_shape: tuple[int, ...]  # with a batch axis
-    batch_shape: tuple[int, ...]  # the image's axes before the last two, as the user expects them
+    batch_shape: tuple[int, ...]  # the image's axes before those of space, as the user expects them
+    keeps_pixels: bool = False  # the measurements are pictures themselves
 
 
 class Operator(nn.Module):
@@ -23,7 +24,8 @@ class Operator(nn.Module):
     A subclass defines ``forward``, and either ``adjoint`` or ``shape``. Its parameters get gradients.
 
     Attributes:
-        shape: one image's (C, H, W). With it, autograd supplies the adjoint, and measurements need no batch axis.
+        shape: one image's (C, H, W), or (C, D, H, W) for ``dims=3``. With it, autograd supplies the adjoint, and
+            measurements need no batch axis.
 
     Example:
         >>> class RowSums(operators.Operator):
@@ -48,9 +50,13 @@ class Operator(nn.Module):
     def _has_adjoint(self) -> bool:
         return type(self).adjoint is not Operator.adjoint
 
-    def _bound_to(self, y: Tensor) -> Bound:
+    def _bound_to(self, y: Tensor, dims: int) -> Bound:
         """Check the shapes of y, of ``forward`` and of ``adjoint`` against each other."""
         y, x, batched = self._batch_and_image(y)
+        if x.dim() != dims + 2:
+            raise ValueError(
+                f"dims={dims}, but the operator takes images of shape {tuple(x.shape[1:])}: pass dims={x.dim() - 2}"
+            )
 
         def forward(x: Tensor) -> Tensor:
             return as_rows(self(x).to(y.dtype))
@@ -63,7 +69,8 @@ class Operator(nn.Module):
                 )
             return found.real.to(x.dtype)
 
-        matrix = Matrix(forward, adjoint if self._has_adjoint() else transposed(forward, x), tuple(x.shape))
+        window = tuple(slice(0, length) for length in x.shape[2:])
+        matrix = Matrix(forward, adjoint if self._has_adjoint() else transposed(forward, x), tuple(x.shape), window)
         return Bound(matrix, tuple(y.shape), tuple(x.shape[:2] if batched else x.shape[1:2]))
 
     def _batch_and_image(self, y: Tensor) -> tuple[Tensor, Tensor, bool]:
@@ -71,8 +78,8 @@ class Operator(nn.Module):
         shape = self.shape
         if shape is None:
             shape = tuple(_attempt(self.adjoint, y, "adjoint").shape[1:])
-            if len(shape) != 3:
-                raise ValueError(f"operator's adjoint gives items of shape {shape}: make it give (B, C, H, W)")
+            if len(shape) not in (3, 4):
+                raise ValueError(f"operator's adjoint gives items of shape {shape}: make it give (B, C, ...)")
         try:
             found = _attempt(self, y.real.new_zeros(y.shape[0] if self.shape is None else 1, *shape), "forward")
         except ValueError:  # it may have parameters for each item
@@ -113,7 +120,7 @@ class Linear(Operator):
 
     Args:
         forward: takes (B, C, H, W) to (B, ...). If it is a module, its parameters are this one's.
-        shape: one image's (C, H, W).
+        shape: one image's (C, H, W), or (C, D, H, W) for ``dims=3``.
         adjoint: its transpose; None leaves that to autograd.
 
     Example:
@@ -127,8 +134,8 @@ class Linear(Operator):
         for name, function in (("forward", forward), ("adjoint", forward if adjoint is None else adjoint)):
             if not callable(function):
                 raise TypeError(f"{name} is a {type(function).__name__}: pass a function of a batch")
-        if not isinstance(shape, Sequence) or len(shape) != 3:
-            raise ValueError(f"shape={shape!r}: pass one image's (C, H, W)")
+        if not isinstance(shape, Sequence) or len(shape) not in (3, 4):
+            raise ValueError(f"shape={shape!r}: pass one image's (C, H, W), or one volume's (C, D, H, W)")
         for size in shape:
             checks.check_count("each size in shape", size, 1)
         self.function, self.transpose, self.shape = forward, adjoint, tuple(shape)

@@ -60,10 +60,8 @@ def interpreted(page: Any, samples: np.ndarray, in_stack: bool) -> tuple[Page, P
         photometric = PHOTOMETRICS[model]
         if isinstance(depth, int) and depth < 8:  # a restored picture needs the values in between
             factor = 255 / (2**depth - 1)
-            pixels, nodata = (
-                np.rint(samples * factor).astype(np.uint8),
-                None if nodata is None else round(nodata * factor),
-            )
+            pixels = np.rint(samples * factor).astype(np.uint8)
+            nodata = None if nodata is None else round(nodata * factor)
         elif isinstance(depth, int) and samples.dtype.kind == "u" and depth < 8 * samples.itemsize:
             bits = depth
 

@@ -1,0 +1,150 @@
+"""The linear step of ADMM: what it asks of a forward model, and conjugate gradients for any such model."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._common import ops
+
+STEPS = 3  # of conjugate gradients in each layer; they go on from the last layer's image
+
+
+class Grid(NamedTuple):
+    """The size of the unknown, and the orthonormal transform in which a periodic blur and differences are diagonal."""
+
+    shape: tuple[int, ...]
+    colour: bool  # the channels of the unknown are a luminance and two chrominances
+
+    def transform(self, image: Tensor) -> Tensor:
+        """The spectrum of an image in its own channels."""
+        return self.spectrum(ops.to_opponent(image) if self.colour else image)
+
+    def spectrum(self, u: Tensor) -> Tensor:
+        """The spectrum of the unknown, whose channels have been rotated already."""
+        return ops.to_spectrum(u, len(self.shape))
+
+    def inverse(self, spectrum: Tensor) -> Tensor:
+        image = ops.from_spectrum(spectrum, self.shape)
+        return ops.from_opponent(image) if self.colour else image
+
+    def mean(self, values: Tensor) -> Tensor:
+        """The mean of each item over frequencies and channels, with its axes kept."""
+        return ops.spectral_mean(values, self.shape).mean(1, keepdim=True)
+
+
+class Estimate(NamedTuple):
+    """An image with its residual, which is carried along to spare a product with A."""
+
+    u: Tensor
+    residual: Tensor  # A u - y, (B, N)
+
+
+class Betas(NamedTuple):
+    """The penalties of the splits ``t = D u``, ``r = A u - y`` and ``v = u``, each with the axes of u."""
+
+    t: Tensor
+    r: Tensor
+    v: Tensor  # zero if there are no bounds
+
+
+def dot(first: Tensor, second: Tensor) -> Tensor:
+    """The inner product of each item, with its axes kept."""
+    return (first * second).sum(tuple(range(1, first.dim())), keepdim=True)
+
+
+@dataclass(frozen=True)
+class LinearSystem(ABC):
+    """A, D and y on the solver's grid. A subclass gives the products with A, and overrides ``solve`` if it can."""
+
+    grid: Grid
+    window: tuple[slice, ...]  # of the image within the grid
+    gains: Tensor  # of the channels of u; they are part of A
+    power: Tensor  # the symbol of the convolution that is nearest to A'A
+    laplacian: Tensor  # the symbol of D'D
+    observed: Tensor  # y, (B, N)
+    interior: tuple[Tensor, ...] | None  # the differences that do not wrap around; None counts them all
+
+    @abstractmethod
+    def forward(self, u: Tensor) -> Tensor:
+        """``A u``, as (B, N)."""
+
+    @abstractmethod
+    def adjoint(self, residual: Tensor) -> Tensor:
+        """``A' residual``, shaped like u."""
+
+    def adjoint_spectrum(self, residual: Tensor) -> Tensor:
+        return self.grid.spectrum(self.adjoint(residual))
+
+    def as_image(self, residual: Tensor) -> Tensor:
+        """A residual laid out on the grid, in the image's own channels: by default, its back-projection."""
+        return self.to_channels(self.adjoint(residual))
+
+    def at(self, u: Tensor) -> Estimate:
+        return Estimate(u, self.forward(u) - self.observed)
+
+    def solve(self, start: Estimate, from_t: Tensor, from_r: Tensor, betas: Betas) -> Estimate:
+        """The u of ``(beta_t D'D + beta_r A'A + beta_v) u = from_t + A' from_r``, or a few steps towards it."""
+        target = from_r / betas.r.flatten(1) - self.observed
+        return self.smooth(start, betas.t / betas.r, betas.v / betas.r, from_t / betas.r, target, STEPS)
+
+    def smooth(
+        self, start: Estimate, weight: Tensor, shift: Tensor, linear: Tensor | float, target: Tensor | float, steps: int
+    ) -> Estimate:
+        """``minimise`` for the quadratic ``weight |D u|^2 + shift |u|^2``."""
+
+        def quadratic(u: Tensor) -> Tensor:
+            return torch.addcmul(weight * self.differences_adjoint(*self.differences(u)), shift, u)
+
+        return self.minimise(start, quadratic, weight * self.laplacian + shift, linear, target, steps)
+
+    def minimise(
+        self,
+        start: Estimate,
+        quadratic: Callable[[Tensor], Tensor],
+        symbol: Tensor,
+        linear: Tensor | float,
+        target: Tensor | float,
+        steps: int,
+    ) -> Estimate:
+        """Steps of conjugate gradients on ``u' quadratic(u) - 2 linear' u + |A u - y - target|^2``.
+
+        ``symbol`` is that of a convolution near ``quadratic``. Each step applies A and its adjoint once.
+        """
+        (u, residual), solver = start, ops.ConjugateGradients(dot)
+        preconditioner = (self.power + symbol + 1e-6).reciprocal()
+        descent = linear - quadratic(u) + self.adjoint(target - residual)
+        for step in range(steps):
+            preconditioned = ops.from_spectrum(self.grid.spectrum(descent) * preconditioner, self.grid.shape)
+            direction = solver.direction(descent, preconditioned)
+            measured, penalised = self.forward(direction), quadratic(direction)
+            curvature = dot(direction, penalised)
+            length = solver.step_length(curvature + dot(measured, measured).view_as(curvature))
+            u, residual = u.addcmul(length, direction), residual.addcmul(length.flatten(1), measured)
+            if step < steps - 1:
+                descent = descent - length * (penalised + self.adjoint(measured))
+        return Estimate(u, residual)
+
+    def differences(self, u: Tensor) -> tuple[Tensor, ...]:
+        return ops.within(ops.differences(u), self.interior)
+
+    def differences_adjoint(self, *parts: Tensor) -> Tensor:
+        return ops.differences_adjoint(*ops.within(parts, self.interior))
+
+    def to_channels(self, u: Tensor) -> Tensor:
+        return ops.from_opponent(u * self.gains) if self.grid.colour else u
+
+    def from_channels(self, image: Tensor) -> Tensor:
+        return ops.to_opponent(image) / self.gains if self.grid.colour else image
+
+    def crop(self, on_grid: Tensor) -> Tensor:
+        return on_grid[:, :, *self.window]
+
+    def extend(self, field: Tensor) -> Tensor:
+        """Anything that broadcasts to the image, on the whole grid. The margin copies the nearest border."""
+        field = field.expand(-1, -1, *(part.stop - part.start for part in self.window))
+        grown, starts = ops.grow_from_borders(field, self.grid.shape), [part.start for part in self.window]
+        return grown.roll(starts, tuple(range(2, grown.dim()))) if any(starts) else grown

@@ -1,0 +1,56 @@
+"""The linear system of an operator that is known only by its products.
+
+A few images of noise reveal the convolution that is nearest to A'A, which preconditions conjugate gradients. Where A'A
+is a convolution, as in Cartesian MRI, one step is exact.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from .._common import ops
+from ..operators._matrix import Matrix
+from .linear_system import Grid, LinearSystem
+
+PROBES = 4
+
+
+@dataclass(frozen=True)
+class OperatorSystem(LinearSystem):
+    """The operator is scaled so that white noise keeps its energy."""
+
+    matrix: Matrix
+    scale: Tensor  # (B, 1): the factor on the operator
+    mask: Tensor  # (B, N): zero for measurements that are missing, or that no image can change
+    diagonal: Tensor  # the part of A'A's response that stays at its frequency; unbiased, but noisy
+
+    @staticmethod
+    def of(matrix: Matrix, y: Tensor, mask: Tensor | None, colour: bool, periodic: bool) -> "OperatorSystem":
+        one, grid = y.new_ones([1] * len(matrix.shape)), Grid(matrix.shape[2:], colour)
+        probes = [ops.pseudo_random_signs(matrix.shape[1:], seed, y).expand(matrix.shape) for seed in range(PROBES)]
+        laplacian, interior = ops.laplacian_symbol(grid.shape, y), None if periodic else ops.interior_masks(probes[0])
+        mask = torch.ones_like(y) if mask is None else mask
+        system = OperatorSystem(
+            grid, matrix.window, one, one, laplacian, y, interior, matrix, one.flatten(1), mask, one
+        )
+
+        # An irrational mixture of two probes is not zero by chance, as a sum of signs can be.
+        probes = [probe + 0.1 * math.pi * probes[index - 1].flip(-1) for index, probe in enumerate(probes)]
+        responses = torch.stack([system.forward(probe) for probe in probes])
+        largest = responses.detach().abs().amax((0, 2))[:, None].clamp_min(torch.finfo(y.dtype).tiny)
+        energy = (responses / largest).square().sum((0, 2))[:, None] / torch.stack(probes)[:, 0].square().sum()
+        system = replace(system, scale=1 / (largest * ops.safe_sqrt(energy)), mask=mask * (responses != 0).any(0))
+        given = grid.spectrum(torch.stack(probes))
+        found = grid.spectrum(torch.stack([system.adjoint(system.scale * response) for response in responses]))
+        total = ops.squared_magnitude(given).sum(0) + 1e-6
+        power = (ops.squared_magnitude(found).sum(0) / total + 1e-12).sqrt()
+        return replace(system, power=power, diagonal=(found * given.conj()).real.sum(0) / total)
+
+    def forward(self, u: Tensor) -> Tensor:
+        return self.matrix.forward(self.to_channels(u)) * (self.scale * self.mask)
+
+    def adjoint(self, residual: Tensor) -> Tensor:
+        image = self.matrix.adjoint(residual * (self.scale * self.mask))
+        return (ops.to_opponent(image) if self.grid.colour else image) * self.gains

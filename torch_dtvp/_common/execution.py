@@ -1,0 +1,108 @@
+"""How a call is run, whatever it solves: by native loops, by ``torch.compile`` or by the tensor code."""
+
+import contextlib
+import functools
+import logging
+import threading
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+from .checks import is_transformed
+
+if TYPE_CHECKING:
+    from .._native import Loops
+
+SMALLEST = 3000  # values in a tensor. With fewer, loading the loops takes longer than the tensor code does
+
+
+class _Choice(threading.local):
+    compile: bool | None = None
+
+
+_choice = _Choice()
+
+
+def compiling(choice: bool | None) -> contextlib.AbstractContextManager[None]:
+    """Within the block, False leaves all to the tensor code, and True compiles it on a GPU."""
+    if torch.compiler.is_compiling():  # the user's own compilation takes in everything
+        return contextlib.nullcontext()
+    keep_freed_memory()
+    return _chosen(choice)
+
+
+@contextlib.contextmanager
+def _chosen(choice: bool | None) -> Iterator[None]:
+    before, _choice.compile = _choice.compile, choice
+    try:
+        yield
+    finally:
+        _choice.compile = before
+
+
+def current_mode() -> Callable[[], contextlib.AbstractContextManager[None]]:
+    """A context that restores the present choice of ``compiling``, for a backward pass that runs after it has ended."""
+    return contextlib.nullcontext if torch.compiler.is_compiling() else functools.partial(_chosen, _choice.compile)
+
+
+@functools.cache
+def _load_native() -> "type[Loops] | None":
+    try:
+        from .._native import Loops
+
+        Loops.try_out()
+    except Exception as error:  # Numba and LLVM each have their own ways to fail
+        logging.getLogger("torch_dtvp").info("the native loops cannot load (%s), so this runs more slowly", error)
+        return None
+    return Loops
+
+
+def native_loops(*tensors: Tensor | None, has_backward: bool = False) -> "type[Loops] | None":
+    """The native loops, if they may stand in for the tensor code on these tensors. The first is the largest."""
+    given = [tensor for tensor in tensors if tensor is not None]
+    if is_transformed() or _choice.compile is False or given[0].numel() < SMALLEST:
+        return None
+    if torch._C._len_torch_dispatch_stack() or forward_ad._current_level >= 0 or torch.is_autocast_enabled("cpu"):
+        return None
+    if torch.is_grad_enabled() and not has_backward and any(tensor.requires_grad for tensor in given):
+        return None
+    return _load_native() if all(map(_is_plain, given)) else None
+
+
+def _is_plain(tensor: Tensor) -> bool:
+    is_single = tensor.dtype in (torch.float32, torch.complex64)
+    return (
+        is_single and tensor.is_cpu and type(tensor) in (Tensor, torch.nn.Parameter) and torch._C._has_storage(tensor)
+    )
+
+
+@functools.cache
+def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    return torch.compile(function)
+
+
+def compiled_if_asked(function: Callable[..., Any], like: Tensor) -> Callable[..., Any]:
+    return _compiled(function) if not is_transformed() and _choice.compile and like.is_cuda else function
+
+
+def needs_opaque_operators() -> bool:
+    """``torch.compile`` must not unroll a search. An export holds torch's operators alone, to load anywhere."""
+    return torch.compiler.is_compiling() and not torch.compiler.is_exporting()
+
+
+def keep_freed_memory() -> None:
+    """Stop glibc from returning every temporary image to the system, which doubles the time of a solve.
+
+    Its threshold for doing so follows the largest block freed so far, up to 32 MiB (mallopt(3)).
+    The block is never touched, so this costs nothing anywhere else.
+    """
+    numpy.empty(31 << 20, numpy.uint8)
+
+
+def full_precision(device: torch.device) -> contextlib.AbstractContextManager[Any]:
+    """Within the block autocast is off."""
+    return contextlib.nullcontext() if device.type == "meta" else torch.autocast(device.type, enabled=False)

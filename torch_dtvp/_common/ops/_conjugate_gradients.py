@@ -1,0 +1,33 @@
+"""The recurrence of preconditioned conjugate gradients."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+
+class ConjugateGradients:
+    """The directions and step lengths that solve ``M x = b``. The caller applies M, and updates x and the residual.
+
+    ``dot`` sums over the axes that make up one system, so that each item of a batch has its own step.
+    """
+
+    def __init__(self, dot: Callable[[Tensor, Tensor], Tensor]) -> None:
+        self._dot = dot
+        self._direction: Tensor | None = None
+
+    def direction(self, residual: Tensor, preconditioned: Tensor) -> Tensor:
+        """The next search direction, given ``b - M x`` before and after the preconditioner."""
+        size = self._dot(residual, preconditioned)
+        if self._direction is None:
+            # Once converged, steps fade out and never divide zero by zero.
+            self._negligible = 1e-10 * size + torch.finfo(size.dtype).eps ** 2
+            self._direction = preconditioned
+        else:
+            self._direction = preconditioned.addcmul(size / (self._size + self._negligible), self._direction)
+        self._size: Tensor = size
+        return self._direction
+
+    def step_length(self, curvature: Tensor) -> Tensor:
+        """The step to the minimum along the last direction d, given ``d' M d``."""
+        return self._size / (curvature.abs() + self._negligible)

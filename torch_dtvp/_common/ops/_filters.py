@@ -1,0 +1,147 @@
+"""Padding, local sums and small pointwise functions."""
+
+import functools
+import math
+from collections.abc import Sequence
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+
+def pad(image: Tensor, margin: int, periodic: bool, dims: int = 2) -> Tensor:
+    """Wrap or mirror the last ``dims`` axes. Unlike in ``F.pad``, the margin may exceed the image."""
+    for axis in range(-dims, 0):
+        size = image.shape[axis]
+        index = torch.arange(-margin, size + margin, device=image.device) % (size if periodic else 2 * size)
+        index = torch.minimum(index, 2 * size - 1 - index)
+        before, after = (image.index_select(axis, part) for part in (index[:margin], index[size + margin :]))
+        image = torch.cat([before, image, after], axis)
+    return image
+
+
+def grow(image: Tensor, shape: Sequence[int]) -> Tensor:
+    """Extend with zeros to ``shape``, at the end of each axis."""
+    return F.pad(
+        image, [side for axis in range(-1, -len(shape) - 1, -1) for side in (0, shape[axis] - image.shape[axis])]
+    )
+
+
+def grow_from_borders(image: Tensor, shape: Sequence[int]) -> Tensor:
+    """Extend to ``shape`` at the end of each axis. A new pixel copies the nearer border, as the grid wraps."""
+    for axis, length in zip(range(-len(shape), 0), shape, strict=True):
+        size, index = image.shape[axis], torch.arange(length, device=image.device)
+        nearer = torch.where(2 * index[size:] < size + length, size - 1, 0)
+        image = torch.cat([image.narrow(axis, 0, min(size, length)), image.index_select(axis, nearer)], axis)
+    return image
+
+
+def safe_sqrt(value: Tensor) -> Tensor:
+    """A square root whose gradient at zero is zero, not infinite."""
+    return value.clamp_min(torch.finfo(value.dtype).tiny).sqrt()
+
+
+def pooled(values: Tensor, shares: Tensor | None) -> Tensor:
+    """Where a batch holds patches that stand for those ``shares`` of one image: their weighted mean, for each patch."""
+    if shares is None or len(values) == 1:
+        return values
+    return torch.cat([torch.tensordot(shares, values.unflatten(0, (len(shares), -1)), 1)] * len(shares))
+
+
+def mosaic(patches: Tensor, shares: Tensor) -> Tensor:
+    """One square picture of patches, each about as often as the share of the image for which it stands."""
+    side = math.isqrt(len(shares) - 1) + 1
+    places = (torch.arange(side**2, device=shares.device) + 0.5) / side**2
+    chosen = patches.unflatten(0, (len(shares), -1))[torch.searchsorted(shares.cumsum(0), places)]
+    return chosen.unflatten(0, (side, side)).permute(2, 3, 0, 4, 1, 5).flatten(4).flatten(2, 3)
+
+
+def weighted_mean(values: Tensor, weights: Tensor | None, first_axis: int = 1, shares: Tensor | None = None) -> Tensor:
+    """The mean of each item, or of each channel if ``first_axis`` is 2, with its axes kept. See also ``pooled``."""
+
+    def mean(each: Tensor) -> Tensor:
+        return pooled(each.mean(tuple(range(first_axis, values.dim())), keepdim=True), shares)
+
+    return mean(values) if weights is None else mean(values * weights) / mean(weights).clamp_min(1e-20)
+
+
+def root_mean_square(levels: Tensor) -> Tensor:
+    """The root mean square over the second axis, which is kept. It does not overflow."""
+    top = levels.detach().amax(1, keepdim=True) + torch.finfo(levels.dtype).tiny
+    return top * safe_sqrt((levels / top).square().mean(1, keepdim=True))
+
+
+def taper(like: Tensor, dims: int, widest: float = math.inf) -> Tensor:
+    """A Tukey window over the last axes, which rises over a quarter of each, or over ``widest`` pixels."""
+    window = like.new_ones(())
+    for length in like.shape[-dims:]:
+        index = torch.arange(length, dtype=like.dtype, device=like.device) + 0.5
+        way = (torch.minimum(index, length - index) / min(length / 4, widest)).clamp_max(1)
+        window = window[..., None] * torch.sin(math.pi / 2 * way).square()
+    return window
+
+
+def ramp(values: Tensor, start: float, end: float) -> Tensor:
+    """Zero at ``start``, one at ``end``, and level beyond both."""
+    return ((values - start) / (end - start)).clamp(0, 1)
+
+
+def box_sum(values: Tensor, reach: int) -> Tensor:
+    """The sum over a square around each pixel, as far as it lies within the image."""
+    total = F.pad(values, [reach] * 4)
+    for axis in (2, 3):
+        first, *others = (total.narrow(axis, start, values.shape[axis]) for start in range(2 * reach + 1))
+        total = functools.reduce(Tensor.add_, others[1:], first + others[0]) if reach else first
+    return total
+
+
+def box_mean(values: Tensor, reach: int) -> Tensor:
+    """The mean over a square around each pixel, as far as it lies within the image."""
+    rows, columns = (box_sum(torch.ones_like(line), reach) for line in (values[:1, :1, :, :1], values[:1, :1, :1]))
+    return box_sum(values, reach) / (rows * columns)
+
+
+def patches(image: Tensor, side: int, most: int) -> Tensor:
+    """Up to ``most`` evenly spread patches along each axis, as a view of (B, C, rows, columns, h, w).
+
+    An axis with no room for two is kept whole.
+    """
+    for axis in (2, 3):
+        length = image.shape[axis]
+        count = min(most, length // side)
+        size, step = (length, 1) if count < 2 else (side, (length - side) // (count - 1))
+        image = image.unfold(axis, size, step)
+    return image
+
+
+def pseudo_random_signs(shape: Sequence[int], seed: int, like: Tensor) -> Tensor:
+    """White noise of +1 and -1. Being a hash of the index, it is the same on every device and draws on no generator."""
+    state = torch.arange(math.prod(shape), device=like.device) + (seed + 1) * 0x9E3779B9
+    for _ in range(3):
+        state = ((state ^ (state >> 16)) & 0xFFFFFFFF) * 0x45D9F3B & 0xFFFFFFFF
+    return (2 * (state >> 31) - 1).to(like.dtype).view(*shape)
+
+
+def quantiles(image: Tensor, *shares: float) -> tuple[Tensor, ...]:
+    """Of each channel, each (B, C, 1, 1). A large image is sampled, at a stride that follows no regular pattern."""
+    values = image.flatten(2)
+    stride = max(1, values.shape[2] // 8000)
+    while stride > 1 and math.gcd(stride, 6 * image.shape[3]) > 1:
+        stride += 1
+    ordered = values[..., ::stride].sort(2).values
+    return tuple(ordered[..., round(share * (ordered.shape[2] - 1)), None, None] for share in shares)
+
+
+def median(values: Tensor) -> Tensor:
+    """The lower median along the last axis. ``median(dim)`` raises on CUDA in deterministic mode."""
+    return values.topk((values.shape[-1] + 1) // 2, largest=False, sorted=False).values.amax(-1)
+
+
+def added_at(like: Tensor, indices: Tensor, values: Tensor) -> Tensor:
+    """Zeros, with values added at flat indices. ``put_`` is missing on MPS, and not deterministic on CUDA."""
+    return like.new_zeros(like.numel()).index_add_(0, indices.flatten(), values.flatten()).view(like.shape)
+
+
+def channels_last(planes: Tensor) -> Tensor:
+    """The planes in the channels-last memory format. ``vmap`` refuses to be asked for it by name."""
+    return planes.permute(0, 2, 3, 1).contiguous().permute(0, 3, 1, 2)

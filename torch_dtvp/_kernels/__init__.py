@@ -1,1 +1,0 @@
-"""Formulas for kernels and the repair of measured ones, behind ``torch_dtvp.kernels``."""

@@ -1,0 +1,1 @@
+"""The whole method as a sequence of layers, and the public module that runs them."""

@@ -1,0 +1,72 @@
+"""The regulariser on its own: its value and its prox."""
+
+import torch
+from torch import Tensor
+
+from .._common import checks
+from .._common.checks import ArrayLike
+from .._common.execution import compiled_if_asked, compiling
+from .._common.ops import gradient
+from .._maps.maps import Maps, check_maps
+from .._prox.function import GLOBAL_SEARCH, prox
+from .._prox.trivariate import trivariate_prox
+
+
+def dtvp(image: ArrayLike, maps: Maps) -> Tensor:
+    """``sum_i weight_i (g_i' inverse(Sigma_i) g_i)^(p_i / 2)`` over periodic forward differences g.
+
+    Returns (B,) for a (B, C, H, W) image, else a scalar. Channels that share maps share the bracket.
+    With a volume's maps the image is (B, C, D, H, W).
+
+    Example:
+        >>> dtvp(torch.tensor([[0.0, 1.0]]), Maps.from_ellipse(p=1, e1=1, theta=0))
+        tensor(2.)
+    """
+    image = checks.as_tensor("image", image)
+    batch = checks.as_batch(image, guess_layout=False, dims=3 if isinstance(maps, Maps) and maps.p.dim() == 5 else 2)
+    readable = checks.is_readable(batch)
+    if readable:
+        checks.check_finite(batch)
+    value = check_maps(maps, batch, readable).penalty(gradient(batch)).flatten(1).sum(1)
+    return value if image.dim() == batch.dim() else value[0]
+
+
+def prox_dtvp(q: Tensor, maps: Maps, beta: Tensor | float, *, compile: bool | None = None) -> Tensor:
+    """The global minimiser of ``weight (t' inverse(Sigma) t)^(p/2) + beta/2 |t - q|^2`` at every pixel.
+
+    Differentiable twice, for q, beta and the maps.
+
+    Args:
+        q: (B, C, 2, H, W) or (B, C, 3, D, H, W), d/dx first. Channels that share maps share the bracket.
+        maps: with any p > 0.
+        beta: a positive number, one for each item, or a tensor that broadcasts to (B, 1, H, W).
+        compile: on a GPU, True passes it to ``torch.compile``.
+
+    Example:
+        >>> q = torch.tensor([3.0, 4.0]).view(1, 1, 2, 1, 1)
+        >>> prox_dtvp(q, Maps.from_ellipse(p=1, e1=1, theta=0), beta=1).flatten()
+        tensor([2.4000, 3.2000])
+    """
+    checks.refuse_tracing("prox_dtvp")
+    q = checks.as_tensor("q", q)
+    if q.dim() not in (5, 6) or q.shape[2] != q.dim() - 3 or q.numel() == 0:
+        raise ValueError(f"q has shape {tuple(q.shape)}: pass (B, C, 2, H, W) or (B, C, 3, D, H, W), d/dx first")
+    field, readable = q.to(checks.working_dtype(q)), checks.is_readable(q)
+    fields = check_maps(maps, field[:, :, 0], readable)
+    beta = field.new_full((), beta) if isinstance(beta, int | float) else checks.as_tensor("beta", beta, field)
+    beta = beta.view(-1, *[1] * (q.dim() - 2)) if beta.dim() < 2 else beta[(None,) * (q.dim() - 1 - beta.dim())]
+    if not checks.broadcasts(beta.shape, field[:, :1, 0].shape):
+        raise ValueError(f"beta has shape {tuple(beta.shape)}: pass a number, or one for each of the {len(q)} items")
+    if readable:
+        checks.require(field.isfinite(), "q", field, "pass finite values")
+        checks.require(beta.isfinite() & (beta > 0), "beta", beta, "pass a positive, finite penalty")
+
+    shape = len(q), fields.p.shape[1], *q.shape[3:]
+    log_k = fields.log_weight + fields.p.log() - beta.log()
+    p, *anisotropy, log_k = (part.expand(shape) for part in (*fields[:-1], log_k))
+    if q.dim() == 6:
+        t = trivariate_prox(field.unbind(2), p, anisotropy, log_k, convex=False, quadratic=False)[0]
+    else:
+        with compiling(compile):
+            *t, _ = compiled_if_asked(prox, q)(*field.unbind(2), p, *anisotropy, log_k, None, GLOBAL_SEARCH)
+    return torch.stack(t, dim=2).to(checks.result_dtype(q))

@@ -1,0 +1,67 @@
+"""The result of ``DTVpRestorer.solve``."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._admm.loops import Progress
+from .._common.legacy import allow_old_name
+from .._common.ops import root_mean_square
+from .._maps.maps import Maps, to_maps
+from .solver import Solution
+
+
+@dataclass(frozen=True, eq=False)
+class Restoration:
+    """What ``DTVpRestorer.solve`` found.
+
+    Attributes:
+        image: in the shape and the units of the input.
+        maps: those of the last round, in the image's units.
+        sigma: the noise level, as given or as measured, (B,).
+        mu: the weight of the data term against ``dtvp(image, maps)``, (B,); (B, C) for channels solved apart.
+        iterations: of all rounds together, for the slowest item.
+        converged: whether every item met the stopping rule.
+        history: ``objective``, ``change``, ``primal_residual``, ``dual_residual`` and ``mu``,
+            with a row for each iteration of the last round.
+
+    Example:
+        >>> DTVpRestorer(method="tv").solve(torch.rand(16, 16), sigma=0.1).converged
+        True
+    """
+
+    image: Tensor
+    maps: Maps
+    sigma: Tensor
+    mu: Tensor
+    iterations: int
+    converged: bool
+    history: dict[str, Tensor]
+
+
+allow_old_name(Restoration)
+
+
+def report(solution: Solution, image: Tensor) -> Restoration:
+    """Express a solution's maps and figures in the user's units."""
+    problem, _, regulariser, _, iterations, converged, history, _ = solution
+    assert regulariser is not None
+    fields, _ = solution.maps()
+
+    def by_item(values: Tensor) -> Tensor:
+        return values.unflatten(-1, (len(problem.noise.sigma), -1)).squeeze(-1)
+
+    curvature = regulariser.log_unit.exp().flatten()
+    scales = {"objective": curvature, "mu": curvature / problem.mu_unit.flatten()}
+    columns = zip(Progress._fields, zip(*history, strict=True), strict=True)
+    rows = {name: by_item(torch.stack(column) * scales.get(name, 1.0)) for name, column in columns}
+    return Restoration(
+        image=image,
+        maps=to_maps(fields.each(lambda field: problem.layout.gather(field).contiguous())),
+        sigma=root_mean_square(problem.noise.sigma).flatten(),
+        mu=rows["mu"][-1],
+        iterations=iterations,
+        converged=converged,
+        history=rows,
+    )

@@ -1,0 +1,341 @@
+"""ADMM iterations as the layers of a module."""
+
+import copy
+import warnings
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from .._admm.layer import ADMMLayer
+from .._admm.loops import MAX_ITERATIONS, TOLERANCE, Stop
+from .._admm.statistics import Statistics
+from .._common import checks
+from .._common.checks import ArrayLike, Level
+from .._common.execution import compiling, full_precision
+from .._maps import weights
+from .._maps.maps import Maps
+from .._maps.network import MapNetwork
+from .._maps.weights import NETWORKS
+from .._problem.call import Call, Checked, check_call, check_operator
+from .._problem.settings import Settings, typical_value
+from ..operators import Operator
+from .parameters import Holder
+from .restoration import Restoration, report
+from .solver import Solution, Solver
+
+
+class DTVpRestorer(Holder):
+    """Minimise ``dtvp(u, maps) + mu/2 |A u - y|^2`` by ADMM, one iteration to a layer.
+
+    Args:
+        iterations: the number of layers; None takes the method's own, and 0 returns the pilot.
+        method: the estimator of the maps: "ml", "learned", "tv", "paper", "tvp" or "tvp-sv".
+        dims: 3 for volumes, (B, C, D, H, W), with "ml" or "tv". Under a PSF their channels are restored separately,
+            unless ``channels`` is "joint".
+        boundary: "unknown", as a camera gives, or "periodic".
+        kernel, operator, sigma: used when a call gives none.
+            A tensor that requires a gradient keeps it, and a parameter becomes one of the layer's.
+        learn_kernel: True makes its taps parameters. "non-negative" learns a kernel that stays so, and sums to one.
+        learn_sigma, learn_strength: make their logarithms parameters.
+        channels: "joint" shares the maps among channels and "separate" does not. "auto" is "joint",
+            in an opponent colour space when there are three.
+        noise: "gaussian", "poisson" or "impulse".
+        gain, offset: for "poisson", ``image = gain * photons + offset``.
+        read_noise: for "poisson", its standard deviation; None measures it if pixels fall under the offset.
+        strength: above 1 is smoother and below 1 sharper.
+        mu: a fixed weight for the data term, in place of the discrepancy principle. Without it, that principle cancels
+            the overall scale of supplied maps' weights, which then has no effect and no gradient.
+        tau: the residual that the discrepancy principle allows, relative to the noise.
+        window: the side of the windows in which the maps are fitted.
+        rounds: how often the maps are estimated; the layers are shared among the rounds.
+        beta_t, beta_r: the first value of each layer's penalties, relative to the problem's own scale.
+        penalty_growth: the factor by which ``solve`` raises both in each iteration after the 140th.
+            None is 1.05 for an image with any p under 1, and else 1. The paper's Algorithm 1 has 1.
+        detach_maps: treat estimated maps as constants in backward: cheaper, but not the true gradient.
+        checkpoint: recompute layers in backward, so that memory hardly grows with depth.
+        compile: on a GPU, True passes each step to ``torch.compile``. On a CPU, False turns the native loops off.
+
+    Example:
+        >>> layer = DTVpRestorer(5, kernel=kernels.gaussian(1.0), sigma=0.02)
+        >>> layer(torch.rand(2, 1, 16, 16)).square().mean().backward()
+        >>> layer.log_betas.grad.shape
+        torch.Size([5, 2])
+    """
+
+    log_sigma: Tensor | None
+    format_version: Tensor
+
+    def __init__(
+        self,
+        iterations: int | None = None,
+        *,
+        method: str = "ml",
+        dims: int = 2,
+        boundary: str = "unknown",
+        kernel: ArrayLike | None = None,
+        operator: Operator | None = None,
+        sigma: Level | None = None,
+        learn_kernel: bool | str = False,
+        learn_sigma: bool = False,
+        learn_strength: bool = False,
+        channels: str = "auto",
+        noise: str = "gaussian",
+        gain: float = 1.0,
+        offset: float = 0.0,
+        read_noise: float | None = None,
+        strength: Level = 1.0,
+        mu: Level | None = None,
+        tau: float | None = None,
+        window: int | None = None,
+        rounds: int | None = None,
+        beta_t: float | None = None,
+        beta_r: float | None = None,
+        penalty_growth: float | None = None,
+        detach_maps: bool = False,
+        checkpoint: bool = False,
+        compile: bool | None = None,
+    ) -> None:
+        super().__init__()
+        self.settings = Settings(
+            method=method,
+            boundary=boundary,
+            channels=channels,
+            noise=noise,
+            gain=gain,
+            offset=offset,
+            read_noise=read_noise,
+            strength=typical_value("strength", strength),
+            mu=None if mu is None else typical_value("mu", mu),
+            tau=tau,
+            window=window,
+            iterations=iterations,
+            rounds=rounds,
+            beta_t=beta_t,
+            beta_r=beta_r,
+            penalty_growth=penalty_growth,
+            detach_maps=detach_maps,
+            checkpoint=checkpoint,
+            compile=compile,
+            dims=dims,
+        )
+        self.log_betas = nn.Parameter(self.settings.initial_log_betas())
+        self.layers = _new_layers(self.settings.layers)
+        self.register_buffer("format_version", torch.tensor(1))
+        self.network: MapNetwork | None = None
+        if self.settings.preset.has_network:
+            self.load_state_dict(weights.pretrained_state())
+        if operator is not None:
+            check_operator(operator, kernel)
+        self.operator = operator
+        self._hold_kernel(kernel, learn_kernel)
+        self._hold_level("sigma", sigma, learn_sigma)
+        if learn_strength and mu is not None:
+            raise ValueError("learn_strength=True, but mu sets the strength: leave it out, or make mu an nn.Parameter")
+        # Plain numbers stay in the settings.
+        is_plain = isinstance(strength, Real) and not learn_strength
+        self._hold_level("strength", None if is_plain else strength, learn_strength)
+        self._hold_level("mu", None if isinstance(mu, Real) else mu, learn=False)
+        self._first_values = {name: each.detach().clone() for name, each in self.named_parameters(recurse=False)}
+
+    @property
+    def beta_t(self) -> Tensor:
+        """Each layer's penalty on ``t = D u``."""
+        return self.log_betas[:, 0].exp()
+
+    @property
+    def beta_r(self) -> Tensor:
+        """Each layer's penalty on ``r = A u - y``."""
+        return self.log_betas[:, 1].exp()
+
+    @property
+    def sigma(self) -> Tensor | None:
+        """The noise level given at construction, as far as it has been learned."""
+        return self._level("sigma")
+
+    @property
+    def strength(self) -> Tensor | float:
+        """The strength given at construction, as far as it has been learned."""
+        held = self._level("strength")
+        return self.settings.strength if held is None else held
+
+    @torch.no_grad()
+    def reset_parameters(self) -> None:
+        """Go back to the values of construction; for "learned", to the shipped weights. An operator keeps its own."""
+        for name, value in self._first_values.items():
+            getattr(self, name).copy_(value)
+        if self.network is not None:
+            self.load_state_dict(weights.pretrained_state(), strict=False)
+
+    def resized(self, iterations: int) -> "DTVpRestorer":
+        """A copy with so many layers. Its ``log_betas`` are interpolated between the first layer's and the last's."""
+        checks.check_count("iterations", iterations, 0)
+        rounds = self.settings.rounds and min(self.settings.rounds, max(iterations, 1))
+        settings = replace(self.settings, iterations=iterations, rounds=rounds)
+        twin, log_betas = copy.deepcopy(self), settings.initial_log_betas().to(self.log_betas)
+        twin.settings = settings
+        twin.layers = _new_layers(iterations)
+        twin._first_values["log_betas"] = log_betas.clone()
+        if iterations and len(self.layers):
+            schedule = self.log_betas.detach().T[None]
+            log_betas = F.interpolate(schedule, iterations, mode="linear", align_corners=True)[0].T
+        twin.log_betas = nn.Parameter(log_betas.contiguous(), self.log_betas.requires_grad)
+        return twin.train(self.training)
+
+    def forward(
+        self,
+        image: ArrayLike,
+        kernel: ArrayLike | None = None,
+        sigma: Level | None = None,
+        maps: Maps | None = None,
+        *,
+        operator: Operator | None = None,
+        mask: ArrayLike | None = None,
+        boundary: str | None = None,
+        margin: bool = False,
+        pilot_weight: Tensor | None = None,
+        strength: Level | None = None,
+        mu: Level | None = None,
+        init: ArrayLike | None = None,
+    ) -> Tensor:
+        """Run the layers. Differentiable, and free of host synchronisation.
+
+        Args:
+            image: (H, W), (C, H, W) or (B, C, H, W); or the operator's measurements.
+            kernel: (h, w), or one for each item or channel; it is scaled to sum to one. None denoises.
+            sigma: the noise's standard deviation in the image's units: a number, one for each item, or a map
+                shaped like the image, whose inverse square weighs the data. None estimates it.
+            maps: used in place of the method's own. Unless mu is given, only the ratios of their weights matter.
+            operator: any linear forward model, in place of a kernel. Unless it is a blur, it needs sigma.
+            mask: True where a pixel was observed.
+            boundary: overrules the restorer's own for this call.
+            margin: also return the scene beyond the borders, as far as the blur has brought it into the image.
+                The result is then larger by the kernel's size less one, as the input of a "valid" convolution is.
+            pilot_weight: the weight of the pilot's smoothing, in units of the noise, in place of the measured one:
+                (B,), or (B, C) where each channel has its own. A training patch says little about that of a picture.
+            strength, mu: overrule the restorer's own. Each is a number or a tensor, or one for each item.
+            init: where the iterations start, in place of the pilot; shaped like the result.
+        """
+        call = self._checked(Call(image, kernel, sigma, maps, mask, operator, strength, mu, init), boundary, False)
+        solution = self._run(call, pilot_weight)
+        return _result(call, solution, solution.state.u, margin)
+
+    def iterates(
+        self,
+        image: ArrayLike,
+        kernel: ArrayLike | None = None,
+        sigma: Level | None = None,
+        maps: Maps | None = None,
+        **options: Any,
+    ) -> Tensor:
+        """Each layer's image, stacked on a new first axis. It takes the arguments of ``forward``."""
+        boundary, margin, pilot_weight = (options.pop(name, None) for name in ("boundary", "margin", "pilot_weight"))
+        call = self._checked(Call(image, kernel, sigma, maps, **options), boundary, False)
+        solution = self._run(call, pilot_weight, keep_iterates=True)
+        images = [_result(call, solution, u, margin) for u in solution.iterates or [solution.state.u]]
+        return torch.stack(images)[: len(self.layers)]
+
+    @torch.no_grad()
+    def solve(
+        self,
+        image: ArrayLike,
+        kernel: ArrayLike | None = None,
+        sigma: Level | None = None,
+        maps: Maps | None = None,
+        *,
+        operator: Operator | None = None,
+        mask: ArrayLike | None = None,
+        strength: Level | None = None,
+        mu: Level | None = None,
+        init: ArrayLike | None = None,
+        tolerance: float = TOLERANCE,
+        max_iterations: int = MAX_ITERATIONS,
+    ) -> Restoration:
+        """Like ``forward``, but the last round repeats its last layer until the image has settled.
+
+        That is when its relative change falls under ``tolerance``, or after ``max_iterations`` in that round.
+        """
+        checks.check_positive("tolerance", tolerance)
+        checks.check_count("max_iterations", max_iterations, 1)
+        if len(self.log_betas) == 0:
+            raise ValueError("iterations=0 leaves solve no layer to repeat: pass at least 1")
+        call = self._checked(Call(image, kernel, sigma, maps, mask, operator, strength, mu, init), None, True)
+        solution = self._run(call, None, Stop(tolerance, max_iterations, self.settings.penalty_growth, record=True))
+        return report(solution, call.as_given(solution.image()))
+
+    def _checked(self, call: Call, boundary: str | None, always_values: bool) -> Checked:
+        """The checked call, with the restorer's own values for what the call leaves out."""
+        checks.refuse_tracing("DTVpRestorer")
+        if call.kernel is None and call.operator is None:
+            call = call._replace(kernel=self.kernel, operator=self.operator)
+        if call.strength is None and call.mu is None:
+            call = call._replace(strength=self._level("strength"), mu=self._level("mu"))
+        settings = self.settings if boundary is None else replace(self.settings, boundary=boundary)
+        return check_call(call._replace(sigma=self.sigma) if call.sigma is None else call, settings, always_values)
+
+    def _run(
+        self, call: Checked, pilot_weight: Tensor | None, stop: Stop | None = None, keep_iterates: bool = False
+    ) -> Solution:
+        observation, y = call.observation, call.observation.y
+        betas = self.log_betas.to(y.dtype).to(y.device).exp()
+        solver = Solver(
+            call.settings, betas, self.network, stop, modules=list(self.layers), keep_iterates=keep_iterates
+        )
+        known = Statistics(pilot_weights=None if pilot_weight is None else _check_pilot_weight(pilot_weight, call))
+        with full_precision(y.device), compiling(call.settings.compile):
+            solution = solver.run(observation, known)
+        if stop is not None or checks.is_readable(solution.state.u):
+            for message in solver.caveats(observation, solution):
+                warnings.warn(message, stacklevel=3)
+        return solution
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Fill in what a pickle of an earlier release lacks."""
+        super().__setstate__(state)
+        if not hasattr(self, "operator"):
+            self.operator = None
+        object.__setattr__(self.settings, "iterations", len(self.log_betas))
+        if not hasattr(self, "layers"):
+            self.layers = _new_layers(len(self.log_betas))
+            self._first_values = {"log_betas": self.settings.initial_log_betas()}
+            self._hold_level("strength", None, learn=False)
+            self._hold_level("mu", None, learn=False)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        version = int(state_dict.get(prefix + "format_version", self.format_version))
+        if version not in NETWORKS:
+            raise ValueError(f"the state dict has format version {version}, not 1 or 2: upgrade torch_dtvp")
+        if hasattr(self, "given_sigma") and prefix + "log_sigma" in state_dict:  # earlier releases copied such a sigma
+            state_dict[prefix + "given_sigma"] = state_dict.pop(prefix + "log_sigma").exp()
+        has_weights = any(name.startswith(prefix + "network.") for name in state_dict)
+        if self.settings.preset.has_network and has_weights and type(self.network) is not NETWORKS[version]:
+            network = weights.new_network(version, self.settings.detach_maps)
+            self.network = network.to(self.log_betas).requires_grad_(self.log_betas.requires_grad).train(self.training)
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
+    def extra_repr(self) -> str:
+        return f"{len(self.log_betas)}, method={self.settings.method!r}, boundary={self.settings.boundary!r}"
+
+
+def _check_pilot_weight(pilot_weight: Tensor, call: Checked) -> Tensor:
+    y, layout = call.observation.y, call.observation.model.layout(call.observation, call.settings)
+    weight, batch = checks.as_tensor("pilot_weight", pilot_weight, y), y.shape[0]
+    own = layout.channels if layout.per_channel or layout.colour else 1
+    if weight.shape not in ((batch,), (batch, 1), (batch, own)):
+        raise ValueError(f"pilot_weight has shape {tuple(weight.shape)}: pass ({batch},) or ({batch}, {own})")
+    if checks.is_readable(weight):
+        checks.require(weight.isfinite() & (weight > 0), "pilot_weight", weight, "pass positive, finite weights")
+    return layout.spread(weight.view(batch, -1, *[1] * call.settings.dims), batch)
+
+
+def _result(call: Checked, solution: Solution, u: Tensor, margin: bool) -> Tensor:
+    if not margin:
+        return call.as_given(solution.problem.result(u))
+    return call.as_given(call.observation.model.with_margin(solution.problem, u, call.settings))
+
+
+def _new_layers(count: int) -> nn.ModuleList:
+    return nn.ModuleList(ADMMLayer() for _ in range(count))

@@ -1,0 +1,178 @@
+"""The whole method: measure the noise, make a pilot, and then estimate maps and iterate in turn."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from torch import Tensor, nn
+
+from .._admm.layer import Layer
+from .._admm.loops import Progress, Stop, converge, unroll
+from .._admm.penalties import penalties_for
+from .._admm.plug_and_play import plug_and_play
+from .._admm.problem import Problem
+from .._admm.regulariser import Regulariser
+from .._admm.statistics import Round, Statistics
+from .._admm.step import State, initial_state
+from .._maps.estimators import MapEstimator, TotalVariation
+from .._noise.impulses import find_impulses
+from .._noise.whitening import Noise
+from .._problem.observation import Observation, Strength
+from .._problem.picture.model import PictureBlur
+from .._problem.plan import Plan
+from .._problem.planning import make_plan
+from .._problem.settings import Settings
+from .._prox.fields import Fields
+
+PLUG_AND_PLAY_BETAS = 0.7, 2.0  # for ``solve`` to go on with the denoiser's last maps
+NOTHING_KNOWN = Statistics()
+
+
+class Solution(NamedTuple):
+    """Where the method stands after a round. The image and the maps cover the solver's grid."""
+
+    problem: Problem
+    state: State
+    regulariser: Regulariser | None = None  # of the last round
+    rounds: tuple[Round, ...] = ()
+    iterations: int = 0
+    converged: bool = False
+    history: tuple[Progress, ...] = ()
+    iterates: tuple[Tensor, ...] = ()  # each layer's u, if the solver keeps them
+
+    def image(self) -> Tensor:
+        return self.problem.result(self.state.u)
+
+    def maps(self) -> tuple[Any, Tensor]:
+        """The last round's maps and their mu for each of the solver's items, in the user's units."""
+        problem, regulariser, u = self.problem, self.regulariser, self.state.u
+        assert regulariser is not None
+        fields = regulariser.fields.in_unit(1 / problem.unit)
+        fields = fields.each(lambda field: problem.system.crop(field.expand_as(u[:, : fields.p.shape[1]])))
+        return fields, self.state.mu.view_as(problem.pilot.weight) * regulariser.log_unit.exp() / problem.mu_unit
+
+
+class Solver(NamedTuple):
+    settings: Settings
+    betas: Tensor  # (layers, 2), shared evenly among the rounds
+    network: MapEstimator | None
+    stop: Stop | None = None  # None: the layers and no more
+    inference: bool = False  # no gradient is wanted, and the device may be waited for
+    extra_layers: int = 0  # the last layer is repeated so often
+    modules: Sequence[nn.Module] = ()  # one for each row of betas, if their hooks are to fire
+    keep_iterates: bool = False
+    report: Callable[[float], object] | None = None  # is told the share of the rounds that is done
+
+    def run(self, observation: Observation, known: Statistics = NOTHING_KNOWN) -> Solution:
+        """Restore a batch in one piece. A tile comes without impulses, and with what is ``known`` of its image."""
+        observation = self.without_impulses(observation) if known.noise is None else observation
+        plan, problem = self.plan(observation), self.problem(observation, known)
+        if plan.plug_and_play:
+            return self._plug_and_play(problem, plan, observation)
+
+        solution, guide = self._begin(problem, plan, observation.init, known)
+        for index, betas in enumerate(self.betas.tensor_split(plan.rounds)):
+            recorded = known.round(len(solution.rounds))
+            regulariser = (recorded and recorded.regulariser) or plan.estimator(problem, guide, solution.regulariser)
+            solution = self._iterate(solution, regulariser, betas, plan, recorded, is_last=index == plan.rounds - 1)
+            guide = solution.state
+            if self.report is not None:
+                self.report((index + 1) / plan.rounds)
+        return solution
+
+    def plan(self, observation: Observation) -> Plan:
+        return make_plan(observation, self.settings, self.network, len(self.betas), self.inference)
+
+    def without_impulses(self, observation: Observation) -> Observation:
+        if self.settings.noise != "impulse":
+            return observation
+        impulses = find_impulses(observation.y, observation.weights(), observation.sigma)
+        return observation.only(~impulses)._replace(inpainting=observation.model.kernel is None, sensor=None)
+
+    def measure_noise(self, observation: Observation) -> Noise:
+        return observation.model.measure_noise(observation, self.plan(observation))
+
+    def problem(self, observation: Observation, known: Statistics) -> Problem:
+        """The forward model's problem, with the caller's mu and bounds."""
+        model, mu, bounds = observation.model, observation.strength.mu, observation.bounds
+        noise = known.noise or self.measure_noise(observation)
+        problem = model.problem(observation, noise, self.plan(observation), known.pilot_weights)
+        if problem.constraint is None and (bounds.lower is not None or bounds.upper is not None):
+            problem = problem.within(bounds, model.bound_penalty)
+        return problem if mu is None else problem._replace(mu=problem.spread(mu) * problem.mu_unit)
+
+    def caveats(self, observation: Observation, solution: Solution | None) -> list[str]:
+        """The warnings that need no search of the result. They wait for the device."""
+        model = observation.model
+        reason = self.plan(observation).has_network and model.beyond_training(observation)
+        untrained = reason and f"method='learned' is outside its trained range: {reason}. Compare with method='ml'."
+        misfit = solution and model.misfit(observation, solution.problem, solution.state.u)
+        return [message for message in (untrained, misfit) if isinstance(message, str)]
+
+    def _begin(self, problem: Problem, plan: Plan, init: Tensor | None, known: Statistics) -> tuple[Solution, State]:
+        """Where the iterations start, and the image to which the first maps are fitted."""
+        if init is not None or not plan.tv_pilot:
+            state = initial_state(problem, problem.starting_at(init), is_pilot=True)
+            return Solution(problem, state), state
+        # The paper starts at the observation, and its pilot is a few iterations of TV.
+        system = problem.system
+        state = initial_state(
+            problem, system.at(system.from_channels(system.as_image(system.observed))), is_pilot=False
+        )
+        free, betas = Solution(problem._replace(mu=None), state), self.betas[:1].expand(plan.tv_pilot, 2)
+        unwatched, tv = self._replace(modules=(), keep_iterates=False), TotalVariation()(problem, state, None)
+        pilot = unwatched._iterate(free, tv, betas, plan, known.round(0), is_last=False)
+        return Solution(problem, state, rounds=pilot.rounds), pilot.state
+
+    def _iterate(
+        self,
+        solution: Solution,
+        regulariser: Regulariser,
+        betas: Tensor,
+        plan: Plan,
+        recorded: Round | None,
+        is_last: bool,
+    ) -> Solution:
+        """One round of ADMM with fixed maps."""
+        problem, state, settings, effort = solution.problem, solution.state, self.settings, plan.effort
+        regulariser = regulariser if recorded is None else regulariser._replace(log_unit=recorded.log_unit)
+        mus, shrinkage = None if recorded is None else recorded.mus, regulariser.shrinkage(state.u, effort.newton_steps)
+        schedule = penalties_for(problem, regulariser, betas, settings.preset.relaxation, effort.cold_layers, mus)
+        modules: Sequence[Any] = self.modules[solution.iterations :] or [None] * len(schedule)
+        pairs = zip(schedule, modules, strict=False)
+        layers = [Layer(penalties._replace(overwrite=effort.overwrite), module) for penalties, module in pairs]
+        history: list[Progress] = []
+        iterates: list[Tensor] = []
+        if is_last and self.stop is not None:
+            state, count, converged, history = converge(problem, regulariser, shrinkage, state, layers, self.stop)
+            mus = [state.mu]
+        else:
+            layers += [layer.repeated() for layer in layers[-1:]] * (self.extra_layers if is_last else 0)
+            state, mus, iterates = unroll(problem, shrinkage, state, layers, settings.checkpoint, self.keep_iterates)
+            count, converged = len(layers), False
+        is_uniform = all(field[0, 0].numel() == 1 for field in regulariser.fields)
+        rounds = (*solution.rounds, Round(regulariser.log_unit, mus, regulariser if is_uniform else None))
+        count, iterates = solution.iterations + count, [*solution.iterates, *iterates]
+        return Solution(problem, state, regulariser, rounds, count, converged, tuple(history), tuple(iterates))
+
+    def _plug_and_play(self, problem: Problem, plan: Plan, observation: Observation) -> Solution:
+        """The network knows only blur and noise, so under another operator the whole method serves as a denoiser."""
+        as_denoiser = replace(self.settings, noise="gaussian", gain=1, offset=0, read_noise=None, checkpoint=False)
+        denoiser = self._replace(settings=as_denoiser, stop=None, report=None)
+        strength = Strength(observation.strength.factor)
+
+        def denoise(u: Tensor, level: Tensor) -> tuple[Tensor, Fields, tuple[Tensor, ...]]:
+            solution = denoiser.run(Observation(problem.system.to_channels(u), PictureBlur(), level, strength=strength))
+            fields, mu = solution.maps()
+            fields = fields._replace(log_weight=fields.log_weight - mu.log()).each(solution.problem.layout.gather)
+            image, *iterates = (
+                problem.project(problem.system.from_channels(solution.problem.result(each)))
+                for each in (solution.state.u, *solution.iterates)
+            )
+            return image, fields, tuple(iterates)
+
+        state, regulariser, iterates = plug_and_play(problem, denoise, observation.init, self.settings.checkpoint)
+        if self.stop is None:
+            return Solution(problem, state, regulariser, iterates=iterates)
+        betas = self.betas.new_tensor([PLUG_AND_PLAY_BETAS])
+        return self._iterate(Solution(problem, state), regulariser, betas, plan, None, is_last=True)

@@ -1,0 +1,46 @@
+"""What the check of a result reads, and what it reports."""
+
+from enum import Enum, auto
+from typing import NamedTuple
+
+from torch import Tensor
+
+from .._noise.whitening import Noise
+
+
+class Indicators(NamedTuple):
+    """Figures by which a run is judged without the truth, one for each item. In brackets is what a good run gives."""
+
+    residual: Tensor  # its root mean square, in units of the noise (up to 1)
+    primal_residual: Tensor  # the gap between the gradient and its auxiliary variable, relative (under 0.15)
+    roughness: Tensor  # of the result's quieter pixels, relative to the pilot's (under 1)
+    patchiness: Tensor  # the residual's energy, over that in its quieter parts (1 to 3)
+
+
+class Outcome(NamedTuple):
+    """What is kept of a solution."""
+
+    image: Tensor
+    noise: Noise
+    indicators: Indicators | None
+    converged: bool
+
+
+class Cause(Enum):
+    SIGMA = auto()
+    SOLVER = auto()
+    STRENGTH = auto()
+    BOUNDARY = auto()
+    SHARPER_THAN_KERNEL = auto()
+    PARTLY_SHARP = auto()
+    RINGING = auto()
+    PATTERN = auto()
+    NO_KERNEL = auto()
+
+
+class Diagnostic(NamedTuple):
+    cause: Cause
+    message: str
+
+
+Reviewed = tuple[Tensor, list[Diagnostic]]  # an image, and what is wrong with it

@@ -1,0 +1,153 @@
+"""Say when a result cannot be trusted, with the likely cause and the remedy."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._common.checks import VOLUMES, ArrayLike, as_tensor
+from ..._common.ops import root_mean_square
+from ..._noise.scale import mean_and_contrast
+from ..._noise.whitening import Noise
+from ...kernels._psf import flaws, looks_like_volume
+from ..findings import Cause, Diagnostic, Outcome
+from ..observation import Observation
+from ..settings import Settings
+from .residual import REGULAR, find_pattern
+
+SMALLEST_SIDE = 32  # under it, the figures are mostly chance
+TOO_LOW, TOO_HIGH = 0.8, 4.0  # a given sigma, over the measured one
+GRAIN = 0.06  # of the contrast: so much of what looks like noise may belong to the scene
+UNCONVERGED, UNDERFITTED, ROUGH = 0.5, 1.6, 1.2  # limits on the Indicators
+UNDERSHOOT, UNDERSHOT_SHARE = 0.06, 0.01  # of the range, below black; of the pixels
+SCENE_LIKE, PATCHY = 0.18, 2.3  # misfit over contrast, and its patchiness, that only a sharp scene gives
+VISIBLE = 0.02  # of the contrast: a smaller residual harms no picture
+SEAM = 3.0  # a step across the border, over the steps beside it
+TOO_SHARP_SHARE = 0.15
+
+
+def kernel_flaws(kernel: ArrayLike) -> list[str]:
+    """Warnings about the kernel of a picture, as the caller gave it."""
+    values = as_tensor("kernel", kernel).detach().cpu().double().numpy()
+    planes = values.reshape(-1, *values.shape[-2:])
+    if values.ndim == 3 and looks_like_volume(planes):
+        return [f"the kernel passes through a focus, but its planes were taken for channels. {VOLUMES}."]
+    for plane in planes:
+        if found := flaws(plane[None] * np.sign(plane.sum())):
+            return [f"the kernel {' and '.join(found)}. If that is not meant, pass it through kernels.prepare."]
+    return []
+
+
+def _about_sigma(observation: Observation, noise: Noise, settings: Settings, contrast: float) -> Iterator[str]:
+    sigma, misfit = float(noise.sigma), float(noise.misfit)
+    if settings.noise == "poisson":
+        if observation.model.kernel is not None and sigma < TOO_LOW * misfit and misfit > 2e-3 * contrast:
+            yield (
+                f"the noise is about {misfit:.3g}, more than photons at a gain of {settings.gain:g} explain, so the "
+                "level was raised. The gain looks too low, or the offset too high."
+            )
+        return
+    is_one_level = observation.sigma is not None and observation.precision is None
+    if not is_one_level or observation.sensor is None or settings.noise == "impulse":
+        return
+    sensor = observation.sensor.in_own_channels()
+    found = float(root_mean_square(sensor.levels * sensor.scales))
+    if observation.model.kernel is None:
+        too_low = sigma > 0 and sigma**2 < TOO_LOW**2 * (found**2 - (GRAIN * contrast) ** 2)
+    else:  # the spectrum must agree, and either can be wrong
+        found = min(found, misfit) if misfit > 0 else found
+        too_low = sigma < TOO_LOW * min(found, misfit) and found > 2e-3 * contrast
+    if too_low:
+        raised = "" if observation.model.kernel is None else ", so the level was raised"
+        yield f"sigma={sigma:.3g} looks too low: the noise is about {found:.3g}{raised}. Leave sigma out to measure it."
+    elif sigma > max(TOO_HIGH * found, 0.2 * contrast):
+        yield f"sigma={sigma:.3g} looks too high: the noise is about {found:.3g}. Leave sigma out to measure it."
+
+
+def _about_pattern(observation: Observation, restored: Tensor, noise: Noise) -> Diagnostic | None:
+    pattern = find_pattern(observation, restored, noise)
+    if pattern.share < REGULAR:
+        return None
+    cause = "banding or interlacing" if pattern.in_lines else "a regular pattern, such as a raw mosaic or a halftone"
+    return Diagnostic(
+        Cause.PATTERN,
+        f"the image holds {cause} that is finer than this kernel allows. Deblurring erases some of it and amplifies "
+        "the rest: remove it first. If you see none, the kernel is too large.",
+    )
+
+
+def _wraps_badly(image: Tensor) -> bool:
+    def step(axis: int, first: int, second: int) -> Tensor:
+        return (image.select(axis, first) - image.select(axis, second)).abs().mean()
+
+    return any(2 * step(axis, 0, -1) > SEAM * (step(axis, 0, 1) + step(axis, -1, -2)) for axis in (2, 3))
+
+
+def undershot_share(image: Tensor, restored: Tensor) -> float:
+    """The share of the result that is well under black, as only ringing is."""
+    darkest, brightest = image.detach().aminmax()
+    black = darkest.clamp_max(0)
+    return int((restored < black - UNDERSHOOT * (brightest - black)).count_nonzero()) / restored.numel()
+
+
+def _about_result(observation: Observation, outcome: Outcome, settings: Settings, contrast: float) -> Diagnostic | None:
+    restored, noise, indicators, _ = outcome
+    residual, primal_residual, roughness, patchiness = (float(each.nan_to_num().max()) for each in indicators or ())
+    factor, mu, tau = (None if value is None else float(value) for value in observation.strength)
+    factor, is_stated = factor or 1, observation.strength.states_objective
+    underfitted = residual > UNDERFITTED * max(factor**0.5, factor**-0.5, tau or 1)
+    underfitted = underfitted and residual * float(noise.unit(per_channel=False)) > VISIBLE * contrast
+    pace = settings.given_pace()
+    if observation.model.kernel is None and observation.sigma is None and not pace and not is_stated:
+        primal_residual, underfitted = 0.0, False  # what was wrongly removed has been given back
+    if not restored.isfinite().all() or primal_residual > UNCONVERGED or (underfitted and mu is None):
+        remedy = f"Leave out {pace}." if pace else "The method does not suit this picture: compare the two closely."
+        return Diagnostic(
+            Cause.SOLVER, f"the solver stopped far from a solution, so the result cannot be trusted. {remedy}"
+        )
+    if underfitted and observation.sigma is None:
+        message = f"mu={mu:g} smooths far more than the noise asks for. Raise it, or leave it out."
+        return Diagnostic(Cause.STRENGTH, message)
+    if observation.model.kernel is None:
+        return None
+    if settings.periodic and observation.mask is None and _wraps_badly(observation.y):
+        return Diagnostic(
+            Cause.BOUNDARY, "the image does not wrap around, so its borders will ring. Use boundary 'unknown'."
+        )
+
+    rings = roughness > ROUGH or undershot_share(observation.y, restored) > UNDERSHOT_SHARE
+    if rings and (factor < 1 or is_stated):
+        values = {"strength": None if factor == 1 else factor, "tau": tau, "mu": mu}
+        given = ", ".join(f"{name}={value:g}" for name, value in values.items() if value is not None)
+        return Diagnostic(Cause.STRENGTH, f"the result shows amplified noise or ringing: {given} smooths too little.")
+    if not observation.model.is_estimated and (diagnostic := _about_pattern(observation, restored, noise)):
+        return diagnostic
+    if float(noise.misfit) > SCENE_LIKE * contrast and patchiness > PATCHY:
+        return Diagnostic(
+            Cause.SHARPER_THAN_KERNEL,
+            "the image is sharper than this kernel allows, so the result may be worse. Try a smaller kernel or none.",
+        )
+    if rings and observation.model.is_estimated:
+        return Diagnostic(Cause.RINGING, "the result rings a little, so the estimated kernel is not exact.")
+    if rings:
+        return Diagnostic(
+            Cause.RINGING, "the result rings: the kernel is probably too large, flipped or wrong. Check it."
+        )
+    return None
+
+
+@torch.no_grad()
+def diagnose(observation: Observation, outcome: Outcome, settings: Settings, too_sharp: float) -> list[Diagnostic]:
+    """The warnings about one item, of whose pixels the share ``too_sharp`` was left alone."""
+    if min(observation.y.shape[2:]) < SMALLEST_SIDE:
+        return []
+    channels = map(observation.channels, range(observation.y.shape[1]))  # one at a time, for the sake of memory
+    contrast = max(float(mean_and_contrast(channel.y, channel.weights())[1]) for channel in channels)
+    found = [Diagnostic(Cause.SIGMA, each) for each in _about_sigma(observation, outcome.noise, settings, contrast)]
+    if too_sharp > TOO_SHARP_SHARE:
+        message = f"{too_sharp:.0%} of the image is sharper than this kernel allows, and was left as it is."
+        found.append(Diagnostic(Cause.PARTLY_SHARP, f"{message} Try a smaller kernel or none."))
+    elif diagnostic := _about_result(observation, outcome, settings, contrast):
+        found.append(diagnostic)
+    return found

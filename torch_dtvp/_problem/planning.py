@@ -1,0 +1,51 @@
+"""Make the plan of a call."""
+
+from dataclasses import replace
+
+from .._maps.estimators import Given, Likelihood, MapEstimator, Predicted, TotalVariation
+from .observation import Observation
+from .plan import Effort, Plan
+from .settings import Settings
+
+
+def make_plan(
+    observation: Observation, settings: Settings, network: MapEstimator | None, layers: int, inference: bool
+) -> Plan:
+    """In ``inference`` the searches end as early as the result allows, which spoils their gradients."""
+    y, model, maps, preset = observation.y, observation.model, observation.maps, settings.preset
+    layout, strength = model.layout(observation, settings), observation.strength
+    factor = strength.factor * y.new_ones(y.shape[0], *[1] * (y.dim() - 1))
+    effort = Effort(1, 2, 1, None, 8 if preset.has_network else 4, overwrite=True) if inference else Effort()
+    has_network, separate = network is not None and maps is None, settings.channels == "separate"
+
+    def adjust(likelihood: Likelihood) -> Likelihood:
+        window, rounds = settings.window or likelihood.window, effort.fit_rounds or likelihood.rounds
+        return replace(likelihood, window=window, rounds=rounds, separate=separate, detach=settings.detach_maps)
+
+    estimator: MapEstimator
+    if maps is not None or settings.method == "tv":
+        estimator, rounds = TotalVariation(separate) if maps is None else Given(maps), 1
+    else:
+        estimator, rounds = (
+            model.estimator(observation, settings, adjust)
+            if network is None
+            else (Predicted(network, factor), preset.rounds)
+        )
+        rounds = settings.rounds or min(rounds, max(layers, 1))
+    photons = settings.photons
+    return Plan(
+        settings=settings,
+        layout=layout,
+        effort=effort,
+        law="gaussian" if photons is not None and preset.has_network else settings.noise,
+        photons=photons,
+        # With mu, tau or the maps of plain channels, whitening each channel would change the stated objective.
+        one_level=photons is not None or strength.states_objective or (maps is not None and not layout.colour),
+        noise_multiplier=factor**0 if has_network else factor.sqrt(),  # the network needs the true level
+        estimator=estimator,
+        has_network=has_network,
+        sets_strength=has_network or getattr(estimator, "sets_strength", False),
+        rounds=rounds,
+        tv_pilot=preset.tv_pilot if model.is_convolution and maps is None else 0,
+        plug_and_play=has_network and not model.is_convolution,
+    )

@@ -1,0 +1,186 @@
+"""Blur kernels that sum to one: common shapes, which are (h, w) and odd in size, and measured ones.
+
+A shape's parameters may be tensors, which get gradients. One value for each item gives (B, 1, h, w).
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .._common import checks
+from .._common.checks import ArrayLike, broadcast_together, check_count, check_positive
+from . import _beads as beads
+from . import _microscope as microscope
+from . import _shapes as shapes
+from ._psf import looks_like_volume, mend
+
+__all__ = ["confocal", "disk", "gaussian", "motion", "prepare", "widefield"]
+
+
+def _shape(make: Callable[..., Tensor], **parameters: float | Tensor) -> Tensor:
+    """The first parameter must be positive."""
+    for index, (name, value) in enumerate(parameters.items()):
+        if isinstance(value, Tensor):
+            if value.dim() > 1 or value.numel() == 0:
+                raise ValueError(f"{name} has shape {tuple(value.shape)}: pass one value, or one for each item")
+            if checks.is_readable(value):
+                holds = value.isfinite() & ((value > 0) | (index > 0))
+                checks.require(holds, name, value, f"pass {'finite' if index else 'positive, finite'} values")
+        elif index == 0:
+            check_positive(name, value)
+        elif not math.isfinite(value):
+            raise ValueError(f"{name}={value}: pass a finite number of degrees")
+    if not any(isinstance(value, Tensor) for value in parameters.values()):
+        return make(*parameters.values())
+    values = broadcast_together(*parameters.values())
+    if values[0].dim() == 0:
+        return make(*values)
+    kernels = [make(*item) for item in zip(*values, strict=True)]
+    side = max(len(kernel) for kernel in kernels)
+    return torch.stack([F.pad(kernel, [(side - len(kernel)) // 2] * 4) for kernel in kernels])[:, None]
+
+
+def gaussian(std: float | Tensor, size: int | None = None) -> Tensor:
+    """A Gaussian of standard deviation ``std`` pixels, cut at three of them unless ``size`` is given.
+
+    Example:
+        >>> kernels.gaussian(torch.tensor(1.0, requires_grad=True)).shape
+        torch.Size([7, 7])
+    """
+    if size is not None:
+        check_count("size", size, 1)
+        if size % 2 == 0:
+            raise ValueError(f"size={size} has no centre pixel: pass an odd number")
+    return _shape(partial(shapes.gaussian, size=size), std=std)
+
+
+def disk(radius: float | Tensor) -> Tensor:
+    """Defocus: each pixel weighs the share of it that the disk covers.
+
+    Example:
+        >>> kernels.disk(2.5).shape
+        torch.Size([5, 5])
+    """
+    return _shape(shapes.disk, radius=radius)
+
+
+def motion(length: float | Tensor, angle: float | Tensor = 0.0) -> Tensor:
+    """A straight streak of ``length`` pixels, at ``angle`` degrees anticlockwise from horizontal on screen.
+
+    Example:
+        >>> kernels.motion(3)[1]
+        tensor([0.3333, 0.3333, 0.3333])
+    """
+    return _shape(shapes.motion, length=length, angle=angle)
+
+
+def _check_voxel(name: str, voxel: Sequence[float] | None) -> Sequence[float]:
+    if voxel is None or np.shape(voxel) != (3,) or not all(0 < size < math.inf for size in voxel):
+        raise ValueError(f"{name}={voxel!r}: pass a voxel's three sizes in micrometres, as (z, y, x)")
+    return voxel
+
+
+def _microscope(na: float, wavelength: float, index: float, voxel: Sequence[float], confocal: Any = None) -> Tensor:
+    for name, value in (("na", na), ("wavelength", wavelength), ("index", index)):
+        check_positive(name, value)
+    if na >= index:
+        raise ValueError(f"na={na} is not under index={index}: pass that of the immersion, such as 1.515 for oil")
+    if not 200 <= wavelength <= 2000:
+        raise ValueError(f"wavelength={wavelength}: pass it in nanometres, such as 520")
+    psf = torch.from_numpy(microscope.computed(na, wavelength, index, _check_voxel("voxel", voxel), confocal))
+    return (psf / psf.sum()).float()
+
+
+def widefield(na: float, wavelength: float, index: float, voxel: Sequence[float]) -> Tensor:
+    """The (d, h, w) PSF of a widefield microscope with no aberration. It needs the extra ``psf``.
+
+    Args:
+        na: the objective's numerical aperture.
+        wavelength: of the emitted light, in nanometres.
+        index: the refractive index of the immersion and of the sample.
+        voxel: its (z, y, x) size in micrometres.
+
+    Example:
+        >>> kernels.widefield(1.4, 520, 1.515, (0.5, 0.2, 0.2)).dim()
+        3
+    """
+    return _microscope(na, wavelength, index, voxel)
+
+
+def confocal(
+    na: float,
+    wavelength: float,
+    index: float,
+    voxel: Sequence[float],
+    *,
+    excitation: float | None = None,
+    pinhole: float = 1.0,
+) -> Tensor:
+    """The (d, h, w) PSF of a confocal microscope with no aberration. It needs the extra ``psf``.
+
+    The first four arguments are those of ``widefield``. ``pinhole`` is in Airy units, and ``excitation`` is in
+    nanometres, by default 0.93 of ``wavelength``.
+
+    Example:
+        >>> kernels.confocal(1.4, 520, 1.515, (0.2, 0.07, 0.07)).dim()
+        3
+    """
+    check_positive("pinhole", pinhole)
+    check_positive("excitation", excitation or wavelength)
+    return _microscope(na, wavelength, index, voxel, (excitation or 0.93 * wavelength, pinhole))
+
+
+def _prepared_volumes(
+    values: np.ndarray, voxel: Sequence[float] | None, new_voxel: Sequence[float] | None
+) -> np.ndarray:
+    sizes = (
+        None
+        if voxel is None and new_voxel is None
+        else (_check_voxel("voxel", voxel), _check_voxel("new_voxel", new_voxel))
+    )
+    volumes = [beads.distilled(volume)[0] for volume in values.reshape(-1, *values.shape[-3:])]
+    stack = beads.stacked(volumes if sizes is None else [beads.resampled(volume, *sizes) for volume in volumes])
+    return stack if values.ndim == 4 else stack[0]
+
+
+def prepare(
+    psf: ArrayLike,
+    *,
+    dims: int | None = None,
+    voxel: Sequence[float] | None = None,
+    new_voxel: Sequence[float] | None = None,
+) -> Tensor:
+    """Make a kernel of a measured point spread function: (h, w), or (C, h, w) with one for each channel.
+
+    Its background and the noise around it are removed, and it is centred, cropped and scaled to sum to one.
+    An origin in the corner is moved to the centre. A clean kernel is only scaled.
+
+    Args:
+        dims: 3 for a stack of one bead or of a field of beads, (d, h, w) or (C, d, h, w), whose single beads are
+            averaged. None takes planes that pass through a focus for such a stack.
+        voxel, new_voxel: the (z, y, x) sizes of its voxels, and those to which it is resampled.
+
+    Example:
+        >>> kernels.prepare(torch.ones(1, 4))
+        tensor([[0.2500, 0.2500, 0.2500, 0.2500]])
+    """
+    given = checks.as_tensor("psf", psf).detach()
+    if dims not in (None, 2, 3):
+        raise ValueError(f"dims={dims!r}: pass 2, 3 or None")
+    if given.dim() not in {None: (2, 3, 4), 2: (2, 3), 3: (3, 4)}[dims] or given.numel() == 0:
+        raise ValueError(f"psf has shape {tuple(given.shape)}: pass (h, w) or (d, h, w), or one for each channel")
+    checks.require(given.isfinite(), "psf", given, "pass finite values")
+    planes = given.cpu().double().reshape(-1, *given.shape[-2:]).numpy()
+    if dims == 3 or given.dim() == 4 or voxel or new_voxel or (dims is None and looks_like_volume(planes)):
+        volumes = torch.from_numpy(_prepared_volumes(planes.reshape(given.shape), voxel, new_voxel))
+        return volumes.to(checks.result_dtype(given)).to(given.device)
+    mended = torch.from_numpy(mend(planes)[0])
+    total = checks.kernel_sums("psf", mended)
+    kernel = mended / torch.where((total - 1).abs() < 1e-6, 1, total)
+    return (kernel if given.dim() == 3 else kernel[0]).to(checks.result_dtype(given)).to(given.device)

@@ -25,6 +25,7 @@ from .._problem.observation import Observation
 from .._problem.plan import Tiling
 from .progress import Meter
 
+LAG = 2  # pixels, over which detail is measured. Under a blur, neighbours differ by little but noise
 PREPARATION = 3  # takes about as long as so many tiles
 
 
@@ -37,13 +38,17 @@ class Patch(NamedTuple):
     observation: Observation
     noise: Noise | None  # if it was measured on the whole image
     share: float  # of the image for which it stands, up to a factor
-    variance: float
+    detail: float  # the mean square of its differences
 
     @staticmethod
     def of(observation: Observation, noise: Noise | None = None) -> "Patch":
         y, mask = observation.y.detach(), observation.weights()
-        variance = ops.weighted_mean((y - ops.weighted_mean(y, mask, 2)).square(), mask).mean()
-        return Patch(observation, noise, float(mask is None or bool(mask.any())), float(variance))
+        shown = torch.ones_like(y[:, :1]) if mask is None else mask
+        detail = 0.0
+        for axis in range(2, y.dim()):
+            steps, both = y - ops.shifted(y, LAG, axis), shown * ops.shifted(shown, LAG, axis)
+            detail += float(ops.weighted_mean(steps.square(), both).mean())
+        return Patch(observation, noise, float(shown.any()), detail)
 
 
 def tile_counts(observation: Observation, tile: int | None) -> Sequence[int]:
@@ -73,16 +78,16 @@ def patch_spans(tiling: Tiling, shape: Sequence[int]) -> list[list[Span]]:
 
 
 def stratified(patches: Sequence[Patch], count: int) -> list[Patch]:
-    """At most ``count`` of the patches, which stand for all. Half are spread by area, and half by variance."""
-    patches = sorted((patch for patch in patches if patch.share), key=lambda patch: patch.variance)
+    """At most ``count`` of the patches, which stand for all. Half are spread by area, and half by detail."""
+    patches = sorted((patch for patch in patches if patch.share), key=lambda patch: patch.detail)
     if len(patches) <= count:
         return patches
-    shares, variances = np.array([patch[2:] for patch in patches]).T
-    detail = shares * (variances - variances[0]) + 1e-300
-    mass = (shares / shares.sum() + detail / detail.sum()) / 2
+    shares, details = np.array([patch[2:] for patch in patches]).T
+    excess = shares * (details - details[0]) + 1e-300
+    mass = (shares / shares.sum() + excess / excess.sum()) / 2
     strata, chosen = (count * (mass.cumsum() - mass / 2)).astype(int), []
     for members in np.split(np.arange(len(patches)), np.flatnonzero(np.diff(strata)) + 1):
-        typical = np.abs(variances[members] - np.average(variances[members], weights=shares[members])).argmin()
+        typical = np.abs(details[members] - np.average(details[members], weights=shares[members])).argmin()
         chosen.append(patches[members[typical]]._replace(share=shares[members].sum()))
     return chosen
 

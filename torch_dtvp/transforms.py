@@ -14,7 +14,7 @@ from ._pipeline.restore import restore
 
 __all__ = ["Restore"]
 
-_OF_A_CALL = "mask", "maps", "operator"
+_OF_A_CALL = "mask", "maps", "operator", "bounds", "init"
 SMALLEST_SIDE = 5  # boxes and key points have at most four columns
 
 

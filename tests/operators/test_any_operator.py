@@ -274,3 +274,16 @@ def test_the_reconstructor_asks_for_sigma_where_it_cannot_know_it():
     with pytest.raises(ValueError, match="pass sigma="):
         DTVpReconstructor(2)(physics(TRUTH), physics)
     assert psnr(DTVpReconstructor(10, sigma=0.006)(physics(TRUTH), physics), TRUTH) > 27
+
+
+@pytest.mark.parametrize("method", ["ml", "tv"])
+@pytest.mark.parametrize("channels", [1, 3])
+def test_a_video_borrows_what_a_frame_lacks_from_its_neighbours(method, channels):
+    truth = colour_photograph(16)[None, :channels, None].expand(-1, -1, 6, -1, -1)
+    shown = (torch.rand(6, 16, 16) < 0.4).float()
+    y = measured(shown.mul, truth)
+    video = restore(y, sigma=0.01, operator=Linear(shown.mul, truth.shape[1:]), dims=3, method=method, iterations=24)
+    frames = restore(y[0].transpose(0, 1), None, 0.01, mask=shown[:, None], iterations=24).transpose(0, 1)
+    assert psnr(video, truth) > psnr(frames, truth) + 1
+    with pytest.raises(ValueError, match="pass dims=3"):
+        restore(y, sigma=0.01, operator=Linear(shown.mul, truth.shape[1:]))

@@ -1,8 +1,12 @@
+import dask.array as da
 import numpy as np
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 
 from torch_dtvp import estimate_maps, restore
+from torch_dtvp._common.tiles import Tile, spans, tiles
 from torch_dtvp._problem.picture import model
 
 from ..helpers import STREAK, colour_photograph, observe, photograph, psnr
@@ -73,3 +77,29 @@ def test_progress_rises_over_items_and_tiles(capsys, monkeypatch):
     monkeypatch.setattr("torch_dtvp._pipeline.progress.LOG_INTERVAL", 0)
     restore(images, STREAK, iterations=2, progress=True)
     assert "left" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("dims", "corner"), [(2, 0), (2, 170), (3, 0), (3, 170)])
+def test_a_small_specimen_counts_in_tiles_as_it_does_in_the_whole(dims, corner, monkeypatch):
+    monkeypatch.setattr(model, "PATCH", 48)
+    monkeypatch.setattr(model, "PATCHES_A_SIDE", 3)
+    monkeypatch.setattr("torch_dtvp._problem.volume.PATCHES", (4, 4))
+    truth = torch.full((260, 260) if dims == 2 else (4, 32, 900), 0.1)
+    truth[..., corner * (dims == 2) :, corner:][..., :32, :32] = photograph(32)
+    y, kernel = observe(truth), STREAK if dims == 2 else STREAK[None]
+    options = {"dims": dims, "method": "ml", "iterations": 24}
+    whole, tiled = (psnr(restore(y, kernel, tile=tile, **options), truth) for tile in (None, 130 if dims == 2 else 450))
+    lazy = restore(da.from_array(y.numpy(), 130 if dims == 2 else 450), kernel, **options).compute()
+    assert tiled == pytest.approx(whole, abs=0.2) and psnr(torch.from_numpy(lazy), truth) == pytest.approx(
+        whole, abs=0.2
+    )
+    assert whole > psnr(y, truth) + 3
+
+
+@given(st.lists(st.integers(1, 9), min_size=1, max_size=5), st.integers(1, 12), st.integers(1, 5), st.booleans())
+def test_blended_tiles_give_the_image_back(sizes, halo, alignment, periodic):
+    image = torch.rand(2, sum(sizes), 3)
+    result, whole = torch.zeros_like(image), Tile.whole(image.shape[1:])
+    for tile in tiles([spans(sizes, halo, alignment, periodic), spans([3], halo)]):
+        tile.blend_into(result, whole, tile.cut(image))
+    torch.testing.assert_close(result, image)

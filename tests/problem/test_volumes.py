@@ -283,3 +283,14 @@ def test_the_command_takes_the_optics_from_an_ome_file():
 def test_bad_arguments(arguments, message):
     with pytest.raises((ValueError, TypeError), match=message):
         restore(np.ones((4, 8, 8)), dims=3, **arguments)
+
+
+@pytest.mark.parametrize(
+    "sigma", [np.linspace(2, 40, 44), (3 + 60 * (np.arange(14) % 5 == 2))[:, None, None]], ids=["ramp", "planes"]
+)
+def test_a_map_of_sigma_beats_one_level(sigma):
+    truth = specimen()[0]
+    sigma = np.broadcast_to(sigma, truth.shape)
+    y = (ndimage.convolve(truth, PSF) + sigma * np.random.default_rng(0).standard_normal(truth.shape)).astype("f4")
+    by_map, by_level = (gain(restore(y, PSF, each, dims=3), truth, y) for each in (sigma, (sigma**2).mean() ** 0.5))
+    assert by_map > max(by_level + 0.7, 3)

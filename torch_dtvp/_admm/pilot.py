@@ -12,6 +12,7 @@ from .operator_system import OperatorSystem
 from .problem import Pilot
 
 _LOWEST_LOG_SMOOTHING, _SPACING, _CANDIDATES = -17.0, 1.0, 23
+FIRST_FILL = 8.0  # times SURE's first choice, which the seams of a crude fill make too small
 LEAST_OPERATOR_GAIN = 0.2
 FIRST_SMOOTHING, LARGEST_SMOOTHING = 0.1, 1e3  # for a general operator
 EVIDENCE_ROUNDS, EVIDENCE_STEPS = 4, 10

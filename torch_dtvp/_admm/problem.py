@@ -45,6 +45,7 @@ class Pilot(NamedTuple):
     weight: Tensor  # of each item
     channel_weights: Tensor  # what each channel would have had with no gain
     freedom: Tensor  # the share of the unknowns that the data determine
+    pull: Tensor | None = None  # the residual that holds it in balance, if that is not the one of the data term
 
 
 class Bounds(NamedTuple):
@@ -52,9 +53,15 @@ class Bounds(NamedTuple):
 
     lower: Tensor | None = None
     upper: Tensor | None = None
+    on_modulus: bool = False  # pairs of channels are complex numbers, and ``upper`` limits their size
 
     def project(self, image: Tensor) -> Tensor:
         """The nearest image within the bounds."""
+        if self.on_modulus and self.upper is not None:
+            pairs, precision = image.unflatten(1, (-1, 2)), torch.finfo(image.dtype)
+            modulus = torch.complex(*pairs.unbind(2)).abs() + precision.tiny**0.5
+            allowed = self.upper * (1 - 8 * precision.eps)  # rounding must not carry it over
+            return (pairs * (torch.minimum(modulus, allowed) / modulus)[:, :, None]).flatten(1, 2)
         image = image if self.lower is None else torch.maximum(image, self.lower)
         return image if self.upper is None else torch.minimum(image, self.upper)
 
@@ -136,10 +143,13 @@ class Problem(NamedTuple):
 
     def within(self, bounds: Bounds, penalty: float) -> "Problem":
         """The problem with bounds on its image, whose split has ``penalty`` times beta_t."""
+        if bounds.lower is None and bounds.upper is None:
+            return self
         lower, is_rotated = bounds.lower, self.system.grid.colour or self.layout.opponent_items
         weights, floor = torch.ones_like(self.unit), None
-        if is_rotated:  # only in this metric is the nearest colour found channel by channel
-            gains = self.system.gains * (self.noise.levels if self.noise.opponent else torch.ones_like(self.noise.mean))
+        if is_rotated or bounds.on_modulus:  # the projection mixes channels, and is the nearest only in this metric
+            whitened = self.noise.unit(per_channel=True) if self.noise.opponent or not is_rotated else 1
+            gains = whitened * (self.system.gains if self.system.grid.colour else torch.ones_like(self.noise.mean))
             weights = self.spread(gains / gains.amax(1, keepdim=True)).square()
         elif bounds.upper is None and lower is not None and lower[0, 0].numel() == 1:
             floor = self.unknown(lower)

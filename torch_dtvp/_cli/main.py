@@ -47,7 +47,7 @@ def _add_problem_arguments(parser: argparse.ArgumentParser, methods: tuple[str, 
         "--wavelength", type=numbers, metavar="NM[,NM]", help="of the emission, or one for each channel"
     )
     volumes.add_argument("--voxel", type=numbers, metavar="Z,Y,X", help="its size in micrometres")
-    volumes.add_argument("--pinhole", type=float, default=1.0, help="for confocal: in Airy units (default: 1)")
+    volumes.add_argument("--pinhole", type=float, help="for confocal: in Airy units (default: 1)")
     parser.add_argument("--device", default="auto", help="cpu, cuda, cuda:1, ... (default: a GPU if there is one)")
     parser.add_argument(
         "--compile",

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._common.checks import as_batch, as_tensor, check_mask
+from .._common.checks import as_batch, as_tensor, check_mask, warn_ignored
 from .._maps.maps import Maps
 from .._pipeline.blind import AUTOMATIC
 from .._pipeline.pipeline import Pipeline
@@ -101,6 +101,13 @@ class Request:
             raise ValueError(
                 f"--kernel {args.kernel} does not serve --dims {self.dims}: pass another, or leave --dims out"
             )
+        is_computed = isinstance(self.kernel, str) and self.kernel in MICROSCOPES
+        used = {"voxel": is_3d, "pinhole": is_computed and self.kernel == "confocal"}
+        for name in ("na", "index", "wavelength", "voxel", "pinhole"):
+            if getattr(args, name) is not None and not used.get(name, is_computed):
+                warn_ignored(
+                    f"--{name}", f"it serves --kernel {'confocal' if name == 'pinhole' else 'widefield or confocal'}"
+                )
         self.mask = None
         if args.mask is not None and self.dims == 3:
             pages = _formats.read(args.mask, args.max_pixels)

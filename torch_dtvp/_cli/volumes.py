@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from .. import kernels
+from .._common.checks import warn_ignored
 from .._problem.call import Call
 from ..io._page import Page
 from ..io._stacks import Stack, optics_in
@@ -25,7 +26,7 @@ def _computed(kind: str, source: Path, channel: int, args: argparse.Namespace) -
     if missing := [f"--{name}" for name in NEEDED if name not in optics]:
         raise ValueError(f"it does not state all that a {kind} PSF needs: add {', '.join(missing)}")
     if kind == "confocal":
-        return kernels.confocal(**optics, pinhole=args.pinhole).numpy()
+        return kernels.confocal(**optics, pinhole=1.0 if args.pinhole is None else args.pinhole).numpy()
     return kernels.widefield(*(optics[name] for name in NEEDED)).numpy()
 
 
@@ -40,6 +41,8 @@ def psfs_for(source: Path, channels: int, request: Request) -> tuple[np.ndarray 
         raise ValueError(f"--kernel has {len(request.kernel)} channels and this file has {channels}: match them")
     psfs, notes = request.kernel, []
     own, wanted = optics_in(Path(args.kernel)).get("voxel"), args.voxel or optics_in(source).get("voxel")
+    if args.voxel and not own:
+        warn_ignored("--voxel", f"{args.kernel} does not state its own voxel size, so it cannot be resampled")
     if own and wanted and not np.allclose(own, wanted, rtol=0.01, atol=0):
         psfs = beads.stacked([beads.resampled(psf, own, wanted) for psf in psfs])
         notes = [

@@ -2,6 +2,7 @@
 
 import math
 import sys
+import warnings
 from collections.abc import Collection, Sequence
 from numbers import Integral, Real
 from typing import Any
@@ -12,6 +13,7 @@ from torch import Tensor
 
 ArrayLike = Tensor | numpy.ndarray | Sequence[Any]
 Level = float | ArrayLike
+Limits = tuple[Level | None, Level | None]
 OUTLYING = 30.0  # a variance, over the harmonic mean
 VOLUMES = "For a volume, pass dims=3 and a 3-D PSF"
 
@@ -45,6 +47,11 @@ def apply_in_reverse_mode(function: Any, *arguments: Any) -> Any:
         raise NotImplementedError("torch_dtvp has no forward mode: use torch.func.vjp, grad or jacrev") from None
 
 
+def warn_ignored(option: str, reason: str) -> None:
+    if not torch.compiler.is_compiling():  # a warning would break the graph
+        warnings.warn(f"{option} is ignored: {reason}.", stacklevel=3)
+
+
 def check_choice(name: str, value: object, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name}={value!r} is unknown: choose one of {', '.join(map(repr, choices))}")
@@ -62,6 +69,11 @@ def check_positive(name: str, value: Any) -> None:
 
 def check_boundary(boundary: object) -> None:
     check_choice("boundary", boundary, ("unknown", "periodic"))
+
+
+def check_pair(bounds: object) -> None:
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+        raise ValueError(f"bounds={bounds!r}: pass (lower, upper), each a number, a tensor or None, such as (0, None)")
 
 
 def check_window(window: Any) -> None:
@@ -98,9 +110,10 @@ def as_tensor(name: str, value: Any, like: Tensor | None = None, allow_complex: 
 
 def channels_first(name: str, value: Any, channel_axis: int | None, dims: int = 2) -> Any:
     """The value with ``channel_axis`` just before the axes of space. A masked or a lazy array stays one."""
-    if channel_axis is None or value is None or isinstance(value, str):
+    if channel_axis is None or value is None or isinstance(value, str | Real):
         return value
-    array = value if isinstance(value, numpy.ma.MaskedArray) or is_lazy(value) else as_tensor(name, value)
+    is_kept = isinstance(value, numpy.ma.MaskedArray) or is_lazy(value)
+    array = value if is_kept else as_tensor(name, value, allow_complex=True)
     if array.ndim <= dims:
         return array
     if not isinstance(channel_axis, Integral) or not -array.ndim <= channel_axis < array.ndim:
@@ -127,11 +140,12 @@ def broadcast_together(*values: Tensor | float) -> tuple[Tensor, ...]:
 
 
 def result_dtype(tensor: Tensor) -> torch.dtype:
-    return tensor.dtype if tensor.is_floating_point() else torch.float32
+    return tensor.dtype if tensor.is_floating_point() or tensor.is_complex() else torch.float32
 
 
 def working_dtype(tensor: Tensor) -> torch.dtype:
-    return torch.float64 if tensor.dtype == torch.float64 else torch.float32
+    real = torch.float64 if tensor.dtype in (torch.float64, torch.complex128) else torch.float32
+    return torch.promote_types(real, torch.complex64) if tensor.is_complex() else real
 
 
 def _axes(dims: int) -> str:

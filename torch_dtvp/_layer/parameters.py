@@ -1,12 +1,13 @@
 """How a restorer holds its kernel, its noise level and its strength: fixed, learned, or as the user's own tensors."""
 
+from numbers import Real
 from typing import Any, TypeGuard
 
 import torch
 from torch import Tensor, nn
 
 from .._common import checks
-from .._common.checks import ArrayLike, Level
+from .._common.checks import ArrayLike, Level, Limits
 
 EMPTY_TAPS = 1e-3  # their share of a non-negative kernel at first, since a tap of zero could never grow
 
@@ -36,6 +37,15 @@ class Holder(nn.Module):
             self._hold(f"given_{name}", value, learn=False)
             value = None
         self._hold(f"log_{name}", None if value is None else _logarithm(name, value, learn), learn)
+
+    def _hold_bounds(self, bounds: Limits | None) -> None:
+        """Hold the ends as ``lower_bound`` and ``upper_bound``. Only tensors become part of the state dict."""
+        checks.check_pair(bounds := (None, None) if bounds is None else bounds)
+        for name, end in zip(("lower_bound", "upper_bound"), bounds, strict=True):
+            if end is None or isinstance(end, Real):
+                setattr(self, name, end)
+            else:
+                self._hold(name, end if _is_tracked(end) else _copied("bounds", end), learn=False)
 
     def _level(self, name: str) -> Tensor | None:
         logarithm = getattr(self, f"log_{name}")

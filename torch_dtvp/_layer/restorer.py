@@ -14,7 +14,7 @@ from .._admm.layer import ADMMLayer
 from .._admm.loops import MAX_ITERATIONS, TOLERANCE, Stop
 from .._admm.statistics import Statistics
 from .._common import checks
-from .._common.checks import ArrayLike, Level
+from .._common.checks import ArrayLike, Level, Limits
 from .._common.execution import compiling, full_precision
 from .._maps import weights
 from .._maps.maps import Maps
@@ -36,8 +36,8 @@ class DTVpRestorer(Holder):
         method: the estimator of the maps: "ml", "learned", "tv", "paper", "tvp" or "tvp-sv".
         dims: 3 for volumes, (B, C, D, H, W), with "ml" or "tv". Under a PSF their channels are restored separately,
             unless ``channels`` is "joint".
-        boundary: "unknown", as a camera gives, or "periodic".
-        kernel, operator, sigma: used when a call gives none.
+        boundary: "unknown", as a camera gives, which is the default; or "periodic". A ``Blur`` has its own.
+        kernel, operator, sigma, bounds: used when a call gives none.
             A tensor that requires a gradient keeps it, and a parameter becomes one of the layer's.
         learn_kernel: True makes its taps parameters. "non-negative" learns a kernel that stays so, and sums to one.
         learn_sigma, learn_strength: make their logarithms parameters.
@@ -75,10 +75,11 @@ class DTVpRestorer(Holder):
         *,
         method: str = "ml",
         dims: int = 2,
-        boundary: str = "unknown",
+        boundary: str | None = None,
         kernel: ArrayLike | None = None,
         operator: Operator | None = None,
         sigma: Level | None = None,
+        bounds: Limits | None = None,
         learn_kernel: bool | str = False,
         learn_sigma: bool = False,
         learn_strength: bool = False,
@@ -102,7 +103,7 @@ class DTVpRestorer(Holder):
         super().__init__()
         self.settings = Settings(
             method=method,
-            boundary=boundary,
+            boundary="unknown" if boundary is None else boundary,
             channels=channels,
             noise=noise,
             gain=gain,
@@ -129,10 +130,11 @@ class DTVpRestorer(Holder):
         if self.settings.preset.has_network:
             self.load_state_dict(weights.pretrained_state())
         if operator is not None:
-            check_operator(operator, kernel)
+            check_operator(operator, kernel, boundary)
         self.operator = operator
         self._hold_kernel(kernel, learn_kernel)
         self._hold_level("sigma", sigma, learn_sigma)
+        self._hold_bounds(bounds)
         if learn_strength and mu is not None:
             raise ValueError("learn_strength=True, but mu sets the strength: leave it out, or make mu an nn.Parameter")
         # Plain numbers stay in the settings.
@@ -200,11 +202,12 @@ class DTVpRestorer(Holder):
         strength: Level | None = None,
         mu: Level | None = None,
         init: ArrayLike | None = None,
+        bounds: Limits | None = None,
     ) -> Tensor:
         """Run the layers. Differentiable, and free of host synchronisation.
 
         Args:
-            image: (H, W), (C, H, W) or (B, C, H, W); or the operator's measurements.
+            image: (H, W), (C, H, W) or (B, C, H, W), real or complex; or the operator's measurements.
             kernel: (h, w), or one for each item or channel; it is scaled to sum to one. None denoises.
             sigma: the noise's standard deviation in the image's units: a number, one for each item, or a map
                 shaped like the image, whose inverse square weighs the data. None estimates it.
@@ -218,8 +221,12 @@ class DTVpRestorer(Holder):
                 (B,), or (B, C) where each channel has its own. A training patch says little about that of a picture.
             strength, mu: overrule the restorer's own. Each is a number or a tensor, or one for each item.
             init: where the iterations start, in place of the pilot; shaped like the result.
+            bounds: (lower, upper), which the iterations enforce. Each is a number, a tensor that broadcasts to the
+                result, or None. Equal ends fix a pixel. For a complex image, ``upper`` limits the modulus.
         """
-        call = self._checked(Call(image, kernel, sigma, maps, mask, operator, strength, mu, init), boundary, False)
+        call = self._checked(
+            Call(image, kernel, sigma, maps, mask, operator, strength, mu, init, bounds, boundary), False
+        )
         solution = self._run(call, pilot_weight)
         return _result(call, solution, solution.state.u, margin)
 
@@ -232,8 +239,8 @@ class DTVpRestorer(Holder):
         **options: Any,
     ) -> Tensor:
         """Each layer's image, stacked on a new first axis. It takes the arguments of ``forward``."""
-        boundary, margin, pilot_weight = (options.pop(name, None) for name in ("boundary", "margin", "pilot_weight"))
-        call = self._checked(Call(image, kernel, sigma, maps, **options), boundary, False)
+        margin, pilot_weight = options.pop("margin", False), options.pop("pilot_weight", None)
+        call = self._checked(Call(image, kernel, sigma, maps, **options), False)
         solution = self._run(call, pilot_weight, keep_iterates=True)
         images = [_result(call, solution, u, margin) for u in solution.iterates or [solution.state.u]]
         return torch.stack(images)[: len(self.layers)]
@@ -251,6 +258,7 @@ class DTVpRestorer(Holder):
         strength: Level | None = None,
         mu: Level | None = None,
         init: ArrayLike | None = None,
+        bounds: Limits | None = None,
         tolerance: float = TOLERANCE,
         max_iterations: int = MAX_ITERATIONS,
     ) -> Restoration:
@@ -262,19 +270,20 @@ class DTVpRestorer(Holder):
         checks.check_count("max_iterations", max_iterations, 1)
         if len(self.log_betas) == 0:
             raise ValueError("iterations=0 leaves solve no layer to repeat: pass at least 1")
-        call = self._checked(Call(image, kernel, sigma, maps, mask, operator, strength, mu, init), None, True)
+        call = self._checked(Call(image, kernel, sigma, maps, mask, operator, strength, mu, init, bounds), True)
         solution = self._run(call, None, Stop(tolerance, max_iterations, self.settings.penalty_growth, record=True))
         return report(solution, call.as_given(solution.image()))
 
-    def _checked(self, call: Call, boundary: str | None, always_values: bool) -> Checked:
+    def _checked(self, call: Call, always_values: bool) -> Checked:
         """The checked call, with the restorer's own values for what the call leaves out."""
         checks.refuse_tracing("DTVpRestorer")
         if call.kernel is None and call.operator is None:
             call = call._replace(kernel=self.kernel, operator=self.operator)
         if call.strength is None and call.mu is None:
             call = call._replace(strength=self._level("strength"), mu=self._level("mu"))
-        settings = self.settings if boundary is None else replace(self.settings, boundary=boundary)
-        return check_call(call._replace(sigma=self.sigma) if call.sigma is None else call, settings, always_values)
+        if call.bounds is None:
+            call = call._replace(bounds=(self.lower_bound, self.upper_bound))
+        return check_call(call._replace(sigma=self.sigma) if call.sigma is None else call, self.settings, always_values)
 
     def _run(
         self, call: Checked, pilot_weight: Tensor | None, stop: Stop | None = None, keep_iterates: bool = False
@@ -297,6 +306,8 @@ class DTVpRestorer(Holder):
         super().__setstate__(state)
         if not hasattr(self, "operator"):
             self.operator = None
+        if not hasattr(self, "lower_bound"):
+            self._hold_bounds(None)
         object.__setattr__(self.settings, "iterations", len(self.log_betas))
         if not hasattr(self, "layers"):
             self.layers = _new_layers(len(self.log_betas))

@@ -93,12 +93,10 @@ class Solver(NamedTuple):
         return observation.model.measure_noise(observation, self.plan(observation))
 
     def problem(self, observation: Observation, known: Statistics) -> Problem:
-        """The forward model's problem, with the caller's mu and bounds."""
-        model, mu, bounds = observation.model, observation.strength.mu, observation.bounds
+        """The forward model's problem, with the caller's mu."""
+        model, mu = observation.model, observation.strength.mu
         noise = known.noise or self.measure_noise(observation)
         problem = model.problem(observation, noise, self.plan(observation), known.pilot_weights)
-        if problem.constraint is None and (bounds.lower is not None or bounds.upper is not None):
-            problem = problem.within(bounds, model.bound_penalty)
         return problem if mu is None else problem._replace(mu=problem.spread(mu) * problem.mu_unit)
 
     def caveats(self, observation: Observation, solution: Solution | None) -> list[str]:

@@ -60,7 +60,9 @@ def estimate_kernel(
     if size is not None:
         checks.check_count("size", size, 3)
     call = Call(checks.channels_first("image", image, channel_axis))
-    observation, _, given, _ = check_call(call, Settings(channels="auto" if channel_axis is None else "joint"), True)
+    observation, _, given, *_ = check_call(call, Settings(channels="auto" if channel_axis is None else "joint"), True)
+    if observation.is_complex:
+        raise TypeError("image is complex, but a kernel is estimated from real pictures: pass image.abs()")
     if size is not None and size > min(given[-2:]):
         raise ValueError(f"size={size} exceeds the image's {given[-2:]}: pass a smaller one, or None")
     kernels = []

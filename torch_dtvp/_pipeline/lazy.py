@@ -71,18 +71,18 @@ class _Job:
         with compiling(self.settings.compile):
             usable, defects = self._usable(solver, part)
             image = solve_tile(solver, usable, tile, statistics).image
-        return image if defects is None else part.bounds.project(defects.put_back(image, part.y))
+        return image if defects is None else defects.put_back(image, part.y)
+
+    def blend(self, frame: Frame, chunk: Tile, near: Sequence[Tile], *pieces: Tensor) -> np.ndarray:
+        part = self.template.items(frame[0]).channels(*frame[1:]).part(chunk.cut)
+        result = part.y.new_zeros(part.y.shape)
+        for tile, piece in zip(near, pieces, strict=True):
+            tile.blend_into(result, chunk, piece)
+        return part.bounds.project(result).numpy()
 
 
 def _merged(count: int, *samples: list[Patch]) -> list[Patch]:
     return stratified(list(itertools.chain(*samples)), count)
-
-
-def _blended(chunk: Tile, near: Sequence[Tile], *pieces: Tensor) -> np.ndarray:
-    result = pieces[0].new_zeros(*pieces[0].shape[:2], *(span.stop - span.start for span in chunk.spans))
-    for tile, piece in zip(near, pieces, strict=True):
-        tile.blend_into(result, chunk, piece)
-    return result.numpy()
 
 
 def _in_tiles(array: Any, axes: Sequence[Sequence[Span]]) -> Any:
@@ -141,7 +141,15 @@ def _graph(name: str, job: _Job, y: Any, mask: Any) -> tuple[dict[Any, Any], lis
             pairs = zip(axes, chunk.spans, strict=True)
             near = [{at: span for at, span in enumerate(along) if span.overlap(part)} for along, part in pairs]
             pieces = (solved[each] for each in itertools.product(*near))
-            add((name, item, group, *index), _blended, chunk, tiles([list(each.values()) for each in near]), *pieces)
+            add(
+                (name, item, group, *index),
+                _Job.blend,
+                own,
+                frame,
+                chunk,
+                tiles([list(each.values()) for each in near]),
+                *pieces,
+            )
     return graph, [each for each in (*tiled, *sampled) if each is not None]
 
 

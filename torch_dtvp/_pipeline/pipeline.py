@@ -48,6 +48,10 @@ class Pipeline:
         self.per_item = {name: value for name, value in levels.items() if value is not options[name]}
         self.settings, self.automatic = settings_for(method, options), method == "auto"
         self.tile, self.find_defects, self.linear_light = tile, find_defects, linear_light
+        if self.settings.penalty_growth is not None and not self.settings.preset.converge:
+            checks.warn_ignored(
+                "penalty_growth", f"method={self.settings.method!r} runs a fixed number of iterations here"
+            )
         if tile is not None:
             checks.check_count("tile", tile, 16)
         if linear_light and self.settings.noise == "poisson":
@@ -61,6 +65,8 @@ class Pipeline:
         for name, value in options.items():
             if value:
                 checked.observation.model.require(name, value)
+            if checked.observation.is_complex and (value is True or isinstance(value, str)):
+                raise ValueError(f"{name}={value!r} is for real pictures: leave it out for a complex image")
         kernel = plain.operator.kernel if type(plain.operator) is Blur else plain.kernel
         flaws = [] if kernel is None else checked.observation.model.kernel_flaws(kernel)
         restored, items = self.run(checked.observation, checked.settings, meter, wrapper, flaws)
@@ -79,7 +85,9 @@ class Pipeline:
         if not (is_large or needs_kernel or self.tile or self.linear_light):
             return call, None
         check_operator(call.operator, call.kernel)
-        return call._replace(operator=None), partial(with_a_grid, call.operator.kernels, None)
+        if settings.periodic:
+            checks.warn_ignored("boundary='periodic'", "the cells of a SpaceVaryingBlur do not wrap around")
+        return call._replace(operator=None, boundary="unknown"), partial(with_a_grid, call.operator.kernels, None)
 
     def run(
         self,
@@ -129,13 +137,14 @@ class Pipeline:
         solvers = [choose_solver(group.items(index), settings, self.automatic) for index in indices]
         group = model.read_sensor(group, solvers[0].plan(group))  # defects would leave less to judge the noise by
         singles = [group.items(index) for index in indices]
-        found = [each.model.find_defects(each, settings) if self.find_defects else None for each in singles]
+        seeks_defects = self.find_defects and not group.is_complex  # they are faults of light, and of its sensors
+        found = [each.model.find_defects(each, settings) if seeks_defects else None for each in singles]
         if not any(found) and len({solver.settings for solver in solvers}) == 1:
             items = self._solve(solvers[0], group, None, meter)
         else:
             parts = (meter.part(index, len(indices)) for index in indices)
             items = [self._solve(*each)[0] for each in zip(solvers, singles, found, parts, strict=True)]
-        if not self.find_defects or group.strength.states_objective or group.maps is not None:
+        if not seeks_defects or group.strength.states_objective or group.maps is not None:
             return items
         return [self._again_without_dazzle(*each) for each in zip(items, solvers, singles, found, strict=True)]
 

@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from .._common import checks
-from .._common.checks import ArrayLike, Level
+from .._common.checks import ArrayLike, Level, Limits
 from .._maps.maps import Maps
 from .._problem.call import Call
 from ..operators import Operator
@@ -23,10 +23,12 @@ def restore(
     operator: Operator | None = None,
     dims: int = 2,
     method: str = "auto",
-    boundary: str = "unknown",
+    boundary: str | None = None,
     noise: str = "gaussian",
     mask: ArrayLike | None = None,
     maps: Maps | None = None,
+    bounds: Limits | None = None,
+    init: ArrayLike | None = None,
     tile: int | None = None,
     find_defects: bool = True,
     linear_light: bool = False,
@@ -37,8 +39,8 @@ def restore(
     """Deblur, denoise or reconstruct an image, and warn if the result cannot be trusted.
 
     Args:
-        image: (H, W), (C, H, W) or (B, C, H, W), in any unit. Integers come back as float32.
-            The hidden values of a NumPy masked array count as unobserved. A Dask array gives a lazy Dask array.
+        image: (H, W), (C, H, W) or (B, C, H, W), real or complex, in any unit. Integers come back as float32.
+            The hidden values of a NumPy masked array count as unobserved. A Dask array stays lazy, in an xarray too.
         kernel: (h, w), or one for each item or channel; it is scaled to sum to one. None denoises.
             "auto" estimates it as ``estimate_kernel`` does, and "gaussian:auto", "disk:auto" or "motion:auto" within
             that shape. An image for which none is found comes back as it is, with a warning.
@@ -49,15 +51,18 @@ def restore(
         dims: 3 for a volume, (D, H, W), (C, D, H, W) or (B, C, D, H, W), whose kernel has three axes of space too.
         method: "learned", "ml", "tv", "paper", "tvp" or "tvp-sv". "auto" is "learned" where that serves the call,
             and otherwise "ml".
-        boundary: "unknown", as a camera gives, or "periodic".
+        boundary: "unknown", as a camera gives, which is the default; or "periodic". A ``Blur`` has its own.
         noise: "gaussian", "poisson" or "impulse".
         mask: True where a pixel was observed.
         maps: used in place of the method's own.
+        bounds: (lower, upper), which the iterations enforce. Each is a number, a tensor that broadcasts to the
+            result, or None. Equal ends fix a pixel. For a complex image, ``upper`` limits the modulus.
+        init: where the iterations start, in place of the pilot; shaped like the result.
         tile: the largest side of a tile; None tiles only large images.
         find_defects: set aside painted areas, hot and dead pixels and clipped lights, and fit stars on their own.
         linear_light: undo the sRGB curve first, and apply it again to the result.
-        channel_axis: the axis of channels, such as -1 for (H, W, C). It also holds for a kernel or a mask that has
-            more than two axes, and for the result.
+        channel_axis: the axis of channels, such as -1 for (H, W, C). It also holds for the result, and for
+            a kernel, a mask, a map of sigma, bounds or an ``init`` with more than two axes.
         progress: True shows a bar with the time left. A function is called with the share that is done.
         options: any other argument of ``DTVpRestorer``, such as ``strength``, ``channels`` or ``gain``.
 
@@ -66,19 +71,42 @@ def restore(
         >>> bool(restore(noisy).std() < 0.02)
         True
     """
-    pipeline = Pipeline(method, tile, find_defects, linear_light, dims=dims, boundary=boundary, noise=noise, **options)
-    named = {"image": image, "kernel": kernel, "mask": mask}
-    image, kernel, mask = (checks.channels_first(*each, channel_axis, dims) for each in named.items())
+    options |= {"dims": dims, "noise": noise, "boundary": "unknown" if boundary is None else boundary}
+    pipeline = Pipeline(method, tile, find_defects, linear_light, **options)
     if not (isinstance(progress, bool) or callable(progress)):
         raise ValueError(f"progress={progress!r}: pass True, False, or a function that takes the share that is done")
-    call = Call(image, kernel, sigma, maps, mask, operator)
+    labelled: Any = image
+    image, mask = _without_labels(image), _without_labels(mask)
+    call = Call(image, kernel, sigma, maps, mask, operator, init=init, bounds=bounds, boundary=boundary)
+    call = call if channel_axis is None else _with_channels_first(call, channel_axis, dims)
     if checks.is_lazy(image):
+        if progress:
+            checks.warn_ignored("progress", "a Dask array is computed later, so use dask.diagnostics.ProgressBar")
         restored = restore_lazily(pipeline, call)
     else:
         with metered(progress) as meter:
             restored, _ = pipeline(call, meter)
-    return (
-        restored
-        if channel_axis is None or restored.ndim <= dims
-        else checks.move_axis(restored, -dims - 1, channel_axis)
-    )
+    if channel_axis is not None and restored.ndim > dims:
+        restored = checks.move_axis(restored, -dims - 1, channel_axis)
+    return restored if labelled is image else labelled.copy(deep=False, data=restored)
+
+
+def _without_labels(array: Any) -> Any:
+    """The Dask array within an xarray, and anything else as it is."""
+    return array.data if type(array).__module__.startswith("xarray") and checks.is_lazy(array.data) else array
+
+
+def _with_channels_first(call: Call, channel_axis: int, dims: int) -> Call:
+    def moved(name: str, value: Any) -> Any:
+        return checks.channels_first(name, value, channel_axis, dims)
+
+    arrays = {name: moved(name, getattr(call, name)) for name in ("image", "kernel", "mask", "init")}
+    if call.bounds is not None:
+        checks.check_pair(call.bounds)
+        arrays["bounds"] = tuple(moved("bounds", end) for end in call.bounds)
+    # Only a map that is laid out like the image follows its channels. Any other has them first, or has none.
+    shape, image = tuple(getattr(call.sigma, "shape", ())), arrays["image"]
+    given = checks.move_axis(image, -dims - 1, channel_axis).shape if image.ndim > dims else ()
+    if shape and checks.broadcasts(shape, given[-len(shape) :]):
+        arrays["sigma"] = moved("sigma", call.sigma)
+    return call._replace(**arrays)

@@ -1,13 +1,16 @@
 """Turn the arguments of one call into an observation. Shapes are always checked, and values where they can be read."""
 
 from dataclasses import replace
+from math import inf
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
+from .._admm.problem import Bounds
 from .._common import checks, ops
-from .._common.checks import ArrayLike, Level
+from .._common.checks import ArrayLike, Level, Limits
 from .._common.execution import compiling, full_precision
 from .._maps.maps import Maps, check_maps
 from .._noise.flat_blocks import white_level
@@ -21,6 +24,7 @@ from .volume import VolumeBlur
 
 BLURS = {2: PictureBlur, 3: VolumeBlur}  # by ``dims``
 MOSTLY = 0.9
+Observed = tuple[Observation, tuple[int, ...], Tensor | None]  # with the ``shape`` and the ``phase`` of ``Checked``
 
 
 class Call(NamedTuple):
@@ -35,6 +39,8 @@ class Call(NamedTuple):
     strength: Level | None = None
     mu: Level | None = None
     init: ArrayLike | None = None
+    bounds: Limits | None = None
+    boundary: str | None = None
 
 
 class Checked(NamedTuple):
@@ -42,13 +48,15 @@ class Checked(NamedTuple):
     settings: Settings  # with the boundary of a ``Blur``
     shape: tuple[int, ...]  # of the result, as the user expects it
     dtype: torch.dtype
+    phase: Tensor | None  # by which a complex image was divided
 
     def as_given(self, restored: Tensor) -> Tensor:
         """A restored batch with the leading axes and the floating-point type of the user's input."""
-        return restored.reshape(*self.shape[: -self.settings.dims], *restored.shape[2:]).to(self.dtype)
+        restored = restored.to(self.dtype) if self.phase is None else self.phase * ops.from_parts(restored)
+        return restored.reshape(*self.shape[: -self.settings.dims], *restored.shape[2:])
 
 
-def check_operator(operator: object, kernel: object) -> None:
+def check_operator(operator: object, kernel: object, boundary: str | None = None) -> None:
     if not isinstance(operator, Operator):
         raise TypeError(
             f"operator is a {type(operator).__name__}: wrap a function as operators.Linear(function, (C, H, W)), "
@@ -56,6 +64,8 @@ def check_operator(operator: object, kernel: object) -> None:
         )
     if kernel is not None:
         raise ValueError("kernel and operator both give the forward model: pass one of them")
+    if type(operator) is Blur and boundary not in (None, operator.boundary):
+        checks.warn_ignored(f"boundary={boundary!r}", f"the Blur has its own, {operator.boundary!r}")
 
 
 def check_call(call: Call, settings: Settings, always_values: bool, has_data: bool = True) -> Checked:
@@ -63,29 +73,43 @@ def check_call(call: Call, settings: Settings, always_values: bool, has_data: bo
 
     Without ``has_data`` the image gives only its shape and its dtype.
     """
+    call, settings = _resolved(call, settings)
+    given = checks.as_tensor("image", call.image, allow_complex=True)
+    values = always_values or checks.is_readable(given)
+    with full_precision(given.device), compiling(settings.compile):
+        if call.operator is None:
+            observation, shape, phase = _observe_image(call, given, settings, values, has_data)
+        else:
+            observation, shape, phase = _observe_through(call.operator, call, given, settings, values, always_values)
+
+    like = observation.y.new_zeros(()).expand(*[1] * (settings.dims + 2 - len(shape)), *shape)
+    parts = like[:, :1].expand(-1, like.shape[1] * (1 if phase is None else 2), *like.shape[2:])
+    observation = observation._replace(
+        is_complex=phase is not None,
+        strength=_check_strength(call, settings, like, values),
+        maps=None if call.maps is None else check_maps(call.maps, parts, values),
+        bounds=Bounds() if call.bounds is None else _check_bounds(call.bounds, shape, like, phase is not None, values),
+        init=None if call.init is None else _check_init(call.init, shape, like, phase, values),
+    )
+    _check_noise_law(observation, settings, given.is_complex(), values and has_data)
+    return Checked(observation, settings, shape, checks.result_dtype(given.real), phase)
+
+
+def _resolved(call: Call, settings: Settings) -> tuple[Call, Settings]:
+    """The call with a ``Blur`` as its kernel, and the settings with its boundary. Options that clash are named."""
+    settings = settings if call.boundary is None else replace(settings, boundary=call.boundary)
     if call.operator is not None:
-        check_operator(call.operator, call.kernel)
+        check_operator(call.operator, call.kernel, "periodic" if settings.periodic else call.boundary)
     if type(call.operator) is Blur:
         settings = replace(settings, boundary=call.operator.boundary)
         call = call._replace(kernel=call.operator.kernel, operator=None)
     if settings.noise == "poisson" and call.sigma is not None:
         raise ValueError("noise='poisson' takes its level from the counts: leave sigma out, and set gain= if need be")
-    given = checks.as_tensor("image", call.image, allow_complex=call.operator is not None)
-    values = always_values or checks.is_readable(given)
-    if call.operator is None:
-        observation, shape = _observe_image(call, given, settings, values, has_data), tuple(given.shape)
-    else:
-        with full_precision(given.device), compiling(settings.compile):
-            observation, shape = _observe_through(call.operator, call, given, settings, values, always_values)
-
-    like = observation.y.new_zeros(()).expand(*[1] * (settings.dims + 2 - len(shape)), *shape)
-    observation = observation._replace(
-        strength=_check_strength(call, settings, like, values),
-        maps=None if call.maps is None else check_maps(call.maps, like, values),
-        init=None if call.init is None else _check_init(call.init, shape, like, values),
-    )
-    _check_noise_law(observation, settings, values and has_data)
-    return Checked(observation, settings, shape, checks.result_dtype(given.real))
+    if call.maps is not None and settings.window is not None:
+        checks.warn_ignored(f"window={settings.window}", "the maps are given")
+    if (call.maps is not None or settings.method == "tv") and (settings.rounds or 1) > 1:
+        checks.warn_ignored(f"rounds={settings.rounds}", "no maps are estimated")
+    return call, settings
 
 
 def _check_data(
@@ -101,54 +125,57 @@ def _check_data(
     return batch, mask, *checks.check_sigma_or_map(call.sigma, batch.real, given.shape, mask, values)
 
 
-def _observe_image(call: Call, given: Tensor, settings: Settings, values: bool, has_data: bool) -> Observation:
+def _observe_image(call: Call, given: Tensor, settings: Settings, values: bool, has_data: bool) -> Observed:
     batch = checks.as_batch(given, settings.channels == "auto", settings.dims)
     y, mask, sigma, precision = _check_data(call, given, batch, settings.dims, values and has_data)
-    kernel = None if call.kernel is None else checks.check_kernel(call.kernel, y, values, settings.periodic)
+    kernel = None if call.kernel is None else checks.check_kernel(call.kernel, y.real, values, settings.periodic)
+    phase = ops.dominant_phase(y) if y.is_complex() else None
+    if phase is not None:
+        y = ops.to_parts(y / phase)
+        kernel, mask, precision = tree_map_only(Tensor, _for_both_parts, (kernel, mask, precision))
     inpainting = kernel is None and mask is not None
-    return Observation(y, BLURS[settings.dims](kernel), sigma, mask, precision, inpainting)
+    return Observation(y, BLURS[settings.dims](kernel), sigma, mask, precision, inpainting), tuple(given.shape), phase
+
+
+def _for_both_parts(values: Tensor) -> Tensor:
+    return values.repeat_interleave(2, 1) if values.shape[1] > 1 else values
 
 
 def _observe_through(
     operator: Operator, call: Call, given: Tensor, settings: Settings, values: bool, try_operator: bool
-) -> tuple[Observation, tuple[int, ...]]:
-    """The observation of an operator's measurements, and the shape of its image as the user expects it."""
+) -> Observed:
     if given.numel() == 0:
         raise ValueError(f"image has shape {tuple(given.shape)} and is empty: pass the measurements")
-    y = given.to(torch.promote_types(given.dtype, checks.working_dtype(given.real)))
-    matrix, shape, batch_shape, keeps_pixels = operator._bound_to(y, settings.dims)
-    y, mask, sigma, precision = _check_data(call, given, y.reshape(shape), 0, values)
-    if sigma is None and settings.noise == "gaussian" and (keeps_pixels or isinstance(operator, Blur)):
-        sigma = white_level(y, None if mask is None else mask.to(y.dtype)).mean(1)
-    elif (
-        sigma is None
-        and settings.noise == "gaussian"
-        and call.mu is None
-        and (settings.mu is None or call.strength is not None)
-    ):
+    y = given.to(checks.working_dtype(given))
+    bound = operator._bound_to(y, settings.dims)
+    y, mask, sigma, precision = _check_data(call, given, y.reshape(bound.measurement_shape), 0, values)
+    has_mu = call.mu is not None or (settings.mu is not None and call.strength is None)
+    if sigma is None and settings.noise == "gaussian" and (bound.keeps_pixels or isinstance(operator, Blur)):
+        weights = None if mask is None else mask.to(y.real.dtype).repeat_interleave(1 + y.is_complex(), 1)
+        sigma = white_level(ops.to_parts(y / ops.dominant_phase(y) if y.is_complex() else y), weights).mean(1)
+    elif sigma is None and settings.noise == "gaussian" and not has_mu:
         raise ValueError(
             f"sigma=None, but the noise cannot be measured through a {type(operator).__name__}: pass sigma=, "
             "the standard deviation of each measurement, or of its real and of its imaginary part"
         )
 
     def for_each_real_number(each: Tensor) -> Tensor:
-        return each.expand(shape).reshape(shape[0], -1).repeat_interleave(1 + y.is_complex(), 1)
+        return each.expand(y.shape).reshape(y.shape[0], -1).repeat_interleave(1 + y.is_complex(), 1)
 
     def as_item(each: Tensor) -> Tensor:
-        return each.reshape(shape[0], *[1] * settings.dims, -1)
+        return each.reshape(y.shape[0], *[1] * settings.dims, -1)
 
-    rows, mask = as_rows(y), None if mask is None else for_each_real_number(mask)
+    (matrix, rows, phase), mask = bound.as_matrix(y), None if mask is None else for_each_real_number(mask)
     if try_operator:
         check_linear(matrix, rows)
     if precision is not None:
         factors = for_each_real_number(ops.safe_sqrt(precision))
         matrix, rows = matrix.with_rows_scaled(factors), rows * factors
     model = GeneralOperator.of(matrix, rows, None if mask is None else mask.to(rows.dtype), settings)
+    model = replace(model, may_be_complex=y.is_complex() and phase is None)
     sigma, mask = (None if each is None else as_item(each) for each in (sigma, mask))
-    return Observation(as_item(rows), model, sigma, mask), (
-        *batch_shape,
-        *(part.stop - part.start for part in matrix.window),
-    )
+    shape = *bound.batch_shape, *(part.stop - part.start for part in bound.window)
+    return Observation(as_item(rows), model, sigma, mask), shape, phase
 
 
 def _check_strength(call: Call, settings: Settings, like: Tensor, values: bool) -> Strength:
@@ -165,17 +192,47 @@ def _check_strength(call: Call, settings: Settings, like: Tensor, values: bool) 
     return Strength(settings.strength, tau=settings.tau) if mu is None else Strength(mu=per_item("mu", mu))
 
 
-def _check_init(init: ArrayLike, shape: tuple[int, ...], like: Tensor, values: bool) -> Tensor:
-    image = checks.as_tensor("init", init, like)
+def _check_bounds(bounds: Limits, shape: tuple[int, ...], like: Tensor, is_complex: bool, values: bool) -> Bounds:
+    def checked(end: Level, wrong: float) -> Tensor:
+        end = like.new_full((), end) if isinstance(end, int | float) else checks.as_tensor("bounds", end, like)
+        if end.dim() > like.dim() or not checks.broadcasts(end.shape, like.shape[like.dim() - end.dim() :]):
+            raise ValueError(f"bounds has an end of shape {tuple(end.shape)}: pass one that broadcasts to {shape}")
+        if values:
+            checks.require(~end.isnan() & (end != wrong), "bounds", end, "pass numbers, or None for no limit")
+        return end[(None,) * (like.dim() - end.dim())]
+
+    checks.check_pair(bounds)
+    lower, upper = (
+        None if end is None else checked(end, wrong) for end, wrong in zip(bounds, (inf, -inf), strict=True)
+    )
+    if values and lower is not None and upper is not None:
+        checks.require(lower <= upper, "the lower end of bounds", lower, "pass (lower, upper), with lower <= upper")
+    if not is_complex:
+        return Bounds(lower, upper)
+    remedy = "the bounds of a complex image limit its modulus, so pass (None, upper) with upper >= 0"
+    if lower is not None and upper is None:
+        raise ValueError(f"bounds has only a lower end, but {remedy}")
+    if values and upper is not None:
+        checks.require(upper >= 0, "the upper end of bounds", upper, remedy)
+    if values and lower is not None:
+        checks.require(lower <= 0, "the lower end of bounds", lower, remedy)
+    return Bounds(None, upper, on_modulus=True)
+
+
+def _check_init(init: ArrayLike, shape: tuple[int, ...], like: Tensor, phase: Tensor | None, values: bool) -> Tensor:
+    image = checks.as_tensor("init", init, like if phase is None else phase, allow_complex=phase is not None)
     if tuple(image.shape) != shape:
         raise ValueError(f"init has shape {tuple(image.shape)}: pass an image shaped like the result, {shape}")
+    image = image.reshape(like.shape) if phase is None else ops.to_parts(image.reshape(like.shape) / phase)
     if values:
         checks.require(image.isfinite(), "init", image, "pass finite values")
-    return image.reshape(like.shape)
+    return image
 
 
-def _check_noise_law(observation: Observation, settings: Settings, values: bool) -> None:
+def _check_noise_law(observation: Observation, settings: Settings, is_complex: bool, values: bool) -> None:
     y, model = observation.y, observation.model
+    if is_complex and observation.is_complex and settings.noise != "gaussian":
+        raise ValueError(f"noise={settings.noise!r}, but the image is complex: leave noise out")
     if settings.preset.has_network and observation.strength.mu is not None:
         model.require("mu", settings.mu or "a value")
     if settings.noise == "impulse":

@@ -151,7 +151,7 @@ def _weighted(problem: Problem, observed: Tensor, precision: Tensor, tau: Tensor
     assert trust is not None
     trust, weights, y = (each.expand_as(observed).flatten(1) for each in (trust, precision, observed))
     y = torch.where(weights > 0, y, system.observed)
-    residual = pilot.estimate.residual + system.observed - y
+    residual, pull = pilot.estimate.residual + system.observed - y, pilot.estimate.residual * (weights > 0)
     # The radius has counted each pixel only as far as it is trusted.
     counted = trust * (pilot.estimate.residual.square() if tau is None else weights * residual.square())
     uncounted = ops.pooled((weights * residual.square() - counted).sum(1, keepdim=True), shares)
@@ -159,7 +159,7 @@ def _weighted(problem: Problem, observed: Tensor, precision: Tensor, tau: Tensor
         weights = weights * problem.local.expand_as(observed).flatten(1)
     return problem._replace(
         system=replace(system, observed=y),
-        pilot=pilot._replace(estimate=pilot.estimate._replace(residual=residual)),
+        pilot=pilot._replace(estimate=pilot.estimate._replace(residual=residual), pull=pull),
         data=Weighted(weights, shares=shares),
         radius=ops.safe_sqrt(problem.radius.square() + uncounted * (1 if tau is None else tau**2)),
         mask=trust.view_as(observed)[:, :1] if problem.local is None else weights.view_as(observed).clamp_max(1),

@@ -13,6 +13,7 @@ from .._admm.operator_system import OperatorSystem
 from .._admm.pilot import fit_operator_pilot
 from .._admm.problem import Layout, Problem
 from .._common import ops
+from .._common.checks import warn_ignored
 from .._common.execution import full_precision
 from .._maps.estimators import Fitted, Likelihood, MapEstimator
 from .._maps.posterior import PosteriorFitted
@@ -27,6 +28,7 @@ from .settings import Settings
 LEAST_SMOOTHING = 0.1
 LEAST_NOISE = 0.01  # relative to the data. With less, a few steps of conjugate gradients cannot keep ADMM stable
 GUESSED_NOISE = 0.03  # relative to the data. With mu given and no sigma, it only scales the pilot and the betas
+BOUND_PENALTY = 0.5
 POSTERIOR_ROUNDS = 5
 UNEXPLAINED = 2.0  # a residual, in units of the noise
 
@@ -38,6 +40,7 @@ class GeneralOperator(ForwardModel):
     system: OperatorSystem  # for y in its own units
     flat: Tensor  # the level of each channel that explains most of the data. The regulariser is blind to it
     centred: Tensor  # what that leaves of the data, (B, N)
+    may_be_complex: bool = False  # the image is taken for real, although its measurements are complex
 
     refusals: ClassVar = {
         "tile": "needs a kernel: leave it out with this operator",
@@ -45,7 +48,6 @@ class GeneralOperator(ForwardModel):
         "noise": "needs a picture and a kernel: with an operator, leave outliers out by mask=",
         "mu": "does not serve method='learned' with an operator: pass strength= instead",
     }
-    bound_penalty = 0.5
     is_convolution = False
 
     @staticmethod
@@ -118,9 +120,10 @@ class GeneralOperator(ForwardModel):
             unit=unit,
             mu_unit=(level if photons is None else level / sigma).square().view_as(unit),
             span=span,
-        )
+        ).within(observation.bounds, BOUND_PENALTY)
 
     def with_margin(self, problem: Problem, u: Tensor, settings: Settings) -> Tensor:
+        warn_ignored("margin=True", "only a kernel's result has a margin")
         return problem.result(u)
 
     @torch.no_grad()
@@ -137,4 +140,6 @@ class GeneralOperator(ForwardModel):
         return (
             f"the result misses the measurements by {float(misfit.max()):.3g} times the noise, so it cannot be "
             "trusted. Check that the operator and its adjoint are right, and that the noise is not above sigma."
+            + " If the image is complex, give the operator dtype=torch.complex64."
+            * self.may_be_complex
         )

@@ -44,6 +44,7 @@ class Observation(NamedTuple):
     mask: Tensor | None = None  # True where a value was observed
     precision: Tensor | None = None  # from a map of sigma: each value's inverse variance, times sigma^2
     inpainting: bool = False  # pixels may be missing all over, and there is no blur to tie them to the data
+    is_complex: bool = False  # the channels of x are real and imaginary parts in turn
 
     # What the caller asks of the image
     strength: Strength = Strength()
@@ -104,7 +105,6 @@ class ForwardModel(ABC):
     kernel: Tensor | None = None  # if A is one convolution; it sums to one
     is_estimated: bool = False  # the kernel was fitted to these very data
     refusals: ClassVar[dict[str, str]] = {}  # options that the model cannot honour, each with what to do instead
-    bound_penalty: ClassVar[float]  # of the split that enforces bounds, over beta_t
     is_convolution: ClassVar[bool]  # the network, and the paper's start at the data, know no other model
 
     def require(self, option: str, value: object) -> None:
@@ -128,7 +128,7 @@ class ForwardModel(ABC):
 
     @abstractmethod
     def problem(self, observation: Observation, noise: Noise, plan: Plan, pilot_weights: Tensor | None) -> Problem:
-        """The linear system, the data term and the pilot, in units of the noise. The pilot's weights may be given."""
+        """The linear system, data term, pilot and bounds, in units of the noise. The pilot's weights may be given."""
 
     @abstractmethod
     def with_margin(self, problem: Problem, u: Tensor, settings: Settings) -> Tensor:

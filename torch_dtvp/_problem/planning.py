@@ -33,14 +33,15 @@ def make_plan(
         )
         rounds = settings.rounds or min(rounds, max(layers, 1))
     photons = settings.photons
+    # With mu, tau or the maps of plain channels, whitening each channel would change the stated objective.
+    is_one_objective = strength.states_objective or (maps is not None and not layout.colour)
     return Plan(
         settings=settings,
         layout=layout,
         effort=effort,
         law="gaussian" if photons is not None and preset.has_network else settings.noise,
         photons=photons,
-        # With mu, tau or the maps of plain channels, whitening each channel would change the stated objective.
-        one_level=photons is not None or strength.states_objective or (maps is not None and not layout.colour),
+        one_level=is_one_objective or photons is not None or observation.is_complex,
         noise_multiplier=factor**0 if has_network else factor.sqrt(),  # the network needs the true level
         estimator=estimator,
         has_network=has_network,

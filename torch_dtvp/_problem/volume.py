@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._admm.pilot import FIRST_FILL, fill_missing
 from .._admm.problem import Layout, Problem
 from .._common import ops
 from .._common.checks import ArrayLike, as_tensor
@@ -22,6 +23,7 @@ from .settings import Settings
 
 SPACE = 2, 3, 4
 WHOLE_MARGIN, LEAST_MARGIN = 48, 4
+BOUND_PENALTY = 1.5
 TAPER = 20  # voxels. A wider one would hide a specimen near a face from SURE
 LARGEST_GRID = 16_000_000  # voxels, for each of which the solver needs about 250 bytes
 WHOLE_SHARE = 0.08  # the copies of the whole volume need so much of that for each of theirs
@@ -66,11 +68,10 @@ class VolumeBlur(Convolution):
         "linear_light": "is for photographs: with dims=3, leave it out",
         "kernel": "is for pictures, since the PSF of a volume is not estimated: pass one, such as kernels.widefield",
     }
-    bound_penalty = 1.5
 
     def layout(self, observation: Observation, settings: Settings) -> Layout:
         count = observation.y.shape[1]  # the channels of a microscope show different things
-        return Layout(count, per_channel=count > 1 and settings.channels != "joint")
+        return Layout(count, per_channel=count > 1 and settings.channels != "joint" and not observation.is_complex)
 
     def estimator(
         self, observation: Observation, settings: Settings, adjust: Callable[[Likelihood], Likelihood]
@@ -106,24 +107,33 @@ class VolumeBlur(Convolution):
     def _fill(
         self, data: OnGrid, observation: Observation, plan: Plan, weights: Tensor | None
     ) -> tuple[Tensor, Tensor]:
-        y, mask = ops.grow(data.y, observation.y.shape[2:]), None
-        if data.mask is not None and observation.trust() is not None:
-            mask = ops.grow(data.mask, y.shape[2:])
-            y = _without_holes(y, mask)
-        if weights is None:
-            window = torch.ones_like(y[:1, :1]) if plan.settings.periodic else ops.taper(y, 3, TAPER)[None, None]
-            energy = ops.grow(window.square() if mask is None else window.square() * mask, data.grid.shape)
+        extent = observation.y.shape[2:]
+        y, mask = ops.grow(data.y, extent), None
+
+        def by_sure(y: Tensor) -> Tensor:
+            window = torch.ones_like(y[0, 0]) if plan.settings.periodic else ops.taper(y, 3, TAPER)
+            energy = ops.grow(window.square()[None, None] if mask is None else window.square() * mask, data.grid.shape)
             tapered = ops.grow((y - ops.weighted_mean(y, mask, 2)) * window, data.grid.shape)
-            weights = data.by_sure(tapered, ops.weighted_mean(energy, None, 2).clamp_min(1e-9))
-        return _with_margins(y, data.grid.shape), weights
+            return data.by_sure(tapered, ops.weighted_mean(energy, None, 2).clamp_min(1e-9))
+
+        if data.mask is not None and observation.trust() is not None:
+            mask = ops.grow(data.mask, extent)
+            y = _without_holes(y, mask)
+        if data.mask is not None and observation.precision is not None:
+            # SURE would take the seams between trusted and noisy voxels for fine detail, so choose and fill in turn.
+            for _ in range(2):
+                hat = data.hat(FIRST_FILL * (by_sure(y) if weights is None else weights))
+                y = ops.grow(
+                    fill_missing(_with_margins(y, data.grid.shape), data.mask, hat, data.grid, 12, data.y), extent
+                )
+        return _with_margins(y, data.grid.shape), by_sure(y) if weights is None else weights
 
     def problem(self, observation: Observation, noise: Noise, plan: Plan, pilot_weights: Tensor | None) -> Problem:
-        problem, lower = super().problem(observation, noise, plan, pilot_weights), observation.bounds.lower
-        if plan.photons is None:
-            return problem
-        no_light = noise.mean.new_full([1] * 5, plan.photons.offset)
-        bounds = observation.bounds._replace(lower=no_light if lower is None else torch.maximum(lower, no_light))
-        return problem.within(bounds, self.bound_penalty)
+        bounds = observation.bounds
+        if plan.photons is not None:
+            no_light = noise.mean.new_full([1] * 5, plan.photons.offset)
+            bounds = bounds._replace(lower=no_light if bounds.lower is None else torch.maximum(bounds.lower, no_light))
+        return super().problem(observation, noise, plan, pilot_weights).within(bounds, BOUND_PENALTY)
 
     def shortcuts(self, observation: Observation, settings: Settings) -> Shortcuts:
         return Shortcuts(inference=True)

@@ -9,11 +9,18 @@ from torch import Tensor, nn
 
 from .._common import checks, ops
 from .._common.checks import ArrayLike
-from ._matrix import Map, Matrix, transposed
-from ._operator import Bound, Operator
+from ._autograd import Map, transposed
+from ._matrix import Bound
+from ._operator import Operator
 
 
 class _PictureToPicture(Operator):
+    def forward(self, x: Tensor) -> Tensor:
+        return ops.on_parts(self._blur, x)
+
+    def _blur(self, x: Tensor) -> Tensor:
+        raise NotImplementedError
+
     def adjoint(self, y: Tensor) -> Tensor:
         return transposed(self, torch.zeros_like(y))(y)
 
@@ -52,7 +59,7 @@ class Blur(_PictureToPicture):
         self.boundary = boundary
         self._hold("kernel", kernel)
 
-    def forward(self, x: Tensor) -> Tensor:
+    def _blur(self, x: Tensor) -> Tensor:
         dims = 3 if x.dim() == 5 else 2
         batch = checks.as_batch(x, guess_layout=False, dims=dims)
         kernel = checks.check_kernel(self.kernel, batch, values=False, periodic=self.boundary == "periodic")
@@ -88,7 +95,7 @@ class SpaceVaryingBlur(_PictureToPicture):
         if self.kernels.dim() != 4:
             raise ValueError(f"kernels has shape {tuple(self.kernels.shape)}: pass (rows, columns, h, w)")
 
-    def forward(self, x: Tensor) -> Tensor:
+    def _blur(self, x: Tensor) -> Tensor:
         batch, (height, width) = checks.as_batch(x, guess_layout=False), self.kernels.shape[2:]
         margin = max(height, width)
         scene = ops.pad(batch, margin, periodic=False)[..., margin - (height - 1) // 2 :, margin - (width - 1) // 2 :]
@@ -120,17 +127,16 @@ class SpaceVaryingBlur(_PictureToPicture):
         """The unknown has a margin, for the scene that the blur has brought in from beyond the borders."""
         if dims != 2:
             raise ValueError(f"dims={dims}, but a SpaceVaryingBlur takes pictures: pass one 3-D PSF as kernel=")
-        batch, (height, width) = checks.as_batch(checks.as_tensor("image", y)), self.kernels.shape[2:]
-        blur, (rows, columns) = self._valid_convolution(batch.detach()), batch.shape[2:]
+        batch, (height, width) = checks.as_batch(y), self.kernels.shape[2:]
+        blur, (rows, columns) = self._valid_convolution(batch.real.detach()), batch.shape[2:]
         scene = batch.new_zeros(*batch.shape[:2], rows + height - 1, columns + width - 1)
         top, left = (height - 1) // 2, (width - 1) // 2
 
         def forward(x: Tensor) -> Tensor:
-            return blur(x).flatten(1)
+            return ops.on_parts(blur, x)
 
         window = slice(top, top + rows), slice(left, left + columns)
-        matrix = Matrix(forward, transposed(forward, scene), tuple(scene.shape), window)
-        return Bound(matrix, tuple(batch.shape), tuple(y.shape[:-2]), keeps_pixels=True)
+        return Bound(forward, transposed(forward, scene), scene, window, tuple(batch.shape), tuple(y.shape[:-2]), True)
 
     def extra_repr(self) -> str:
         return str(tuple(self.kernels.shape))

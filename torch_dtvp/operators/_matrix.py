@@ -1,15 +1,14 @@
 """An operator as the solver meets it: a real matrix for each item, known only by its products."""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._common import ops
+from ._autograd import Map
 
-Map = Callable[[Tensor], Tensor]
 LINEAR_TOLERANCE = 1e-3
 ADJOINT_TOLERANCE = 0.03  # projectors for tomography often match their transposes only to a per cent
 
@@ -35,23 +34,33 @@ def from_rows(rows: Tensor, like: Tensor) -> Tensor:
     return torch.complex(*rows.reshape(*like.shape, 2).unbind(-1))
 
 
-def transposed(function: Map, like: Tensor) -> Map:
-    """The adjoint of a linear function, by autograd. One graph serves every product."""
-    try:
-        back = torch.func.vjp(function, like)[1]
-    except RuntimeError:  # torch.func refuses an autograd.Function that has no setup_context
-        return lambda y: _transposed_by_backward(function, like, y)
-    return lambda y: back(y)[0]
+class Bound(NamedTuple):
+    """An operator, for measurements of one shape. They and its unknown may each be real or complex."""
 
+    forward: Map
+    adjoint: Map
+    unknown: Tensor  # zeros, with a batch axis
+    window: tuple[slice, ...]  # the part of the unknown that is returned
+    measurement_shape: tuple[int, ...]  # with a batch axis
+    batch_shape: tuple[int, ...]  # the image's axes before those of space, as the user expects them
+    keeps_pixels: bool = False  # the measurements are pictures themselves
 
-def _transposed_by_backward(function: Map, like: Tensor, y: Tensor) -> Tensor:
-    create_graph = torch.is_grad_enabled()
-    try:
-        with torch.inference_mode(False), torch.enable_grad():
-            x = like.clone().requires_grad_()
-            return torch.autograd.grad(function(x), x, y.clone(), create_graph=create_graph)[0]
-    except RuntimeError as error:
-        raise ValueError(f"autograd cannot supply the operator's adjoint ({error}): pass adjoint=") from error
+    def as_matrix(self, y: Tensor) -> tuple[Matrix, Tensor, Tensor | None]:
+        """The real matrix and y as its rows. A complex unknown is divided by a phase, which is returned too."""
+        shape = tuple(ops.to_parts(self.unknown).shape)
+        if not self.unknown.is_complex():
+            forward, adjoint = (lambda x: as_rows(self.forward(x))), (lambda rows: self.adjoint(from_rows(rows, y)))
+            return Matrix(forward, adjoint, shape, self.window), as_rows(y), None
+        phase = ops.dominant_phase(self.adjoint(y))
+        turn = phase.view(-1, *[1] * (y.dim() - 1)) if y.is_complex() else 1
+
+        def turned(x: Tensor) -> Tensor:
+            return as_rows(self.forward(phase * ops.from_parts(x)) / turn)
+
+        def turned_adjoint(rows: Tensor) -> Tensor:
+            return ops.to_parts(self.adjoint(turn * from_rows(rows, y)) * phase.conj())
+
+        return Matrix(turned, turned_adjoint, shape, self.window), as_rows(y / turn), phase
 
 
 @torch.no_grad()

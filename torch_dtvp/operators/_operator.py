@@ -1,31 +1,25 @@
 """The base class of forward models, and the one that wraps a function."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
+import torch
 from torch import Tensor, nn
 
 from .._common import checks
-from ._matrix import Map, Matrix, as_rows, from_rows, transposed
-
-
-class Bound(NamedTuple):
-    """An operator as a matrix, for measurements of one shape."""
-
-    matrix: Matrix
-    measurement_shape: tuple[int, ...]  # with a batch axis
-    batch_shape: tuple[int, ...]  # the image's axes before those of space, as the user expects them
-    keeps_pixels: bool = False  # the measurements are pictures themselves
+from ._autograd import Map, differentiable, transposed
+from ._matrix import Bound
 
 
 class Operator(nn.Module):
-    """A linear map from a batch of real images, (B, C, H, W), to measurements (B, ...), real or complex.
+    """A linear map from a batch of images, (B, C, H, W), to measurements (B, ...), real or complex.
 
     A subclass defines ``forward``, and either ``adjoint`` or ``shape``. Its parameters get gradients.
+    With an ``adjoint``, both may run outside autograd, as NumPy does.
 
     Attributes:
         shape: one image's (C, H, W), or (C, D, H, W) for ``dims=3``. With it, autograd supplies the adjoint, and
             measurements need no batch axis.
+        dtype: ``torch.complex64`` for a complex image. The precision follows that of the measurements.
 
     Example:
         >>> class RowSums(operators.Operator):
@@ -37,15 +31,21 @@ class Operator(nn.Module):
     """
 
     shape: tuple[int, ...] | None = None
+    dtype: torch.dtype | None = None
 
     def forward(self, x: Tensor) -> Tensor:
         raise NotImplementedError(f"{type(self).__name__} has no forward: define it, or use operators.Linear")
 
     def adjoint(self, y: Tensor) -> Tensor:
-        """The transpose: ``<forward(x), y> = <x, adjoint(y)>``, in real parts if y is complex."""
+        """The transpose: ``<forward(x), y> = <x, adjoint(y)>``, in real parts if either is complex."""
         if self.shape is None:
             raise ValueError(f"{type(self).__name__} has neither an adjoint nor a shape: define one of them")
-        return transposed(self, y.real.new_zeros(y.shape[0], *self.shape))(y)
+        return transposed(self, self._zeros(y, y.shape[0], self.shape))(y)
+
+    def _zeros(self, y: Tensor, count: int, shape: Sequence[int]) -> Tensor:
+        """So many images for measurements like y."""
+        zeros = y.real.new_zeros(count, *shape)
+        return torch.complex(zeros, zeros) if getattr(self.dtype, "is_complex", False) else zeros
 
     def _has_adjoint(self) -> bool:
         return type(self).adjoint is not Operator.adjoint
@@ -58,32 +58,33 @@ class Operator(nn.Module):
                 f"dims={dims}, but the operator takes images of shape {tuple(x.shape[1:])}: pass dims={x.dim() - 2}"
             )
 
-        def forward(x: Tensor) -> Tensor:
-            return as_rows(self(x).to(y.dtype))
+        # The copies allow for an operator that works in place, or that reuses its output.
+        def forward(image: Tensor) -> Tensor:
+            return self(image.clone()).to(y.dtype, copy=True)
 
-        def adjoint(rows: Tensor) -> Tensor:
-            found = self.adjoint(from_rows(rows, y))
+        def adjoint(measured: Tensor) -> Tensor:
+            found = self.adjoint(measured.clone())
             if found.shape != x.shape:
                 raise ValueError(
                     f"operator's adjoint gives shape {tuple(found.shape)}: make it give that of x, {tuple(x.shape)}"
                 )
-            return found.real.to(x.dtype)
+            return (found if x.is_complex() else found.real).to(x.dtype, copy=True)
 
+        maps = differentiable(forward, adjoint, x, y) if self._has_adjoint() else (forward, transposed(forward, x))
         window = tuple(slice(0, length) for length in x.shape[2:])
-        matrix = Matrix(forward, adjoint if self._has_adjoint() else transposed(forward, x), tuple(x.shape), window)
-        return Bound(matrix, tuple(y.shape), tuple(x.shape[:2] if batched else x.shape[1:2]))
+        return Bound(*maps, x, window, tuple(y.shape), tuple(x.shape[:2] if batched else x.shape[1:2]))
 
     def _batch_and_image(self, y: Tensor) -> tuple[Tensor, Tensor, bool]:
         """y with a batch axis, zeros shaped like its image, and whether it had that axis."""
         shape = self.shape
         if shape is None:
-            shape = tuple(_attempt(self.adjoint, y, "adjoint").shape[1:])
+            shape = tuple(_attempt(self.adjoint, y.detach().clone(), "adjoint").shape[1:])
             if len(shape) not in (3, 4):
                 raise ValueError(f"operator's adjoint gives items of shape {shape}: make it give (B, C, ...)")
         try:
-            found = _attempt(self, y.real.new_zeros(y.shape[0] if self.shape is None else 1, *shape), "forward")
+            found = _attempt(self, self._zeros(y, y.shape[0] if self.shape is None else 1, shape), "forward")
         except ValueError:  # it may have parameters for each item
-            found = _attempt(self, y.real.new_zeros(y.shape[0], *shape), "forward")
+            found = _attempt(self, self._zeros(y, y.shape[0], shape), "forward")
         batched = y.shape != found.shape[1:]
         if (batched and y.shape[1:] != found.shape[1:]) or y.dim() < batched:
             raise ValueError(
@@ -97,7 +98,7 @@ class Operator(nn.Module):
             raise ValueError(
                 f"operator gives shape {tuple(found.shape)}: make its first axis the batch, of {y.shape[0]}"
             )
-        return y, y.real.new_zeros(y.shape[0], *shape), batched
+        return y, self._zeros(y, y.shape[0], shape), batched
 
 
 def _attempt(function: Map, argument: Tensor, name: str) -> Tensor:
@@ -121,7 +122,8 @@ class Linear(Operator):
     Args:
         forward: takes (B, C, H, W) to (B, ...). If it is a module, its parameters are this one's.
         shape: one image's (C, H, W), or (C, D, H, W) for ``dims=3``.
-        adjoint: its transpose; None leaves that to autograd.
+        adjoint: its transpose; None leaves that to autograd. Given one, both may run outside autograd.
+        dtype: ``torch.complex64`` for a complex image.
 
     Example:
         >>> zoom = operators.Linear(torch.nn.AvgPool2d(2), (1, 16, 16))
@@ -129,7 +131,9 @@ class Linear(Operator):
         torch.Size([1, 16, 16])
     """
 
-    def __init__(self, forward: Map, shape: Sequence[int], adjoint: Map | None = None) -> None:
+    def __init__(
+        self, forward: Map, shape: Sequence[int], adjoint: Map | None = None, *, dtype: torch.dtype | None = None
+    ) -> None:
         super().__init__()
         for name, function in (("forward", forward), ("adjoint", forward if adjoint is None else adjoint)):
             if not callable(function):
@@ -138,7 +142,9 @@ class Linear(Operator):
             raise ValueError(f"shape={shape!r}: pass one image's (C, H, W), or one volume's (C, D, H, W)")
         for size in shape:
             checks.check_count("each size in shape", size, 1)
-        self.function, self.transpose, self.shape = forward, adjoint, tuple(shape)
+        if dtype is not None and not (isinstance(dtype, torch.dtype) and (dtype.is_complex or dtype.is_floating_point)):
+            raise ValueError(f"dtype={dtype!r}: pass torch.complex64 for a complex image, or leave it out")
+        self.function, self.transpose, self.shape, self.dtype = forward, adjoint, tuple(shape), dtype
 
     def forward(self, x: Tensor) -> Tensor:
         return self.function(x)

@@ -116,7 +116,8 @@ def _about_result(observation: Observation, outcome: Outcome, settings: Settings
             Cause.BOUNDARY, "the image does not wrap around, so its borders will ring. Use boundary 'unknown'."
         )
 
-    rings = roughness > ROUGH or undershot_share(observation.y, restored) > UNDERSHOT_SHARE
+    undershoots = not observation.is_complex and undershot_share(observation.y, restored) > UNDERSHOT_SHARE
+    rings = roughness > ROUGH or undershoots
     if rings and (factor < 1 or is_stated):
         values = {"strength": None if factor == 1 else factor, "tau": tau, "mu": mu}
         given = ", ".join(f"{name}={value:g}" for name, value in values.items() if value is not None)

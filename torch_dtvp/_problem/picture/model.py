@@ -7,7 +7,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..._admm.pilot import fill_missing, hat_matrix
+from ..._admm.pilot import FIRST_FILL, fill_missing, hat_matrix
 from ..._admm.problem import Layout, Problem
 from ..._admm.step import State
 from ..._common import ops
@@ -29,7 +29,7 @@ from .noise import black_level, measure_noise, with_known_variation
 from .residual import without_harm
 
 MARGIN = 8  # missing pixels beyond the kernel's reach, over which opposite borders are reconciled
-FIRST_FILL = 8.0  # times SURE's first choice, which is too small
+BOUND_PENALTIES = 0.03, 0.7
 INPAINTING_LAYERS = 18  # more in the network's last round: with no blur, missing pixels move slowly
 SMALLEST_FOR_INFERENCE = 10_000  # pixels: under it, the full effort takes no time to speak of
 GROUP_VALUES = 1 << 19  # on a CPU, items are solved in groups that stay in cache
@@ -41,8 +41,6 @@ PATCH, PATCHES_A_SIDE = 128, 8
 
 
 class PictureBlur(Convolution):
-    bound_penalty = 0.5
-
     def layout(self, observation: Observation, settings: Settings) -> Layout:
         count = observation.y.shape[1]
         mask = observation.mask
@@ -93,7 +91,9 @@ class PictureBlur(Convolution):
 
     def problem(self, observation: Observation, noise: Noise, plan: Plan, pilot_weights: Tensor | None) -> Problem:
         problem = super().problem(observation, with_known_variation(observation, noise, plan), plan, pilot_weights)
-        return problem._replace(black_level=noise.black_level)
+        # With nothing to invert, bounds tell little. Held firmly they would add to the residual, and so raise mu.
+        is_firm = self.kernel is not None or observation.inpainting or observation.strength.states_objective
+        return problem._replace(black_level=noise.black_level).within(observation.bounds, BOUND_PENALTIES[is_firm])
 
     def beyond_training(self, observation: Observation) -> str | None:
         return beyond_training(observation.y, self.kernel, observation.sigma)

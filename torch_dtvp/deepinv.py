@@ -1,19 +1,22 @@
 """Adapters for deepinv 0.5. They need the ``deepinv`` extra."""
 
+import copy
 import functools
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from ._common.checks import is_readable
 from ._common.ops import box_mean, convolve, grow
 from ._layer.regulariser import dtvp
 from ._layer.restorer import DTVpRestorer
 from ._maps.maps import Maps
 from .operators import Operator
-from .operators._matrix import as_rows, from_rows
+from .operators._matrix import as_rows, from_rows, is_transpose
 
 try:
     import deepinv
@@ -39,6 +42,13 @@ class _Physics(Operator):
         super().__init__()
         self.physics, self.weights = physics, weights
         self.parts = list(y) if isinstance(y, deepinv.utils.TensorList) else None
+        with torch.no_grad():
+            image = self.adjoint(self.joined(y).clone())
+        self.shape, self.dtype = tuple(image.shape[1:]), image.dtype
+        self._is_transpose = not is_readable(image) or is_transpose(self, self.adjoint, image)
+
+    def _has_adjoint(self) -> bool:
+        return self._is_transpose
 
     def joined(self, y: Any) -> Tensor:
         if self.parts is None:
@@ -57,11 +67,23 @@ class _Physics(Operator):
 
 
 def _known_sigma(physics: Any, y: Tensor) -> Tensor | None:
-    """Of each real number in y. The variance of complex noise is shared between its two parts."""
-    noise = physics.noise_model
-    if isinstance(noise, deepinv.physics.GaussianNoise):
-        return noise.sigma / 2**0.5 if y.is_complex() else noise.sigma
-    return torch.zeros(()) if isinstance(noise, deepinv.physics.ZeroNoise) else None
+    """The level of each real number in y, if the noise is Gaussian. Measured data come with no noise model."""
+    if not isinstance(physics.noise_model, deepinv.physics.GaussianNoise):
+        return None
+    return physics.noise_model.sigma / 2**0.5 if y.is_complex() else physics.noise_model.sigma
+
+
+def _is_plain(physics: Any, y: Any) -> bool:
+    """Whether the physics is a blur, a binary mask or the identity on pictures, which the layer takes directly."""
+    kinds = deepinv.physics
+    plain = kinds.Inpainting, kinds.Denoising, kinds.Blur, kinds.BlurFFT
+    if not isinstance(y, Tensor) or y.dim() != 4 or y.is_complex() or not isinstance(physics, plain):
+        return False
+    if not any(isinstance(physics, kind) and type(physics).A is kind.A for kind in plain) or "A" in vars(physics):
+        return False
+    if isinstance(physics, kinds.Demosaicing):  # as an operator, its colours help each other
+        return isinstance(physics.noise_model, kinds.SaltPepperNoise)
+    return not isinstance(physics, kinds.Inpainting) or bool(((physics.mask == 0) | (physics.mask == 1)).all())
 
 
 def _reconstruct(restorer: DTVpRestorer, y: Any, physics: Any, sigma: Any) -> Tensor:
@@ -72,11 +94,13 @@ def _reconstruct(restorer: DTVpRestorer, y: Any, physics: Any, sigma: Any) -> Te
     levels = [_known_sigma(*pair) for pair in pairs]
     known = [level.to(y[0].device).reshape(-1, 1) for level in levels if level is not None]
     weights: list[Tensor | float] = [1.0] * len(levels)
-    is_stated = restorer.sigma is not None and isinstance(physics.noise_model, deepinv.physics.ZeroNoise)
-    if sigma is None and len(known) == len(levels) and not is_stated and restorer.settings.noise == "gaussian":
+    if sigma is None and len(known) == len(levels) and restorer.settings.noise == "gaussian":
         sigma = functools.reduce(torch.maximum, known)
         weights = [(sigma + 1e-12) / (torch.maximum(level, 0.01 * sigma) + 1e-12) for level in known]
     operator = _Physics(physics, y, weights)
+    if len(operator.shape or ()) == 4 and restorer.settings.dims == 2:  # the physics says so, on every call
+        restorer = copy.copy(restorer)
+        restorer.settings = replace(restorer.settings, dims=3)
     return restorer(operator.joined(y), sigma=sigma, operator=operator)
 
 
@@ -117,8 +141,8 @@ def _within_black(
 class DTVpReconstructor(deepinv.models.Reconstructor):
     """Invert any ``LinearPhysics``, which is read anew on every call, as is the level of its Gaussian noise.
 
-    The arguments are those of ``DTVpRestorer``, but a blur's padding decides the boundary. Under a blur, denoising or
-    inpainting any other noise is measured. Other physics then need ``sigma``, here or in the call.
+    The arguments are those of ``DTVpRestorer``, but a blur's padding decides the boundary, and the physics whether the
+    image is a volume. Any other noise is measured, unless ``sigma`` is given here or in the call.
 
     Example:
         >>> physics = deepinv.physics.Denoising(deepinv.physics.GaussianNoise(0.1))
@@ -132,8 +156,7 @@ class DTVpReconstructor(deepinv.models.Reconstructor):
 
     def forward(self, y: Tensor, physics: Any, **kwargs: Any) -> Tensor:
         kinds, sigma = deepinv.physics, kwargs.get("sigma")
-        is_mosaic = isinstance(physics, kinds.Demosaicing) and isinstance(physics.noise_model, kinds.GaussianNoise)
-        if is_mosaic or not isinstance(physics, kinds.Inpainting | kinds.Denoising | kinds.Blur | kinds.BlurFFT):
+        if not _is_plain(physics, y):
             return _reconstruct(self.restorer, y, physics, sigma)
         sigma, mask = _sigma_of(physics) if sigma is None else sigma, _spared_by(physics, y)
         if isinstance(physics, kinds.Inpainting):

@@ -1,5 +1,7 @@
 """Run by test_layer under torchrun."""
 
+import os
+
 import torch
 import torch.distributed as dist
 
@@ -20,7 +22,6 @@ for method in ("ml", "learned"):
     both = [torch.empty_like(layer.log_betas.grad) for _ in range(2)]
     dist.all_gather(both, layer.log_betas.grad)
     assert torch.equal(*both) and both[0].abs().min() > 0
-print("in step")
-dist.barrier()  # a gloo thread that still holds our tensors as Python ends would abort the process
-del model
-dist.destroy_process_group()
+print("in step", flush=True)
+dist.barrier()
+os._exit(0)  # a gloo thread that is still running as Python ends would abort the process

@@ -89,9 +89,9 @@ def test_any_maps_reach_scipys_minimum_at_the_strength_that_was_found(noise):
 @pytest.fixture
 def few_steps(monkeypatch):
     """The same code in a fraction of the time."""
-    for name in ("_admm.plug_and_play.LEVELS", "_admm.pilot.EVIDENCE_ROUNDS"):
-        monkeypatch.setattr(f"torch_dtvp.{name}", 2)
-    for name in ("_admm.plug_and_play.STEPS", "_admm.pilot.EVIDENCE_STEPS", "_maps.posterior.SAMPLE_STEPS"):
+    monkeypatch.setattr("torch_dtvp._admm.plug_and_play.SCHEDULE", (2, 3, 0.42))
+    monkeypatch.setattr("torch_dtvp._admm.pilot.EVIDENCE_ROUNDS", 2)
+    for name in ("_admm.pilot.EVIDENCE_STEPS", "_maps.posterior.SAMPLE_STEPS"):
         monkeypatch.setattr(f"torch_dtvp.{name}", 3)
 
 
@@ -173,7 +173,7 @@ def test_the_layer_with_an_operator_is_one_graph():
 
 
 @pytest.mark.parametrize("method", ["ml", "learned"])
-def test_the_operator_is_applied_at_most_300_times(method):
+def test_the_operator_is_applied_at_most_500_times(method):
     counts = {"forward": 0, "adjoint": 0}
 
     def counted(name, function):
@@ -181,8 +181,8 @@ def test_the_operator_is_applied_at_most_300_times(method):
 
     fourier = Fourier(8).requires_grad_(False)
     operator = Linear(counted("forward", fourier), (1, 8, 8), counted("adjoint", fourier.adjoint))
-    restore(measured(fourier, photograph(8)[None, None]), sigma=0.01, operator=operator, method=method)
-    assert 100 < min(counts.values()) <= max(counts.values()) <= 300
+    restore(measured(fourier, photograph(8)[None, None]), operator=operator, method=method, bounds=(0, None))
+    assert 100 < min(counts.values()) <= max(counts.values()) <= 500
 
 
 def test_an_old_style_function_and_inference_mode_still_get_an_adjoint():
@@ -231,7 +231,6 @@ def test_a_faulty_operator_is_named(forward, adjoint, message):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"sigma": None}, "pass sigma="),
         ({"kernel": STREAK}, "pass one of them"),
         ({"tile": 16}, "tile=16"),
         ({"noise": "impulse"}, "mask="),
@@ -269,10 +268,9 @@ def test_the_reconstructor_takes_any_linear_physics(name):
         assert psnr(DTVpReconstructor()(physics(TRUTH), physics), TRUTH) > 27
 
 
-def test_the_reconstructor_asks_for_sigma_where_it_cannot_know_it():
+def test_the_reconstructor_measures_noise_that_is_not_gaussian():
     physics = physics_of.Downsampling((1, SIDE, SIDE), "bicubic", 2, noise_model=physics_of.UniformNoise(0.01))
-    with pytest.raises(ValueError, match="pass sigma="):
-        DTVpReconstructor(2)(physics(TRUTH), physics)
+    assert psnr(DTVpReconstructor(10)(physics(TRUTH), physics), TRUTH) > 27
     assert psnr(DTVpReconstructor(10, sigma=0.006)(physics(TRUTH), physics), TRUTH) > 27
 
 

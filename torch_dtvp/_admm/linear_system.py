@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import torch
@@ -11,6 +11,7 @@ from torch import Tensor
 from .._common import ops
 
 STEPS = 3  # of conjugate gradients in each layer; they go on from the last layer's image
+STALLED = 0.05  # further steps end once one adds less than this share to what all have gained
 
 
 class Grid(NamedTuple):
@@ -67,6 +68,7 @@ class LinearSystem(ABC):
     laplacian: Tensor  # the symbol of D'D
     observed: Tensor  # y, (B, N)
     interior: tuple[Tensor, ...] | None  # the differences that do not wrap around; None counts them all
+    extra_steps: int = field(default=0, kw_only=True)  # that conjugate gradients may add, which waits for the device
 
     @abstractmethod
     def forward(self, u: Tensor) -> Tensor:
@@ -117,15 +119,20 @@ class LinearSystem(ABC):
         (u, residual), solver = start, ops.ConjugateGradients(dot)
         preconditioner = (self.power + symbol + 1e-6).reciprocal()
         descent = linear - quadratic(u) + self.adjoint(target - residual)
-        for step in range(steps):
+        gained, going = u.new_zeros(()), u.new_ones(())
+        for step in range(1, steps + self.extra_steps + 1):
             preconditioned = ops.from_spectrum(self.grid.spectrum(descent) * preconditioner, self.grid.shape)
             direction = solver.direction(descent, preconditioned)
             measured, penalised = self.forward(direction), quadratic(direction)
             curvature = dot(direction, penalised)
-            length = solver.step_length(curvature + dot(measured, measured).view_as(curvature))
+            length = going * solver.step_length(curvature + dot(measured, measured).view_as(curvature))
             u, residual = u.addcmul(length, direction), residual.addcmul(length.flatten(1), measured)
-            if step < steps - 1:
-                descent = descent - length * (penalised + self.adjoint(measured))
+            gained = gained + length * solver.size
+            if step >= steps:
+                going = going * (length * solver.size > STALLED * gained)
+                if step == steps + self.extra_steps or not going.any():
+                    break
+            descent = descent - length * (penalised + self.adjoint(measured))
         return Estimate(u, residual)
 
     def differences(self, u: Tensor) -> tuple[Tensor, ...]:

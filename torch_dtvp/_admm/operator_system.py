@@ -15,6 +15,17 @@ from ..operators._matrix import Matrix
 from .linear_system import Grid, LinearSystem
 
 PROBES = 4
+COHERENT = 0.8, 0.95  # the share of A'A's response that stays at its frequency, from which it counts as a convolution
+LEAKY = 1500.0, 3000.0  # the strongest response, over the mean, from which the estimate is smoothed
+SMOOTHNESS = 0.04  # the reach of the smoothed estimate's kernel, as a share of each side
+
+
+def _smoothed(symbol: Tensor, grid: Grid) -> Tensor:
+    kernel = ops.from_spectrum(torch.complex(symbol, torch.zeros_like(symbol)), grid.shape)
+    for later, length in enumerate(reversed(grid.shape)):
+        lags = torch.fft.fftfreq(length, dtype=symbol.dtype, device=symbol.device)
+        kernel = kernel * (-(lags / SMOOTHNESS).square() / 2).exp().view(-1, *[1] * later)
+    return grid.spectrum(kernel).real
 
 
 @dataclass(frozen=True)
@@ -25,6 +36,7 @@ class OperatorSystem(LinearSystem):
     scale: Tensor  # (B, 1): the factor on the operator
     mask: Tensor  # (B, N): zero for measurements that are missing, or that no image can change
     diagonal: Tensor  # the part of A'A's response that stays at its frequency; unbiased, but noisy
+    raw_power: Tensor  # the size of that whole response, before it is smoothed
 
     @staticmethod
     def of(matrix: Matrix, y: Tensor, mask: Tensor | None, colour: bool, periodic: bool) -> "OperatorSystem":
@@ -33,7 +45,7 @@ class OperatorSystem(LinearSystem):
         laplacian, interior = ops.laplacian_symbol(grid.shape, y), None if periodic else ops.interior_masks(probes[0])
         mask = torch.ones_like(y) if mask is None else mask
         system = OperatorSystem(
-            grid, matrix.window, one, one, laplacian, y, interior, matrix, one.flatten(1), mask, one
+            grid, matrix.window, one, one, laplacian, y, interior, matrix, one.flatten(1), mask, one, one
         )
 
         # An irrational mixture of two probes is not zero by chance, as a sum of signs can be.
@@ -46,7 +58,13 @@ class OperatorSystem(LinearSystem):
         found = grid.spectrum(torch.stack([system.adjoint(system.scale * response) for response in responses]))
         total = ops.squared_magnitude(given).sum(0) + 1e-6
         power = (ops.squared_magnitude(found).sum(0) / total + 1e-12).sqrt()
-        return replace(system, power=power, diagonal=(found * given.conj()).real.sum(0) / total)
+        diagonal = (found * given.conj()).real.sum(0) / total
+        # Unless A'A is a convolution, very strong frequencies leak into the others, and the estimate scatters.
+        coherence = ops.weighted_mean((diagonal.square() + 1e-4) / (power.square() + 1e-4), None)
+        peak = power.flatten(1).amax(1).view_as(coherence)
+        scatter = ops.ramp(peak, *LEAKY) * (1 - ops.ramp(coherence, *COHERENT))
+        log_power = torch.lerp(power.log(), _smoothed(power.log(), grid), scatter)
+        return replace(system, power=log_power.exp(), diagonal=diagonal, raw_power=power)
 
     def forward(self, u: Tensor) -> Tensor:
         return self.matrix.forward(self.to_channels(u)) * (self.scale * self.mask)

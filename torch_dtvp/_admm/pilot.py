@@ -85,27 +85,34 @@ def equalised(smoothings: Tensor, least_gain: float) -> tuple[Tensor, Tensor]:
     return smoothing, (smoothing / smoothings).sqrt().clamp_min(least_gain)
 
 
-def fit_operator_pilot(system: OperatorSystem, known: Tensor | None, equalise: bool) -> tuple[OperatorSystem, Pilot]:
-    """The system with its channels' gains, and its pilot.
+def _freedom(system: OperatorSystem, smoothing: Tensor) -> Tensor:
+    """The share of each channel's pixels that the data determine, as far as the operator is a convolution."""
+    hat = system.diagonal / (system.raw_power + smoothing * system.laplacian)
+    return ops.spectral_mean(hat, system.grid.shape).clamp_min(1e-6)
+
+
+def evidence_weights(system: OperatorSystem, u: Tensor, weights: Tensor) -> Tensor:
+    """Better weights for the pilot, given the u that these gave in units of the noise.
 
     SURE would need a solve for each candidate. MacKay's (1992) update for the evidence needs only the last image.
     """
+    energy = ops.weighted_mean(torch.stack(system.differences(u)).square().sum(0), None, 2)
+    both = torch.stack([energy, _freedom(system, weights)])
+    energy, share = both if system.grid.colour else both.mean(2, keepdim=True)
+    return (energy / share + 1 / LARGEST_SMOOTHING).reciprocal()
 
-    def freedom(smoothing: Tensor) -> Tensor:
-        """The share of each channel's pixels that the data determine, as far as the operator is a convolution."""
-        hat = system.diagonal / (system.power + smoothing * system.laplacian)
-        return ops.spectral_mean(hat, system.grid.shape).clamp_min(1e-6)
 
+def fit_operator_pilot(system: OperatorSystem, known: Tensor | None, equalise: bool) -> tuple[OperatorSystem, Pilot]:
+    """The system with its channels' gains, and its pilot."""
     found = Estimate(system.observed.new_zeros(system.matrix.shape), -system.observed)
     zero = torch.zeros_like(ops.weighted_mean(found.u, None))
     smoothings = zero + FIRST_SMOOTHING if known is None else known
     for index in range(EVIDENCE_ROUNDS):
         if index and known is None:
-            energy = ops.weighted_mean(torch.stack(system.differences(found.u)).square().sum(0), None, 2)
-            both = torch.stack([energy, freedom(smoothings)])
-            energy, share = both if system.grid.colour else both.mean(2, keepdim=True)
-            smoothings = (energy / share + 1 / LARGEST_SMOOTHING).reciprocal()
+            smoothings = evidence_weights(system, found.u, smoothings)
         found = system.smooth(found, smoothings, zero, 0, 0, EVIDENCE_STEPS)
     smoothing, gains = equalised(smoothings, LEAST_OPERATOR_GAIN if equalise else 1.0)
-    pilot = Pilot(found._replace(u=found.u / gains), smoothing, smoothings, freedom(smoothings).mean(1, keepdim=True))
+    pilot = Pilot(
+        found._replace(u=found.u / gains), smoothing, smoothings, _freedom(system, smoothings).mean(1, keepdim=True)
+    )
     return replace(system, gains=gains, power=system.power * gains.square()), pilot

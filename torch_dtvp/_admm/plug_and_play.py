@@ -18,10 +18,11 @@ from .problem import Problem
 from .regulariser import Form, Regulariser
 from .step import State, initial_state
 
-LEVELS, STEPS = 14, 14  # of the denoiser; of conjugate gradients before each
+# The levels of the denoiser, the steps of conjugate gradients before each, and the penalty times the level's square.
+SCHEDULE = 14, 14, 0.42
+BOUNDED_SCHEDULE = 30, 8, 0.6  # bounds act only between data steps, so those come more often and stray less
 FIRST_LEVEL, LAST_LEVEL = 1.2, 0.1  # relative to the pilot's mean deviation
 HIGHEST_LAST_LEVEL = 1.3  # in units of the data's noise
-COUPLING = 0.42  # the penalty, over the inverse of the level's square
 DUAL_DECAY = 0.5  # 0 is half-quadratic splitting; a whole multiplier would be stale at the next level
 
 # Of an image and a level: its result, maps for mu = 1, and any iterates that it has kept.
@@ -33,21 +34,22 @@ def plug_and_play(
 ) -> tuple[State, Regulariser, tuple[Tensor, ...]]:
     """The last image, the regulariser of which it is nearly the minimiser, and the last denoiser's iterates."""
     system, (u, residual) = problem.system, problem.starting_at(init)
+    levels, steps, coupling = SCHEDULE if problem.constraint is None else BOUNDED_SCHEDULE
     contrast = ops.weighted_mean((u - u.mean((2, 3), keepdim=True)).abs(), None) + 1
     first, last = FIRST_LEVEL * contrast, (1 / (LAST_LEVEL * contrast) + 1 / HIGHEST_LAST_LEVEL).reciprocal()
 
     def advance(u: Tensor, residual: Tensor, denoised: Tensor, dual: Tensor, level: Tensor) -> tuple[Any, ...]:
-        weight = COUPLING / level.square()
-        u, residual = system.minimise(Estimate(u, residual), weight.mul, weight, weight * (denoised - dual), 0, STEPS)
+        weight = coupling / level.square()
+        u, residual = system.minimise(Estimate(u, residual), weight.mul, weight, weight * (denoised - dual), 0, steps)
         denoised, *rest = denoise(u + dual, level)
         return u, residual, denoised, DUAL_DECAY * (u + dual - denoised), *rest
 
     (denoised, fields, iterates), dual = denoise(u, first), torch.zeros_like(u)
-    for index in range(1, LEVELS):
-        level = first * (last / first) ** (index / (LEVELS - 1))
+    for index in range(1, levels):
+        level = first * (last / first) ** (index / (levels - 1))
         u, residual, denoised, dual, fields, iterates = recomputed(advance, recompute)(
             u, residual, denoised, dual, level
         )
-    fields = fields._replace(log_weight=fields.log_weight + (COUPLING / last.square()).log())
+    fields = fields._replace(log_weight=fields.log_weight + (coupling / last.square()).log())
     regulariser = Regulariser(fields, Form.CONVEX, log_curvature(fields, problem, denoised), sets_strength=True)
     return initial_state(problem, system.at(denoised), is_pilot=False), regulariser, iterates

@@ -88,7 +88,7 @@ class Problem(NamedTuple):
     # The data term
     data: DataTerm
     radius: Tensor  # the norm of the residual that the discrepancy principle asks for
-    least_smoothing: float  # bounds beta_r: what the data miss moves only as fast as beta_t / beta_r allows
+    least_smoothing: Tensor | float  # bounds beta_r: what the data miss moves only as fast as beta_t / beta_r allows
 
     # The way back
     noise: Noise

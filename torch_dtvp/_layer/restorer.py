@@ -212,7 +212,7 @@ class DTVpRestorer(Holder):
             sigma: the noise's standard deviation in the image's units: a number, one for each item, or a map
                 shaped like the image, whose inverse square weighs the data. None estimates it.
             maps: used in place of the method's own. Unless mu is given, only the ratios of their weights matter.
-            operator: any linear forward model, in place of a kernel. Unless it is a blur, it needs sigma.
+            operator: any linear forward model, in place of a kernel.
             mask: True where a pixel was observed.
             boundary: overrules the restorer's own for this call.
             margin: also return the scene beyond the borders, as far as the blur has brought it into the image.
@@ -293,6 +293,7 @@ class DTVpRestorer(Holder):
         solver = Solver(
             call.settings, betas, self.network, stop, modules=list(self.layers), keep_iterates=keep_iterates
         )
+        solver = solver._replace(may_wait=stop is not None)
         known = Statistics(pilot_weights=None if pilot_weight is None else _check_pilot_weight(pilot_weight, call))
         with full_precision(y.device), compiling(call.settings.compile):
             solution = solver.run(observation, known)

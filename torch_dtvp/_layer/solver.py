@@ -58,6 +58,7 @@ class Solver(NamedTuple):
     network: MapEstimator | None
     stop: Stop | None = None  # None: the layers and no more
     inference: bool = False  # no gradient is wanted, and the device may be waited for
+    may_wait: bool = False  # the device may be waited for, even if gradients are wanted
     extra_layers: int = 0  # the last layer is repeated so often
     modules: Sequence[nn.Module] = ()  # one for each row of betas, if their hooks are to fire
     keep_iterates: bool = False
@@ -81,7 +82,7 @@ class Solver(NamedTuple):
         return solution
 
     def plan(self, observation: Observation) -> Plan:
-        return make_plan(observation, self.settings, self.network, len(self.betas), self.inference)
+        return make_plan(observation, self.settings, self.network, len(self.betas), self.inference, self.may_wait)
 
     def without_impulses(self, observation: Observation) -> Observation:
         if self.settings.noise != "impulse":

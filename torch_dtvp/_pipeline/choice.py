@@ -42,6 +42,12 @@ def choose_solver(observation: Observation, settings: Settings, automatic: bool)
         network = pretrained_network(y.dtype, y.device, settings.detach_maps)
     betas = log_betas.to(y.dtype).to(y.device).exp()
     if preset.converge and len(betas):
-        return Solver(settings, betas, network, Stop(TOLERANCE, MAX_ITERATIONS, settings.penalty_growth, record=False))
+        return Solver(
+            settings,
+            betas,
+            network,
+            Stop(TOLERANCE, MAX_ITERATIONS, settings.penalty_growth, record=False),
+            may_wait=True,
+        )
     inference, schedule, extra_layers = model.shortcuts(observation, settings)
-    return Solver(settings, y.new_tensor(schedule) if schedule else betas, network, None, inference, extra_layers)
+    return Solver(settings, y.new_tensor(schedule) if schedule else betas, network, None, inference, True, extra_layers)

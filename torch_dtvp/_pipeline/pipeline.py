@@ -69,6 +69,7 @@ class Pipeline:
                 raise ValueError(f"{name}={value!r} is for real pictures: leave it out for a complex image")
         kernel = plain.operator.kernel if type(plain.operator) is Blur else plain.kernel
         flaws = [] if kernel is None else checked.observation.model.kernel_flaws(kernel)
+        flaws += checked.observation.model.sigma_flaws(checked.observation)
         restored, items = self.run(checked.observation, checked.settings, meter, wrapper, flaws)
         return checked.as_given(restored), items
 
@@ -97,7 +98,7 @@ class Pipeline:
         wrapper: Wrapper | None = None,
         flaws: list[str] | None = None,
     ) -> tuple[Tensor, list[Item]]:
-        """The restored batch and its items. Their diagnostics are raised as warnings, unless the kernel has flaws."""
+        """The restored batch and its items. It warns of the ``flaws`` of the arguments, or else of the items' own."""
         curve, count = Curve.of(observation.y) if self.linear_light else LINEAR, len(observation.y)
         slope = curve.slope(observation.y, observation.weights()) if self.linear_light else torch.ones(count)
         y, bounds, init = tree_map_only(Tensor, curve.decode, (observation.y, observation.bounds, observation.init))
@@ -115,7 +116,7 @@ class Pipeline:
         items = [
             item._replace(sigma=item.sigma / float(each)) for item, each in zip(items, slope.detach(), strict=True)
         ]
-        # A flawed kernel is the cause of whatever else went wrong.
+        # A flawed argument is the cause of whatever else went wrong.
         for message in flaws or [found.message for item in items for found in item.diagnostics]:
             warnings.warn(message, stacklevel=4)
         return observation.bounds.project(curve.encode(restored)), items

@@ -46,8 +46,7 @@ def restore(
             that shape. An image for which none is found comes back as it is, with a warning.
         sigma: the noise's standard deviation in the image's units: a number, one for each item, or a map shaped like
             the image. None estimates it.
-        operator: any linear forward model, in place of a kernel. The image is then its measurements, and unless it
-            is a blur, sigma is needed.
+        operator: any linear forward model, in place of a kernel. The image is then its measurements.
         dims: 3 for a volume, (D, H, W), (C, D, H, W) or (B, C, D, H, W), whose kernel has three axes of space too.
         method: "learned", "ml", "tv", "paper", "tvp" or "tvp-sv". "auto" is "learned" where that serves the call,
             and otherwise "ml".

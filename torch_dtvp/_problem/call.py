@@ -149,15 +149,9 @@ def _observe_through(
     y = given.to(checks.working_dtype(given))
     bound = operator._bound_to(y, settings.dims)
     y, mask, sigma, precision = _check_data(call, given, y.reshape(bound.measurement_shape), 0, values)
-    has_mu = call.mu is not None or (settings.mu is not None and call.strength is None)
     if sigma is None and settings.noise == "gaussian" and (bound.keeps_pixels or isinstance(operator, Blur)):
         weights = None if mask is None else mask.to(y.real.dtype).repeat_interleave(1 + y.is_complex(), 1)
         sigma = white_level(ops.to_parts(y / ops.dominant_phase(y) if y.is_complex() else y), weights).mean(1)
-    elif sigma is None and settings.noise == "gaussian" and not has_mu:
-        raise ValueError(
-            f"sigma=None, but the noise cannot be measured through a {type(operator).__name__}: pass sigma=, "
-            "the standard deviation of each measurement, or of its real and of its imaginary part"
-        )
 
     def for_each_real_number(each: Tensor) -> Tensor:
         return each.expand(y.shape).reshape(y.shape[0], -1).repeat_interleave(1 + y.is_complex(), 1)

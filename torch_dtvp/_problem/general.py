@@ -8,8 +8,10 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from .._admm.cross_validation import Residuals, cross_validate
 from .._admm.discrepancy import operator_radius
-from .._admm.operator_system import OperatorSystem
+from .._admm.linear_system import dot
+from .._admm.operator_system import LEAKY, OperatorSystem
 from .._admm.pilot import fit_operator_pilot
 from .._admm.problem import Layout, Problem
 from .._common import ops
@@ -26,11 +28,29 @@ from .plan import Plan
 from .settings import Settings
 
 LEAST_SMOOTHING = 0.1
+CONDITION = 800.0  # the strongest response over beta_t / beta_r, beyond which a few steps do not solve the linear step
 LEAST_NOISE = 0.01  # relative to the data. With less, a few steps of conjugate gradients cannot keep ADMM stable
 GUESSED_NOISE = 0.03  # relative to the data. With mu given and no sigma, it only scales the pilot and the betas
-BOUND_PENALTY = 0.5
+BOUND_PENALTY = 0.25
+FLAT_STEPS, BLIND = 3, 1e-4  # an operator whose response to a flat image is weaker than this is taken to have none
 POSTERIOR_ROUNDS = 5
+WRONG_SIGMA = 1.35  # the factor from which a given sigma draws a warning
 UNEXPLAINED = 2.0  # a residual, in units of the noise
+
+
+def _flat_image(system: OperatorSystem) -> Tensor:
+    """The levels of the channels that best explain the data. What the operator cannot tell apart stays at zero."""
+    residual, solver = system.observed * system.mask, ops.ConjugateGradients(dot)
+    size = residual.detach().abs().amax(1, keepdim=True) + 1e-30
+    flat, residual = size.new_zeros(()), residual / size
+    for _ in range(min(system.matrix.shape[1], FLAT_STEPS)):
+        descent = ops.weighted_mean(system.adjoint(residual), None, 2)
+        direction = solver.direction(descent, descent)
+        measured = system.forward(direction.expand(system.matrix.shape))
+        curvature = dot(measured, measured).view_as(descent[:, :1]) / math.prod(system.grid.shape)
+        length = solver.step_length(curvature + BLIND * dot(direction, direction))
+        flat, residual = flat + length * direction, residual - length.flatten(1) * measured
+    return flat * size.view_as(length)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,10 +75,7 @@ class GeneralOperator(ForwardModel):
         """Probe the operator. y and its mask are (B, N)."""
         colour = settings.channels == "auto" and matrix.shape[1] == 3
         system = OperatorSystem.of(matrix, y, mask, colour, settings.periodic)
-        explained, response = (
-            ops.weighted_mean(system.adjoint(each), None, 2) for each in (y, system.forward(y.new_ones(matrix.shape)))
-        )
-        flat = explained * response / (response.square() + 1e-6)  # an operator may be blind to it too
+        flat = _flat_image(system)
         centred = y * system.mask - system.forward(flat.expand(matrix.shape))
         return GeneralOperator(system=system, flat=flat, centred=centred)
 
@@ -83,12 +100,27 @@ class GeneralOperator(ForwardModel):
         largest = rows.detach().abs().amax(1, keepdim=True) + 1e-30
         return largest.view_as(self.flat[:, :1]) * ops.safe_sqrt(self._mean((rows / largest).square()))
 
+    def _contrast(self, y: Tensor) -> Tensor:
+        return self._root_mean_square(self.centred) + 1e-4 * self._root_mean_square(y.flatten(1)) + 1e-25
+
+    def _residuals(self, y: Tensor, sigma: Tensor | None = None) -> Residuals:
+        contrast = self._contrast(y)
+        levels = cross_validate(
+            replace(self.system, observed=self.centred / contrast.flatten(1)),
+            None if sigma is None else (sigma / contrast).clamp_min(LEAST_NOISE),
+        )
+        return Residuals(*(contrast * level.view_as(contrast) for level in levels))
+
     def measure_noise(self, observation: Observation, plan: Plan) -> Noise:
-        y, photons, scale = observation.y.flatten(1), plan.photons, self.system.scale.view_as(self.flat[:, :1])
-        contrast = self._root_mean_square(self.centred) + 1e-4 * self._root_mean_square(y) + 1e-25
-        sigma = GUESSED_NOISE * contrast if observation.sigma is None else observation.sigma
+        y, photons, scale = observation.y, plan.photons, self.system.scale.view_as(self.flat[:, :1])
+        contrast, sigma = self._contrast(y), observation.sigma
         if photons is not None:
-            sigma = photons.sigma(photons.light(self._mean(y), photons.black_level))
+            sigma = photons.sigma(photons.light(self._mean(y.flatten(1)), photons.black_level))
+        elif sigma is None and observation.strength.mu is not None:
+            sigma = GUESSED_NOISE * contrast
+        elif sigma is None:
+            levels = self._residuals(y)
+            sigma = levels.noise if plan.has_network else levels.sigma  # the network allows for the rest itself
         unit = plan.noise_multiplier * torch.maximum(sigma, LEAST_NOISE * contrast) * scale
         return Noise.white(self.system.to_channels(self.flat) * scale, unit, sigma, unit)
 
@@ -97,10 +129,11 @@ class GeneralOperator(ForwardModel):
         level, sigma = unit.flatten(1) / self.system.scale, noise.sigma.flatten(1)
         multiplier, count = plan.noise_multiplier.flatten(1), self.system.mask.sum(1, keepdim=True)
         # The network meets each channel at the noise's own level.
-        system = replace(self.system, observed=self.centred / level)
+        system = replace(self.system, observed=self.centred / level, extra_steps=plan.effort.extra_steps)
         system, pilot = fit_operator_pilot(system, pilot_weights, equalise=not plan.has_network)
 
-        tau: Tensor | float | None = plan.settings.preset.tau
+        # A measured level holds the pilot's own error too, and so is no residual to aim at.
+        tau: Tensor | float | None = None if observation.sigma is None and photons is None else plan.settings.preset.tau
         if strength.tau is not None:  # it refers to the given sigma, even if the level has been raised above that
             tau = strength.tau * (multiplier * sigma / level).clamp_min(1e-3)
         term: DataTerm = Gaussian(None)
@@ -108,13 +141,18 @@ class GeneralOperator(ForwardModel):
             counts = ((y - photons.black_level) * system.mask).clamp_min(0)
             term = Poisson(None, counts / level, sigma.square() / photons.gain / level)
         u, residual = pilot.estimate
+        freedom = pilot.freedom.flatten(1) * u[0].numel()
+        radius = operator_radius(residual, count, freedom, tau, multiplier)
+        if strength.tau is None:  # where the model errs by more than sigma, no image has so small a residual
+            radius = torch.maximum(radius, operator_radius(residual, count, freedom, None, multiplier))
+        peak = system.raw_power.flatten(1).amax(1, keepdim=True)
         span = (u.flatten(1).amax(1) - u.flatten(1).amin(1)).clamp_min(1).view_as(unit)
         return Problem(
             system=system,
             pilot=pilot,
             data=term,
-            radius=operator_radius(residual, count, pilot.freedom.flatten(1) * u[0].numel(), tau, multiplier),
-            least_smoothing=LEAST_SMOOTHING,
+            radius=radius,
+            least_smoothing=LEAST_SMOOTHING + ops.ramp(peak, *LEAKY) * peak / CONDITION,
             noise=noise,
             layout=plan.layout,
             unit=unit,
@@ -125,6 +163,21 @@ class GeneralOperator(ForwardModel):
     def with_margin(self, problem: Problem, u: Tensor, settings: Settings) -> Tensor:
         warn_ignored("margin=True", "only a kernel's result has a margin")
         return problem.result(u)
+
+    @torch.no_grad()
+    def sigma_flaws(self, observation: Observation) -> list[str]:
+        if observation.sigma is None or observation.strength.mu is not None:
+            return []
+        y, sigma = observation.y, observation.sigma
+        levels = self._residuals(y, sigma)  # of the pilot that believes it
+        too_low = levels.noise > WRONG_SIGMA * torch.maximum(sigma, LEAST_NOISE * self._contrast(y))
+        wrong = (too_low | (sigma > WRONG_SIGMA * levels.sigma)).flatten().nonzero()[:, 0].tolist()
+        found = self._residuals(y).sigma if wrong else sigma
+        return [
+            f"sigma={float(sigma[item]):.3g} looks too {'low' if too_low[item] else 'high'}: with the model's own "
+            f"error, the noise is about {float(found[item]):.3g}. Leave sigma out to measure it."
+            for item in wrong
+        ]
 
     @torch.no_grad()
     def misfit(self, observation: Observation, problem: Problem, u: Tensor) -> str | None:

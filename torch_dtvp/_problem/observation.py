@@ -176,6 +176,10 @@ class ForwardModel(ABC):
         """The result for a single item, with any harm undone that can be, and what remains wrong with it."""
         return outcome.image, []
 
+    def sigma_flaws(self, observation: Observation) -> list[str]:
+        """Warnings about the given sigma, if they need no result."""
+        return []
+
     def kernel_flaws(self, kernel: ArrayLike) -> list[str]:
         """Warnings about the kernel as the caller gave it."""
         return []

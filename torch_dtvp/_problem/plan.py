@@ -21,6 +21,7 @@ class Effort(NamedTuple):
     fill_steps: int | None = 12  # of conjugate gradients for missing pixels; None follows the noise
     grid_multiple: int = 8  # the network pools three times
     overwrite: bool = False  # a layer may write over the last one's state
+    extra_steps: int = 0  # of conjugate gradients in the linear step of a general operator, for as long as they gain
 
 
 class Plan(NamedTuple):

@@ -7,15 +7,23 @@ from .observation import Observation
 from .plan import Effort, Plan
 from .settings import Settings
 
+EXTRA_STEPS = 4
+
 
 def make_plan(
-    observation: Observation, settings: Settings, network: MapEstimator | None, layers: int, inference: bool
+    observation: Observation,
+    settings: Settings,
+    network: MapEstimator | None,
+    layers: int,
+    inference: bool,
+    may_wait: bool,
 ) -> Plan:
     """In ``inference`` the searches end as early as the result allows, which spoils their gradients."""
     y, model, maps, preset = observation.y, observation.model, observation.maps, settings.preset
     layout, strength = model.layout(observation, settings), observation.strength
     factor = strength.factor * y.new_ones(y.shape[0], *[1] * (y.dim() - 1))
     effort = Effort(1, 2, 1, None, 8 if preset.has_network else 4, overwrite=True) if inference else Effort()
+    effort = effort._replace(extra_steps=EXTRA_STEPS * may_wait)
     has_network, separate = network is not None and maps is None, settings.channels == "separate"
 
     def adjust(likelihood: Likelihood) -> Likelihood:

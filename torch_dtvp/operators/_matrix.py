@@ -63,6 +63,26 @@ class Bound(NamedTuple):
         return Matrix(turned, turned_adjoint, shape, self.window), as_rows(y / turn), phase
 
 
+def _adjoint_error(first: Tensor, second: Tensor, of_first: Tensor, of_second: Tensor, adjoint: Map) -> float:
+    """How far the adjoint is from the transpose, given two images of noise and their rows in double precision."""
+    size = float(of_first.norm() + of_second.norm()) / 2 + 1e-300
+    back = adjoint((of_first / size).to(first)).cpu().double()
+    # The first product shows a wrong scale, and the second any other mismatch.
+    scale_error = float((first.cpu() * back).sum() - of_first.square().sum() / size) / size
+    other_error = float((second.cpu() * back).sum() - (of_second * of_first).sum() / size) / float(back.norm() + 1e-300)
+    return max(abs(scale_error), abs(other_error) / 3)
+
+
+@torch.no_grad()
+def is_transpose(forward: Map, adjoint: Map, like: Tensor) -> bool:
+    """Whether ``adjoint`` is the transpose of ``forward``, on real images like this one. This waits for the device."""
+    first, second = (ops.pseudo_random_signs(like.shape, seed, like.real) for seed in (100, 101))
+    of_first, of_second = (forward(x.to(like.dtype)) for x in (first, second))
+    rows = (as_rows(each).cpu().double() for each in (of_first, of_second))
+    error = _adjoint_error(first, second, next(rows), next(rows), lambda y: adjoint(from_rows(y, of_first)).real)
+    return error < ADJOINT_TOLERANCE
+
+
 @torch.no_grad()
 def check_linear(matrix: Matrix, like: Tensor) -> None:
     """Try the operator and its adjoint on noise. This waits for the device."""
@@ -79,11 +99,7 @@ def check_linear(matrix: Matrix, like: Tensor) -> None:
             f"operator is not linear: A(a x + b z) is off from a A(x) + b A(z) by {error:.2g} of A(x). "
             "Take any offset, clipping, magnitude or noise out of its forward"
         )
-    # The first product shows a wrong scale, and the second any other mismatch.
-    back = matrix.adjoint((of_first / size).to(like)).cpu().double()
-    scale_error = float((first.cpu() * back).sum() - of_first.square().sum() / size) / size
-    other_error = float((second.cpu() * back).sum() - (of_second * of_first).sum() / size) / float(back.norm() + 1e-300)
-    if not (error := max(abs(scale_error), abs(other_error) / 3)) < ADJOINT_TOLERANCE:
+    if not (error := _adjoint_error(first, second, of_first, of_second, matrix.adjoint)) < ADJOINT_TOLERANCE:
         raise ValueError(
             f"operator's adjoint does not match its forward: <A x, y> and <x, A' y> differ by {error:.0%}. "
             "Pass the transpose, not an inverse, or leave the adjoint out for autograd to supply"

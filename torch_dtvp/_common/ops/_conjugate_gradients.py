@@ -24,10 +24,10 @@ class ConjugateGradients:
             self._negligible = 1e-10 * size + torch.finfo(size.dtype).eps ** 2
             self._direction = preconditioned
         else:
-            self._direction = preconditioned.addcmul(size / (self._size + self._negligible), self._direction)
-        self._size: Tensor = size
+            self._direction = preconditioned.addcmul(size / (self.size + self._negligible), self._direction)
+        self.size: Tensor = size
         return self._direction
 
     def step_length(self, curvature: Tensor) -> Tensor:
         """The step to the minimum along the last direction d, given ``d' M d``."""
-        return self._size / (curvature.abs() + self._negligible)
+        return self.size / (curvature.abs() + self._negligible)

@@ -106,7 +106,8 @@ class PictureBlur(Convolution):
             return Shortcuts(extra_layers=INPAINTING_LAYERS)
         if observation.y[0, 0].numel() < SMALLEST_FOR_INFERENCE or settings.given_pace():
             return Shortcuts()
-        is_as_trained = settings.noise == "gaussian" and not observation.strength.states_objective
+        is_free = observation.bounds.lower is None and observation.bounds.upper is None
+        is_as_trained = is_free and settings.noise == "gaussian" and not observation.strength.states_objective
         return (
             Shortcuts(True, schedule) if not schedule or (is_as_trained and not observation.inpainting) else Shortcuts()
         )

@@ -10,7 +10,6 @@ from torch import Tensor
 
 from .._common import ops
 
-STEPS = 3  # of conjugate gradients in each layer; they go on from the last layer's image
 STALLED = 0.05  # further steps end once one adds less than this share to what all have gained
 
 
@@ -68,6 +67,7 @@ class LinearSystem(ABC):
     laplacian: Tensor  # the symbol of D'D
     observed: Tensor  # y, (B, N)
     interior: tuple[Tensor, ...] | None  # the differences that do not wrap around; None counts them all
+    steps: int = field(default=3, kw_only=True)  # of conjugate gradients in each layer, from the last layer's image
     extra_steps: int = field(default=0, kw_only=True)  # that conjugate gradients may add, which waits for the device
 
     @abstractmethod
@@ -91,7 +91,7 @@ class LinearSystem(ABC):
     def solve(self, start: Estimate, from_t: Tensor, from_r: Tensor, betas: Betas) -> Estimate:
         """The u of ``(beta_t D'D + beta_r A'A + beta_v) u = from_t + A' from_r``, or a few steps towards it."""
         target = from_r / betas.r.flatten(1) - self.observed
-        return self.smooth(start, betas.t / betas.r, betas.v / betas.r, from_t / betas.r, target, STEPS)
+        return self.smooth(start, betas.t / betas.r, betas.v / betas.r, from_t / betas.r, target, self.steps)
 
     def smooth(
         self, start: Estimate, weight: Tensor, shift: Tensor, linear: Tensor | float, target: Tensor | float, steps: int

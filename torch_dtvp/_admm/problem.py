@@ -104,6 +104,7 @@ class Problem(NamedTuple):
 
     mu: Tensor | None = None  # None: from the estimator, or from the discrepancy principle
     constraint: Constraint | None = None
+    is_costly: bool = False  # each step takes several products, and the caller has stated no objective to be exact for
     black_level: Tensor | None = None  # what falls under it is made good from the pixels nearby
 
     def spread(self, tensor: Tensor) -> Tensor:

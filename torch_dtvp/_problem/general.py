@@ -158,6 +158,7 @@ class GeneralOperator(ForwardModel):
             unit=unit,
             mu_unit=(level if photons is None else level / sigma).square().view_as(unit),
             span=span,
+            is_costly=not strength.states_objective,
         ).within(observation.bounds, BOUND_PENALTY)
 
     def with_margin(self, problem: Problem, u: Tensor, settings: Settings) -> Tensor:

@@ -31,6 +31,7 @@ from .residual import without_harm
 MARGIN = 8  # missing pixels beyond the kernel's reach, over which opposite borders are reconciled
 BOUND_PENALTIES = 0.03, 0.7
 INPAINTING_LAYERS = 18  # more in the network's last round: with no blur, missing pixels move slowly
+BOUNDED_LAYERS = 80  # more in the last round, for a margin as large as the picture
 SMALLEST_FOR_INFERENCE = 10_000  # pixels: under it, the full effort takes no time to speak of
 GROUP_VALUES = 1 << 19  # on a CPU, items are solved in groups that stay in cache
 LARGEST_UNTILED = 1_500_000  # pixels
@@ -106,8 +107,12 @@ class PictureBlur(Convolution):
             return Shortcuts(extra_layers=INPAINTING_LAYERS)
         if observation.y[0, 0].numel() < SMALLEST_FOR_INFERENCE or settings.given_pace():
             return Shortcuts()
-        is_free = observation.bounds.lower is None and observation.bounds.upper is None
-        is_as_trained = is_free and settings.noise == "gaussian" and not observation.strength.states_objective
+        if not settings.preset.has_network and any(end is not None for end in observation.bounds[:2]):
+            # Bounds are all that is known of the margin, and the larger it is, the longer they take to settle it.
+            sizes = zip(self.kernel_size(2), observation.y.shape[2:], strict=True)
+            margin = math.prod(1 + size / length for size, length in sizes) - 1
+            return Shortcuts(extra_layers=round(BOUNDED_LAYERS * margin))
+        is_as_trained = settings.noise == "gaussian" and not observation.strength.states_objective
         return (
             Shortcuts(True, schedule) if not schedule or (is_as_trained and not observation.inpainting) else Shortcuts()
         )

@@ -81,17 +81,17 @@ def _updated(canvas: Canvas, posterior: _Posterior, transfer: Tensor) -> tuple[_
         penalised = ops.to_spectrum(weighted_laplacian(canvas.image(direction * unscaled), weights))
         return penalised.mul_(to_scaled).addcmul_(power, direction)
 
-    def dot(first: Tensor, second: Tensor) -> Tensor:
-        return first.flatten() @ second.flatten()
+    def dot(first: Tensor, second: Tensor) -> float:
+        return float(torch.view_as_real(first).flatten() @ torch.view_as_real(second).flatten()) + 1e-30
 
     residual = to_scaled * transfer.conj() * ops.to_spectrum(canvas.refilled(spectrum * transfer))
     spectrum = spectrum * to_scaled
     residual -= normal(spectrum)
-    solver, as_real = ops.ConjugateGradients(dot), torch.view_as_real
+    solver = ops.ConjugateGradients(dot)
     for _ in range(CG_STEPS):
-        direction = torch.view_as_complex(solver.direction(as_real(residual), as_real(preconditioner * residual)))
+        direction = solver.direction(residual, preconditioner * residual)
         response = normal(direction)
-        step = float(solver.step_length(dot(as_real(direction), as_real(response))))
+        step = solver.step_length(dot(direction, response))
         residual.sub_(response, alpha=step)
         spectrum.add_(direction, alpha=step)
     spectrum = spectrum * unscaled

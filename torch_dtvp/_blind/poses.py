@@ -75,7 +75,7 @@ def _fitted(poses: Tensor, project: _Projection, equations: Sequence[tuple[Tenso
     for _ in range(6):
         probe = metric * normal(probe / probe.norm())
     step = 0.9 * metric / probe.norm().clamp_min(1e-20)
-    poses = support.projected_descent(poses, lambda each: step * (target - normal(each)), STEPS)
+    poses = support.projected_descent(poses, lambda each: each + step * (target - normal(each)), STEPS)
     poses = poses * (poses > 0.02 * poses.max())
     return poses / poses.sum().clamp_min(1e-20)
 

@@ -33,18 +33,18 @@ def least_squares(power: Tensor, cross: Tensor, shape: tuple[int, int], start: T
     scale = symbol.max() + 1e-20
     symbol, target = symbol / scale, (target - l1 * target.max()) / scale
 
-    def descent(kernel: Tensor) -> Tensor:
-        return target - torch.fft.irfft2(torch.fft.rfft2(kernel, small) * symbol, small)[:size, :size]
+    def descend(kernel: Tensor) -> Tensor:
+        return kernel + target - torch.fft.irfft2(torch.fft.rfft2(kernel, small) * symbol, small)[:size, :size]
 
-    return projected_descent(start, descent, steps)
+    return projected_descent(start, descend, steps)
 
 
-def projected_descent(start: Tensor, descent: Callable[[Tensor], Tensor], steps: int) -> Tensor:
-    """Accelerated gradient steps that stay non-negative. ``descent`` gives the step at a point."""
+def projected_descent(start: Tensor, descend: Callable[[Tensor], Tensor], steps: int) -> Tensor:
+    """Accelerated gradient steps that stay non-negative. ``descend`` takes a plain step from a point."""
     point = before = start
     for step in range(steps):
         ahead = torch.lerp(before, point, 1 + step / (step + 3))
-        before, point = point, (ahead + descent(ahead)).clamp_min(0)
+        before, point = point, descend(ahead).clamp_min(0)
     return point
 
 

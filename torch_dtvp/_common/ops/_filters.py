@@ -76,7 +76,7 @@ def taper(like: Tensor, dims: int, widest: float = math.inf) -> Tensor:
     window = like.new_ones(())
     for length in like.shape[-dims:]:
         index = torch.arange(length, dtype=like.dtype, device=like.device) + 0.5
-        way = (torch.minimum(index, length - index) / min(length / 4, widest)).clamp_max(1)
+        way = (4 * torch.minimum(index, length - index) / min(length, 4 * widest)).clamp_max(1)
         window = window[..., None] * torch.sin(math.pi / 2 * way).square()
     return window
 

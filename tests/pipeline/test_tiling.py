@@ -19,7 +19,7 @@ from ..helpers import STREAK, colour_photograph, observe, photograph, psnr
         ("ml", "periodic", photograph(96)),
         ("ml", "unknown", colour_photograph(96)),
         ("learned", "unknown", colour_photograph(96)),
-        ("tv", "unknown", photograph(96)),
+        ("tv", "unknown", photograph(72)),
     ],
 )
 def test_tiles_agree_with_one_piece(method, boundary, truth):

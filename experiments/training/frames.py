@@ -112,7 +112,7 @@ class Frames:
             image = mask * cameras.with_noise(image[0], log_uniform(rng, 0.0002, 0.06), rng)
         model, inpainting = PictureBlur(told, kind.estimated), kind.masked and told is None
         observation = Observation(image, model, mask=mask, inpainting=inpainting)
-        problem = self._solver.problem(observation, Statistics())
+        problem = self._solver.problem(observation, self._solver.plan(observation), Statistics())
         return Frame(scene[inner], observation, problem.noise, problem.pilot.channel_weights)
 
     @torch.no_grad()

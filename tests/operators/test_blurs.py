@@ -46,7 +46,8 @@ def test_space_varying_blur_interpolates_scipys_convolutions(shape, kernel_shape
 def test_the_fourier_system_has_its_adjoint(shape, spectral, colour):
     g, u, v = torch.randn(3, 1, 3, *shape).double()
     transfer = torch.fft.rfft2(torch.rand(1, 1, *shape).double())
-    system = FourierSystem.of(g, Grid(shape, colour), shape, transfer, torch.rand(1, 3, 1, 1).double(), spectral)
+    laplacian, gains = ops.laplacian_symbol(shape, g), torch.rand(1, 3, 1, 1).double()
+    system = FourierSystem.of(g, Grid(shape, colour), shape, transfer, laplacian, gains, spectral)
     residual = system.forward(v)
     assert_close((system.forward(u) * residual).sum(), (u * system.adjoint(residual)).sum())
 

@@ -30,7 +30,7 @@ class FourierSystem(LinearSystem):
 
     @staticmethod
     def of(
-        y: Tensor, grid: Grid, extent: Sequence[int], transfer: Tensor, gains: Tensor, spectral: bool
+        y: Tensor, grid: Grid, extent: Sequence[int], transfer: Tensor, laplacian: Tensor, gains: Tensor, spectral: bool
     ) -> "FourierSystem":
         transfer, spectrum = transfer * gains, grid.transform(y)
         parseval = ops.multiplicity(grid.shape, y).sqrt() if spectral else y.new_ones(())
@@ -39,7 +39,7 @@ class FourierSystem(LinearSystem):
             window=tuple(slice(0, length) for length in extent),
             gains=gains,
             power=ops.squared_magnitude(transfer),
-            laplacian=ops.laplacian_symbol(grid.shape, y),
+            laplacian=laplacian,
             observed=_in_rows(spectrum * parseval) if spectral else y.flatten(1),
             interior=None,
             spectrum=spectrum,

@@ -19,7 +19,7 @@ from .step import Penalties, State
 SEGMENT = 10  # layers between two checkpoints
 GROWTH, MOST_GROWTH = 1.05, 1e8
 DESCENT = 140  # iterations before the betas grow; growing at once would freeze them at a higher objective
-COSTLY_DESCENT = 40  # the same under a general operator, whose null space would settle only after thousands
+SHORT_DESCENT = 40  # the same under a general operator, whose null space would settle only after thousands
 TOLERANCE, MAX_ITERATIONS = 1e-4, 1000  # of the stopping rule, by default
 RESIDUAL_TOLERANCE = 300  # times that of the change
 
@@ -61,7 +61,7 @@ def unroll(
 class Stop(NamedTuple):
     tolerance: float
     max_iterations: int
-    growth: float | None  # of the betas in each late iteration; None is GROWTH where any p is under 1, and else 1
+    growth: float | None  # of the betas in each late iteration. None is GROWTH for p < 1 or an early end, and else 1
     record: bool
 
 
@@ -109,9 +109,9 @@ def converge(
     An item stops when ``|u_k - u_(k-1)| < tolerance |u_(k-1)|`` and its residuals are small: a large
     beta makes the change small long before the solution is reached. For p < 1 fixed betas let gradients
     jump to zero and back for ever, so they grow. That freezes the iterates, and only the constraints can be checked.
-    They also grow for a costly problem, unless a tighter tolerance asks for the minimiser itself.
+    They also grow under a general operator, unless a tighter tolerance asks for the minimiser itself.
     """
-    ends_early = problem.is_costly and stop.growth is None and stop.tolerance >= TOLERANCE
+    ends_early = problem.may_end_early and stop.growth is None and stop.tolerance >= TOLERANCE
     grows = (regulariser.fields.p.flatten(1).amin(1, keepdim=True) < 1) | ends_early
     factor = 1 + (GROWTH - 1) * grows.to(state.u.dtype)
     factor = factor if stop.growth is None else torch.full_like(state.mu, stop.growth)
@@ -121,7 +121,7 @@ def converge(
     for iteration in range(1, stop.max_iterations + 1):
         # Short searches from scratch would leave an error that keeps the iterates from settling.
         layer = layers[iteration - 1] if iteration <= len(layers) else layers[-1].repeated()
-        if (beyond := iteration - max(len(layers), COSTLY_DESCENT if ends_early else DESCENT)) > 0:
+        if (beyond := iteration - max(len(layers), SHORT_DESCENT if ends_early else DESCENT)) > 0:
             layer = layer.repeated((factor**beyond).clamp_max(MOST_GROWTH))
         if ends_early and beyond == 1:  # as the moves shrink, one step of conjugate gradients follows them
             problem = problem._replace(system=replace(problem.system, steps=1, extra_steps=0))

@@ -45,7 +45,7 @@ class Pilot(NamedTuple):
     weight: Tensor  # of each item
     channel_weights: Tensor  # what each channel would have had with no gain
     freedom: Tensor  # the share of the unknowns that the data determine
-    pull: Tensor | None = None  # the residual that holds it in balance, if that is not the one of the data term
+    weighted_residual: Tensor | None = None  # under a map of sigma: the gradient of its own data term
 
 
 class Bounds(NamedTuple):
@@ -54,6 +54,10 @@ class Bounds(NamedTuple):
     lower: Tensor | None = None
     upper: Tensor | None = None
     on_modulus: bool = False  # pairs of channels are complex numbers, and ``upper`` limits their size
+
+    @property
+    def are_given(self) -> bool:
+        return self.lower is not None or self.upper is not None
 
     def project(self, image: Tensor) -> Tensor:
         """The nearest image within the bounds."""
@@ -104,7 +108,7 @@ class Problem(NamedTuple):
 
     mu: Tensor | None = None  # None: from the estimator, or from the discrepancy principle
     constraint: Constraint | None = None
-    is_costly: bool = False  # each step takes several products, and the caller has stated no objective to be exact for
+    may_end_early: bool = False  # each step takes several products, and no stated objective asks for exactness
     black_level: Tensor | None = None  # what falls under it is made good from the pixels nearby
 
     def spread(self, tensor: Tensor) -> Tensor:
@@ -144,7 +148,7 @@ class Problem(NamedTuple):
 
     def within(self, bounds: Bounds, penalty: float) -> "Problem":
         """The problem with bounds on its image, whose split has ``penalty`` times beta_t."""
-        if bounds.lower is None and bounds.upper is None:
+        if not bounds.are_given:
             return self
         lower, is_rotated = bounds.lower, self.system.grid.colour or self.layout.opponent_items
         weights, floor = torch.ones_like(self.unit), None

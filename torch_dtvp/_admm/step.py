@@ -45,8 +45,8 @@ def initial_state(problem: Problem, start: Estimate, is_pilot: bool) -> State:
     """The pilot's multipliers are known, which saves many iterations. Those of any other image start at zero."""
     (u, residual), mu = start, problem.pilot.weight.flatten(1).reciprocal()
     t = tuple(Split(part, part * is_pilot) for part in problem.system.differences(u))
-    pull = problem.data.masked(residual) if problem.pilot.pull is None else problem.pilot.pull
-    r = Split(residual, mu * pull * is_pilot)
+    weighted = problem.pilot.weighted_residual
+    r = Split(residual, mu * (problem.data.masked(residual) if weighted is None else weighted) * is_pilot)
     v = () if problem.constraint is None else (Split(u, torch.zeros_like(u)),)
     return State(u, residual, t, r, v, torch.ones_like(u[:, :1]), mu)
 

@@ -67,7 +67,8 @@ class Solver(NamedTuple):
     def run(self, observation: Observation, known: Statistics = NOTHING_KNOWN) -> Solution:
         """Restore a batch in one piece. A tile comes without impulses, and with what is ``known`` of its image."""
         observation = self.without_impulses(observation) if known.noise is None else observation
-        plan, problem = self.plan(observation), self.problem(observation, known)
+        plan = self.plan(observation)
+        problem = self.problem(observation, plan, known)
         if plan.plug_and_play:
             return self._plug_and_play(problem, plan, observation)
 
@@ -93,11 +94,11 @@ class Solver(NamedTuple):
     def measure_noise(self, observation: Observation) -> Noise:
         return observation.model.measure_noise(observation, self.plan(observation))
 
-    def problem(self, observation: Observation, known: Statistics) -> Problem:
+    def problem(self, observation: Observation, plan: Plan, known: Statistics) -> Problem:
         """The forward model's problem, with the caller's mu."""
         model, mu = observation.model, observation.strength.mu
-        noise = known.noise or self.measure_noise(observation)
-        problem = model.problem(observation, noise, self.plan(observation), known.pilot_weights)
+        noise = known.noise or model.measure_noise(observation, plan)
+        problem = model.problem(observation, noise, plan, known.pilot_weights)
         return problem if mu is None else problem._replace(mu=problem.spread(mu) * problem.mu_unit)
 
     def caveats(self, observation: Observation, solution: Solution | None) -> list[str]:

@@ -9,9 +9,9 @@ from .._layer.solver import Solver
 from .._maps.weights import pretrained_network, pretrained_state
 from .._problem.observation import Observation
 from .._problem.presets import PRESETS
-from .._problem.settings import PACE, Settings
+from .._problem.settings import SCHEDULE_OPTIONS, Settings
 
-_NOT_FOR_THE_NETWORK = *PACE, "mu", "tau", "window", "penalty_growth"
+_NOT_FOR_THE_NETWORK = *SCHEDULE_OPTIONS, "mu", "tau", "window", "penalty_growth"
 
 
 def settings_for(method: str, options: dict[str, Any]) -> Settings:

@@ -113,8 +113,8 @@ def survey(solver: Solver, sample: Observation, noise: Noise | None) -> Statisti
     count = 1 if sample.shares is None else len(sample.shares)
     solver = solver if count == 1 else with_unknown_boundary(solver)
     known = Statistics(noise or solver.measure_noise(sample))
-    if solver.plan(sample).sets_strength:
-        known = known._replace(pilot_weights=solver.problem(sample, known).pilot.channel_weights)
+    if (plan := solver.plan(sample)).sets_strength:
+        known = known._replace(pilot_weights=solver.problem(sample, plan, known).pilot.channel_weights)
     else:
         solution = solver.run(sample, known)
         known = known._replace(pilot_weights=solution.problem.pilot.channel_weights, rounds=solution.rounds)

@@ -147,9 +147,9 @@ def _observe_through(
     if given.numel() == 0:
         raise ValueError(f"image has shape {tuple(given.shape)} and is empty: pass the measurements")
     y = given.to(checks.working_dtype(given))
-    bound = operator._bound_to(y, settings.dims)
-    y, mask, sigma, precision = _check_data(call, given, y.reshape(bound.measurement_shape), 0, values)
-    if sigma is None and settings.noise == "gaussian" and (bound.keeps_pixels or isinstance(operator, Blur)):
+    shaped = operator._shaped_for(y, settings.dims)
+    y, mask, sigma, precision = _check_data(call, given, y.reshape(shaped.measurement_shape), 0, values)
+    if sigma is None and settings.noise == "gaussian" and (shaped.keeps_pixels or isinstance(operator, Blur)):
         weights = None if mask is None else mask.to(y.real.dtype).repeat_interleave(1 + y.is_complex(), 1)
         sigma = white_level(ops.to_parts(y / ops.dominant_phase(y) if y.is_complex() else y), weights).mean(1)
 
@@ -159,7 +159,7 @@ def _observe_through(
     def as_item(each: Tensor) -> Tensor:
         return each.reshape(y.shape[0], *[1] * settings.dims, -1)
 
-    (matrix, rows, phase), mask = bound.as_matrix(y), None if mask is None else for_each_real_number(mask)
+    (matrix, rows, phase), mask = shaped.as_matrix(y), None if mask is None else for_each_real_number(mask)
     if try_operator:
         check_linear(matrix, rows)
     if precision is not None:
@@ -168,7 +168,7 @@ def _observe_through(
     model = GeneralOperator.of(matrix, rows, None if mask is None else mask.to(rows.dtype), settings)
     model = replace(model, may_be_complex=y.is_complex() and phase is None)
     sigma, mask = (None if each is None else as_item(each) for each in (sigma, mask))
-    shape = *bound.batch_shape, *(part.stop - part.start for part in bound.window)
+    shape = *shaped.batch_shape, *(part.stop - part.start for part in shaped.window)
     return Observation(as_item(rows), model, sigma, mask), shape, phase
 
 
@@ -233,8 +233,8 @@ def _check_noise_law(observation: Observation, settings: Settings, is_complex: b
         model.require("noise", "impulse")
         if observation.precision is not None:
             raise ValueError("sigma is a map, but noise='impulse' takes one level: pass that, or leave noise out")
-    is_dark = settings.noise == "poisson" and values
-    if is_dark and (ops.weighted_mean((y < settings.offset).to(y.dtype), observation.weights()) > MOSTLY).any():
+    has_counts = settings.noise == "poisson" and values
+    if has_counts and (ops.weighted_mean((y < settings.offset).to(y.dtype), observation.weights()) > MOSTLY).any():
         raise ValueError(
             f"offset={settings.offset:g} lies above most of the image, but photon counts cannot be negative: "
             "pass the value of a pixel with no light"

@@ -99,7 +99,8 @@ class Convolution(ForwardModel):
 
         filled, weights = self._fill(data, observation, plan, pilot_weights)
         smoothing, gains = equalised(weights, LEAST_GAIN)
-        system = FourierSystem.of(filled, grid, extent, transfer, gains, mask is None and plan.law == "gaussian")
+        is_spectral = mask is None and plan.law == "gaussian"
+        system = FourierSystem.of(filled, grid, extent, transfer, laplacian, gains, is_spectral)
         deblurring = (transfer * gains).conj() * (system.power + smoothing * laplacian).reciprocal()
         freedom = grid.mean(hat_matrix(system.power, laplacian, smoothing / data.noise_multiplier**2))
 
@@ -151,7 +152,7 @@ def _weighted(problem: Problem, observed: Tensor, precision: Tensor, tau: Tensor
     assert trust is not None
     trust, weights, y = (each.expand_as(observed).flatten(1) for each in (trust, precision, observed))
     y = torch.where(weights > 0, y, system.observed)
-    residual, pull = pilot.estimate.residual + system.observed - y, pilot.estimate.residual * (weights > 0)
+    residual, weighted = pilot.estimate.residual + system.observed - y, pilot.estimate.residual * (weights > 0)
     # The radius has counted each pixel only as far as it is trusted.
     counted = trust * (pilot.estimate.residual.square() if tau is None else weights * residual.square())
     uncounted = ops.pooled((weights * residual.square() - counted).sum(1, keepdim=True), shares)
@@ -159,7 +160,7 @@ def _weighted(problem: Problem, observed: Tensor, precision: Tensor, tau: Tensor
         weights = weights * problem.local.expand_as(observed).flatten(1)
     return problem._replace(
         system=replace(system, observed=y),
-        pilot=pilot._replace(estimate=pilot.estimate._replace(residual=residual), pull=pull),
+        pilot=pilot._replace(estimate=pilot.estimate._replace(residual=residual), weighted_residual=weighted),
         data=Weighted(weights, shares=shares),
         radius=ops.safe_sqrt(problem.radius.square() + uncounted * (1 if tau is None else tau**2)),
         mask=trust.view_as(observed)[:, :1] if problem.local is None else weights.view_as(observed).clamp_max(1),

@@ -158,7 +158,7 @@ class GeneralOperator(ForwardModel):
             unit=unit,
             mu_unit=(level if photons is None else level / sigma).square().view_as(unit),
             span=span,
-            is_costly=not strength.states_objective,
+            may_end_early=not strength.states_objective,
         ).within(observation.bounds, BOUND_PENALTY)
 
     def with_margin(self, problem: Problem, u: Tensor, settings: Settings) -> Tensor:
@@ -191,9 +191,8 @@ class GeneralOperator(ForwardModel):
         misfit = energy.sqrt().nan_to_num(math.inf)
         if (misfit < allowed).all() or (mu is not None and (energy <= self._mean(problem.system.observed**2)).all()):
             return None
+        hint = " If the image is complex, give the operator dtype=torch.complex64." if self.may_be_complex else ""
         return (
             f"the result misses the measurements by {float(misfit.max()):.3g} times the noise, so it cannot be "
-            "trusted. Check that the operator and its adjoint are right, and that the noise is not above sigma."
-            + " If the image is complex, give the operator dtype=torch.complex64."
-            * self.may_be_complex
+            f"trusted. Check that the operator and its adjoint are right, and that the noise is not above sigma.{hint}"
         )

@@ -11,6 +11,8 @@ from .._noise.photons import Photons
 from .._prox.function import CONVEX_STEPS
 from .settings import Settings
 
+FILL_STEPS = 12
+
 
 class Effort(NamedTuple):
     """How far the inner searches go. The defaults give true gradients, and never wait for the device."""
@@ -18,7 +20,7 @@ class Effort(NamedTuple):
     cold_layers: int = 5  # of each round, whose prox starts from scratch; then one Newton step follows its root
     newton_steps: int = CONVEX_STEPS
     fit_rounds: int | None = None  # of the maps' estimator; None is the method's own
-    fill_steps: int | None = 12  # of conjugate gradients for missing pixels; None follows the noise
+    fill_steps: int | None = FILL_STEPS  # of conjugate gradients for missing pixels; None follows the noise
     grid_multiple: int = 8  # the network pools three times
     overwrite: bool = False  # a layer may write over the last one's state
     extra_steps: int = 0  # of conjugate gradients in the linear step of a general operator, for as long as they gain

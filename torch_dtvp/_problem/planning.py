@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import torch
+
 from .._maps.estimators import Given, Likelihood, MapEstimator, Predicted, TotalVariation
 from .observation import Observation
 from .plan import Effort, Plan
@@ -50,7 +52,7 @@ def make_plan(
         law="gaussian" if photons is not None and preset.has_network else settings.noise,
         photons=photons,
         one_level=is_one_objective or photons is not None or observation.is_complex,
-        noise_multiplier=factor**0 if has_network else factor.sqrt(),  # the network needs the true level
+        noise_multiplier=torch.ones_like(factor) if has_network else factor.sqrt(),  # it needs the true level
         estimator=estimator,
         has_network=has_network,
         sets_strength=has_network or getattr(estimator, "sets_strength", False),

@@ -12,7 +12,7 @@ from .._common import checks
 from .._noise.photons import Photons
 from .presets import PRESETS, VOLUME_PRESETS, Preset
 
-PACE = "beta_t", "beta_r", "iterations", "rounds"
+SCHEDULE_OPTIONS = "beta_t", "beta_r", "iterations", "rounds"
 
 
 @dataclass(frozen=True)
@@ -119,9 +119,11 @@ class Settings:
     def photons(self) -> Photons | None:
         return Photons(self.gain, self.offset, self.read_noise) if self.noise == "poisson" else None
 
-    def given_pace(self) -> str:
+    def given_schedule(self) -> str:
         """Those options for the number and the size of the steps that the user set, as they would write them."""
-        return ", ".join(f"{name}={getattr(self, name):g}" for name in PACE if getattr(self, name) is not None)
+        return ", ".join(
+            f"{name}={getattr(self, name):g}" for name in SCHEDULE_OPTIONS if getattr(self, name) is not None
+        )
 
     def initial_log_betas(self) -> Tensor:
         """The logarithms of each layer's two betas, before any training."""

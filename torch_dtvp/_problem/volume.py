@@ -18,7 +18,7 @@ from .._noise.whitening import LEAST_NOISE, Noise
 from ..kernels._beads import is_clean
 from .convolution import Convolution, OnGrid
 from .observation import Observation
-from .plan import Plan, Shortcuts, Tiling
+from .plan import FILL_STEPS, Plan, Shortcuts, Tiling
 from .settings import Settings
 
 SPACE = 2, 3, 4
@@ -124,7 +124,8 @@ class VolumeBlur(Convolution):
             for _ in range(2):
                 hat = data.hat(FIRST_FILL * (by_sure(y) if weights is None else weights))
                 y = ops.grow(
-                    fill_missing(_with_margins(y, data.grid.shape), data.mask, hat, data.grid, 12, data.y), extent
+                    fill_missing(_with_margins(y, data.grid.shape), data.mask, hat, data.grid, FILL_STEPS, data.y),
+                    extent,
                 )
         return _with_margins(y, data.grid.shape), by_sure(y) if weights is None else weights
 

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from .._common import checks, ops
 from .._common.checks import ArrayLike
 from ._autograd import Map, transposed
-from ._matrix import Bound
+from ._matrix import ShapedOperator
 from ._operator import Operator
 
 
@@ -123,7 +123,7 @@ class SpaceVaryingBlur(_PictureToPicture):
 
         return blur
 
-    def _bound_to(self, y: Tensor, dims: int) -> Bound:
+    def _shaped_for(self, y: Tensor, dims: int) -> ShapedOperator:
         """The unknown has a margin, for the scene that the blur has brought in from beyond the borders."""
         if dims != 2:
             raise ValueError(f"dims={dims}, but a SpaceVaryingBlur takes pictures: pass one 3-D PSF as kernel=")
@@ -136,7 +136,9 @@ class SpaceVaryingBlur(_PictureToPicture):
             return ops.on_parts(blur, x)
 
         window = slice(top, top + rows), slice(left, left + columns)
-        return Bound(forward, transposed(forward, scene), scene, window, tuple(batch.shape), tuple(y.shape[:-2]), True)
+        return ShapedOperator(
+            forward, transposed(forward, scene), scene, window, tuple(batch.shape), tuple(y.shape[:-2]), True
+        )
 
     def extra_repr(self) -> str:
         return str(tuple(self.kernels.shape))

@@ -34,7 +34,7 @@ def from_rows(rows: Tensor, like: Tensor) -> Tensor:
     return torch.complex(*rows.reshape(*like.shape, 2).unbind(-1))
 
 
-class Bound(NamedTuple):
+class ShapedOperator(NamedTuple):
     """An operator, for measurements of one shape. They and its unknown may each be real or complex."""
 
     forward: Map

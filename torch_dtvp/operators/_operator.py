@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from .._common import checks
 from ._autograd import Map, differentiable, transposed
-from ._matrix import Bound
+from ._matrix import ShapedOperator
 
 
 class Operator(nn.Module):
@@ -50,7 +50,7 @@ class Operator(nn.Module):
     def _has_adjoint(self) -> bool:
         return type(self).adjoint is not Operator.adjoint
 
-    def _bound_to(self, y: Tensor, dims: int) -> Bound:
+    def _shaped_for(self, y: Tensor, dims: int) -> ShapedOperator:
         """Check the shapes of y, of ``forward`` and of ``adjoint`` against each other."""
         y, x, batched = self._batch_and_image(y)
         if x.dim() != dims + 2:
@@ -72,7 +72,7 @@ class Operator(nn.Module):
 
         maps = differentiable(forward, adjoint, x, y) if self._has_adjoint() else (forward, transposed(forward, x))
         window = tuple(slice(0, length) for length in x.shape[2:])
-        return Bound(*maps, x, window, tuple(y.shape), tuple(x.shape[:2] if batched else x.shape[1:2]))
+        return ShapedOperator(*maps, x, window, tuple(y.shape), tuple(x.shape[:2] if batched else x.shape[1:2]))
 
     def _batch_and_image(self, y: Tensor) -> tuple[Tensor, Tensor, bool]:
         """y with a batch axis, zeros shaped like its image, and whether it had that axis."""

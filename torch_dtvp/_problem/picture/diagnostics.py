@@ -98,11 +98,13 @@ def _about_result(observation: Observation, outcome: Outcome, settings: Settings
     factor, is_stated = factor or 1, observation.strength.states_objective
     underfitted = residual > UNDERFITTED * max(factor**0.5, factor**-0.5, tau or 1)
     underfitted = underfitted and residual * float(noise.unit(per_channel=False)) > VISIBLE * contrast
-    pace = settings.given_pace()
-    if observation.model.kernel is None and observation.sigma is None and not pace and not is_stated:
+    schedule = settings.given_schedule()
+    if observation.model.kernel is None and observation.sigma is None and not schedule and not is_stated:
         primal_residual, underfitted = 0.0, False  # what was wrongly removed has been given back
     if not restored.isfinite().all() or primal_residual > UNCONVERGED or (underfitted and mu is None):
-        remedy = f"Leave out {pace}." if pace else "The method does not suit this picture: compare the two closely."
+        remedy = (
+            f"Leave out {schedule}." if schedule else "The method does not suit this picture: compare the two closely."
+        )
         return Diagnostic(
             Cause.SOLVER, f"the solver stopped far from a solution, so the result cannot be trusted. {remedy}"
         )

@@ -29,7 +29,7 @@ from .noise import black_level, measure_noise, with_known_variation
 from .residual import without_harm
 
 MARGIN = 8  # missing pixels beyond the kernel's reach, over which opposite borders are reconciled
-BOUND_PENALTIES = 0.03, 0.7
+BOUND_PENALTY, LOOSE_BOUND_PENALTY = 0.7, 0.03
 INPAINTING_LAYERS = 18  # more in the network's last round: with no blur, missing pixels move slowly
 BOUNDED_LAYERS = 80  # more in the last round, for a margin as large as the picture
 SMALLEST_FOR_INFERENCE = 10_000  # pixels: under it, the full effort takes no time to speak of
@@ -94,7 +94,8 @@ class PictureBlur(Convolution):
         problem = super().problem(observation, with_known_variation(observation, noise, plan), plan, pilot_weights)
         # With nothing to invert, bounds tell little. Held firmly they would add to the residual, and so raise mu.
         is_firm = self.kernel is not None or observation.inpainting or observation.strength.states_objective
-        return problem._replace(black_level=noise.black_level).within(observation.bounds, BOUND_PENALTIES[is_firm])
+        penalty = BOUND_PENALTY if is_firm else LOOSE_BOUND_PENALTY
+        return problem._replace(black_level=noise.black_level).within(observation.bounds, penalty)
 
     def beyond_training(self, observation: Observation) -> str | None:
         return beyond_training(observation.y, self.kernel, observation.sigma)
@@ -105,9 +106,9 @@ class PictureBlur(Convolution):
             return Shortcuts()
         if observation.inpainting and settings.preset.has_network:
             return Shortcuts(extra_layers=INPAINTING_LAYERS)
-        if observation.y[0, 0].numel() < SMALLEST_FOR_INFERENCE or settings.given_pace():
+        if observation.y[0, 0].numel() < SMALLEST_FOR_INFERENCE or settings.given_schedule():
             return Shortcuts()
-        if not settings.preset.has_network and any(end is not None for end in observation.bounds[:2]):
+        if not settings.preset.has_network and observation.bounds.are_given:
             # Bounds are all that is known of the margin, and the larger it is, the longer they take to settle it.
             sizes = zip(self.kernel_size(2), observation.y.shape[2:], strict=True)
             margin = math.prod(1 + size / length for size, length in sizes) - 1

@@ -10,6 +10,7 @@ from torch.testing import assert_close
 from torch_dtvp import DTVpRestorer, kernels, restore
 from torch_dtvp._admm.fourier_system import FourierSystem
 from torch_dtvp._admm.linear_system import Grid
+from torch_dtvp._common import ops
 from torch_dtvp.operators import Blur, SpaceVaryingBlur
 
 from ..helpers import STREAK, observe, photograph, psnr

@@ -110,8 +110,10 @@ THIRD_THEN = load_file(THIRD / "results.safetensors")
 
 
 def test_the_third_program_gives_what_it_gave():
+    # A volume with no options was taken to have Gaussian noise. Now it gets what noise="poisson" gave.
+    then = THIRD_THEN | {"lazy stack": THIRD_THEN["stack"]}
     for name, value in third_program.results().items():
-        assert_close(value.detach(), THIRD_THEN[name], atol=4e-3, rtol=0, msg=lambda text, name=name: f"{name}: {text}")
+        assert_close(value.detach(), then[name], atol=4e-3, rtol=0, msg=lambda text, name=name: f"{name}: {text}")
 
 
 @pytest.mark.parametrize("name", third_program.inputs())

@@ -135,8 +135,8 @@ def test_state_dict_of_format_1_loads_and_a_newer_one_is_refused():
     layer = DTVpRestorer(2, kernel=torch.ones(3, 5), sigma=0.1)
     layer.load_state_dict(state)
     assert layer.sigma == 1 and layer.beta_t.tolist() == [1, 1]
-    with pytest.raises(ValueError, match="format version 3"):
-        layer.load_state_dict(state | {"format_version": torch.tensor(3)})
+    with pytest.raises(ValueError, match="format version 4"):
+        layer.load_state_dict(state | {"format_version": torch.tensor(4)})
 
 
 @pytest.mark.parametrize("method", ["ml", "learned"])

@@ -1,46 +1,21 @@
-"""Volumes: the prox, the solver, tiles, Dask, PSFs and the command."""
+"""Volumes: the prox, the solver, tiles and Dask."""
 
 import itertools
 
 import dask.array as da
 import numpy as np
 import pytest
-import tifffile
 import torch
-from dask.distributed import Client, LocalCluster
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import ndimage, optimize, signal, special
+from scipy import ndimage, optimize
 from torch.testing import assert_close
 
-from torch_dtvp import DTVpRestorer, Maps, dtvp, io, kernels, prox_dtvp, restore
-from torch_dtvp._cli.main import main
+from torch_dtvp import DTVpRestorer, Maps, dtvp, prox_dtvp, restore
 from torch_dtvp.plot import plot_maps
 
 from ..helpers import STREAK, dense, observe, photograph, psnr
-
-
-def gaussian(stds, shape=(9, 9, 9), centre=None):
-    centre = np.array(shape) // 2 if centre is None else centre
-    psf = np.exp(
-        -sum(((axis - at) / std) ** 2 for axis, at, std in zip(np.indices(shape), centre, stds, strict=True)) / 2
-    )
-    return psf / psf.sum()
-
-
-PSF = gaussian((1.6, 1.1, 1.1))
-
-
-def specimen(shape=(14, 40, 44), peak=300, psf=PSF):
-    """Membranes that go on beyond all faces, and their photon counts."""
-    rng = np.random.default_rng(0)
-    field = ndimage.gaussian_filter(rng.standard_normal(np.add(shape, 8)), (2.5, 4, 4))
-    scene = 2 + peak * np.exp(-((3 * field / field.std()) ** 2))
-    return scene[4:-4, 4:-4, 4:-4], rng.poisson(signal.fftconvolve(scene, psf, "valid")).astype("f4")
-
-
-def gain(restored, truth, observed):
-    return 10 * np.log10(((observed - truth) ** 2).sum() / ((np.asarray(restored) - truth) ** 2).sum())
+from ..stacks import PSF, gain, specimen
 
 
 def sigma_of(anisotropy):
@@ -151,21 +126,16 @@ def test_tiles_leave_no_seam():
     whole, tiled = (
         restore(counts, PSF, dims=3, noise="poisson", tile=tile, progress=done.append) for tile in (None, 48)
     )
-    assert (whole - tiled).abs().max() < 0.03 * whole.max() and not torch.equal(whole, tiled) and len(done) > 12
+    # The outermost columns meet another margin in a tile than in the whole.
+    assert (whole - tiled)[..., 6:-6].abs().max() < 0.01 * whole.max() and (whole - tiled).std() < 0.005 * whole.max()
+    assert not torch.equal(whole, tiled) and len(done) > 12
 
 
-def test_from_zarr_to_zarr_on_two_worker_processes(tmp_path):
-    counts = specimen((10, 40, 100))[1]
-    da.from_array(counts.astype("u2"), chunks=(10, 40, 36)).to_zarr(tmp_path / "in.zarr")
-    lazy = restore(da.from_zarr(tmp_path / "in.zarr"), PSF, dims=3, noise="poisson")
-    assert isinstance(lazy, da.Array) and lazy.chunks == ((10,), (40,), (36, 36, 28))
-    with (
-        LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster,
-        Client(cluster),
-    ):
-        lazy.to_zarr(tmp_path / "out.zarr")
-    whole = restore(counts, PSF, dims=3, noise="poisson").numpy()
-    assert np.abs(da.from_zarr(tmp_path / "out.zarr").compute() - whole).max() < 0.03 * whole.max()
+def test_a_lazy_volume_is_restored_as_its_tiles_are():
+    counts = specimen((10, 24, 96))[1]
+    lazy = restore(da.from_array(counts.astype("u2"), chunks=(10, 24, 48)), PSF, dims=3)
+    assert isinstance(lazy, da.Array) and lazy.chunks == ((10,), (24,), (48, 48))
+    np.testing.assert_allclose(lazy.compute(), restore(counts, PSF, dims=3, tile=48), atol=0.5)
 
 
 def test_a_lazy_picture_is_not_read_until_it_is_computed():
@@ -179,96 +149,6 @@ def test_a_lazy_picture_is_not_read_until_it_is_computed():
     assert psnr(torch.from_numpy(lazy.compute()), truth) > psnr(restore(image, STREAK), truth) - 0.1
     with pytest.raises(ValueError, match="does not serve a Dask array"):
         restore(array, "auto")
-
-
-@pytest.mark.parametrize(
-    "centres", [[(9.3, 20.4, 61.8)], [(10.2, 20, 20.5), (9, 22.3, 70), (11.4, 60, 45), (10, 70.5, 80), (10, 72, 84)]]
-)
-def test_a_psf_is_distilled_from_beads(centres):
-    stack = sum(gaussian((1.6, 1.1, 1.1), (21, 90, 100), centre) for centre in centres)
-    psf = kernels.prepare(np.random.default_rng(0).poisson(100 + 60_000 * stack)).numpy()
-    assert np.abs(psf - gaussian((1.6, 1.1, 1.1), psf.shape)).sum() < 0.12
-
-
-def test_a_clean_psf_is_only_scaled_or_resampled():
-    np.testing.assert_allclose(kernels.prepare(7 * PSF), PSF)
-    found = kernels.prepare(
-        gaussian((3, 2, 2), (25, 21, 21)), voxel=(0.1, 0.1, 0.1), new_voxel=(0.2, 0.08, 0.1)
-    ).numpy()
-    assert np.abs(found - gaussian((1.5, 2.5, 2), found.shape)).sum() < 0.03
-
-
-def test_a_computed_psf_follows_scalar_theory_at_a_small_aperture():
-    psf = kernels.widefield(0.3, 500, 1.33, (1.0, 0.1, 0.1)).numpy()
-    depth, middle, _ = np.array(psf.shape) // 2
-    v = 2 * np.pi * 0.3 / 0.5 * 0.1 * np.arange(1, 20)
-    np.testing.assert_allclose(
-        psf[depth, middle, middle + 1 : middle + 20] / psf.max(), (2 * special.j1(v) / v) ** 2, atol=0.015
-    )
-    np.testing.assert_allclose(
-        psf[depth : depth + 20, middle, middle] / psf.max(),
-        np.sinc(np.arange(20) * 0.09 / (2 * 1.33 * 0.5)) ** 2,
-        atol=0.02,
-    )
-    confocal = kernels.confocal(0.3, 500, 1.33, (1.0, 0.1, 0.1)).sum((1, 2))
-    assert confocal[0] < 0.1 * confocal.max()  # it sections, unlike the widefield one
-
-
-@pytest.mark.usefixtures("in_empty_folder")
-def test_the_command_restores_each_channel_and_time_point_with_its_psf(capsys):
-    psfs = np.stack([PSF, gaussian((1.0, 1.6, 1.6))])
-    stack = np.array([[specimen((8, 24, 28), peak, psf)[1] for psf in psfs] for peak in (100, 400)]).swapaxes(1, 2)
-    about = {"imagej": True, "resolution": (10, 10)}
-    tifffile.imwrite("in.tif", stack.astype("u2"), metadata={"axes": "TZCYX", "spacing": 0.3, "unit": "um"}, **about)
-    tifffile.imwrite("psf.tif", psfs.swapaxes(0, 1).astype("f4"), metadata={"axes": "ZCYX"}, **about)
-    assert (
-        main(
-            ["restore", "in.tif", "-o", "out.tif", "--kernel", "psf.tif", "--noise", "poisson", "--compare", "both.png"]
-        )
-        == 0
-    )
-    expected = restore(stack.swapaxes(1, 2), psfs, dims=3, noise="poisson").numpy().swapaxes(1, 2)
-    with tifffile.TiffFile("out.tif") as tiff:
-        assert np.abs(tiff.asarray() - expected).max() < 0.6 and tiff.imagej_metadata["spacing"] == 0.3
-
-    tifffile.imwrite(
-        "fine.tif",
-        gaussian((3.2, 1.1, 1.1), (17, 9, 9)).astype("f4"),
-        metadata={"axes": "ZYX", "spacing": 0.15, "unit": "um"},
-        **about,
-    )
-    assert main(["restore", "in.tif", "-o", "again.tif", "--kernel", "fine.tif", "--save-kernel", "used.tif"]) == 0
-    assert "resampled" in capsys.readouterr().err and np.abs(io.read_kernel("used.tif")[0] - PSF).sum() < 0.05
-    assert main(["restore", "in.tif", "-o", "computed.tif", "--kernel", "confocal", "--na", "1.2"]) == 1
-    assert "add --wavelength, --index" in capsys.readouterr().err
-    assert main(["maps", "in.tif", "-o", "maps.png", "--dims", "3"]) == 0
-
-
-@pytest.mark.usefixtures("in_empty_folder")
-def test_the_command_takes_the_optics_from_an_ome_file():
-    sizes = {"PhysicalSizeZ": 0.3, "PhysicalSizeY": 100, "PhysicalSizeYUnit": "nm", "PhysicalSizeX": 0.1}
-    metadata = {"axes": "ZYX", "Channel": {"EmissionWavelength": [520.0]}} | sizes
-    tifffile.imwrite("in.ome.tif", specimen((8, 24, 28))[1], metadata=metadata)
-    assert (
-        main(
-            [
-                "restore",
-                "in.ome.tif",
-                "-o",
-                "out.tif",
-                "--kernel",
-                "confocal",
-                "--na",
-                "1.2",
-                "--index",
-                "1.33",
-                "--save-kernel",
-                "k.tif",
-            ]
-        )
-        == 0
-    )
-    np.testing.assert_allclose(io.read_kernel("k.tif"), kernels.confocal(1.2, 520, 1.33, (0.3, 0.1, 0.1)), atol=1e-6)
 
 
 @pytest.mark.parametrize(

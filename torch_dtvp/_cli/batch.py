@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ..io._formats import BY_SUFFIX, suffix_of
+from ..io._zarr import is_zarr
 
 MOST_NAMES = 20
 
@@ -17,7 +18,11 @@ class Task(NamedTuple):
 
 
 def _is_image(entry: Path) -> bool:
-    return bool(suffix_of(entry)) and not entry.is_dir()
+    return is_zarr(entry) or (bool(suffix_of(entry)) and not entry.is_dir())
+
+
+def _is_folder(path: Path) -> bool:
+    return path.is_dir() and not is_zarr(path)
 
 
 def _entries(folder: Path) -> list[Path]:
@@ -25,7 +30,7 @@ def _entries(folder: Path) -> list[Path]:
 
 
 def _expand(path: Path) -> list[Path]:
-    if not path.is_dir():
+    if not _is_folder(path):
         return [path]
     found = list(filter(_is_image, _entries(path)))
     if not found:
@@ -35,7 +40,7 @@ def _expand(path: Path) -> list[Path]:
 
 def left_out(inputs: list[Path], output: str) -> Iterator[str]:
     """A note for each folder that holds more than images."""
-    for folder in filter(Path.is_dir, inputs):
+    for folder in filter(_is_folder, inputs):
         others = [entry for entry in _entries(folder) if not _is_image(entry) and entry != Path(output)]
         names = [entry.name + "/" * entry.is_dir() for entry in others[:MOST_NAMES]]
         more = f" and {len(others) - len(names)} more" if len(others) > len(names) else ""
@@ -51,6 +56,10 @@ def _identity(path: Path) -> str:
 def plan(inputs: list[Path], output: str) -> list[Task]:
     sources = list({path.resolve(): path for each in inputs for path in _expand(each)}.values())
     target = Path(output)
+    if len(inputs) == 1 and is_zarr(inputs[0]) and target.suffix.lower() == ".zarr":
+        return [Task(sources[0], target)]
+    if target.suffix.lower() == ".zarr" or (len(inputs) == 1 and is_zarr(inputs[0]) and suffix_of(target)):
+        raise ValueError(f"-o {output}: a name in .zarr serves one OME-Zarr, which is written in no other format")
     names_folder = target.is_dir() or output.endswith(("/", os.sep))
     if len(inputs) == 1 and not inputs[0].is_dir() and target.suffix and not names_folder:
         if not suffix_of(target):

@@ -11,6 +11,7 @@ from pathlib import Path
 
 METHODS = "ml", "learned", "tv", "paper", "tvp", "tvp-sv"
 MICROSCOPES = "widefield", "confocal"
+OPTICS = "na", "index", "wavelength", "excitation", "pinhole", "voxel", "sample_index", "depth"
 KERNEL_HELP = "gaussian:STD, motion:LENGTH,ANGLE, disk:RADIUS, an image, a .npy or a text table"
 AUTO_HELP = "auto to estimate it, or gaussian:auto, disk:auto or motion:auto to estimate it within that shape"
 
@@ -32,9 +33,19 @@ def _add_problem_arguments(parser: argparse.ArgumentParser, methods: tuple[str, 
     )
     parser.add_argument("--strength", type=float, default=1.0, help="above 1 is smoother, below 1 sharper (default: 1)")
     parser.add_argument("--boundary", choices=("unknown", "periodic"), default="unknown")
-    parser.add_argument("--noise", choices=("gaussian", "poisson", "impulse"), default="gaussian")
+    parser.add_argument(
+        "--noise",
+        choices=("auto", "gaussian", "poisson", "impulse"),
+        default="auto",
+        help="auto is gaussian for a picture, and is measured in a volume (default: auto)",
+    )
     parser.add_argument("--gain", type=float, default=1.0, help="for poisson: file units for each photon")
-    parser.add_argument("--offset", type=float, default=0.0, help="for poisson: the value of no light")
+    parser.add_argument(
+        "--offset",
+        type=numbers,
+        metavar="VALUE[,VALUE]",
+        help="the value of no light, or in a volume one for each channel (default: 0; in a volume, measured)",
+    )
     parser.add_argument("--read-noise", type=float, help="for poisson: in file units (default: measured if need be)")
     parser.add_argument("--mask", type=Path, help="an image or .npy that is not zero where a pixel was observed")
     volumes = parser.add_argument_group(
@@ -47,7 +58,12 @@ def _add_problem_arguments(parser: argparse.ArgumentParser, methods: tuple[str, 
         "--wavelength", type=numbers, metavar="NM[,NM]", help="of the emission, or one for each channel"
     )
     volumes.add_argument("--voxel", type=numbers, metavar="Z,Y,X", help="its size in micrometres")
-    volumes.add_argument("--pinhole", type=float, help="for confocal: in Airy units (default: 1)")
+    volumes.add_argument("--sample-index", type=float, help="refractive index of the sample (default: the immersion's)")
+    volumes.add_argument("--depth", type=float, help="of the specimen beyond the cover glass, in micrometres")
+    volumes.add_argument(
+        "--excitation", type=numbers, metavar="NM[,NM]", help="for confocal; longer than the emission for two photons"
+    )
+    volumes.add_argument("--pinhole", type=float, help="for confocal: in Airy units (default: 1; none for two photons)")
     parser.add_argument("--device", default="auto", help="cpu, cuda, cuda:1, ... (default: a GPU if there is one)")
     parser.add_argument(
         "--compile",
@@ -64,7 +80,7 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True)
 
     restore = commands.add_parser("restore", help="restore files or folders")
-    restore.add_argument("inputs", nargs="+", type=Path, metavar="INPUT", help="an image file or a folder")
+    restore.add_argument("inputs", nargs="+", type=Path, metavar="INPUT", help="an image file, an OME-Zarr or a folder")
     restore.add_argument("-o", "--output", required=True, help="a file for one input, else a folder")
     _add_problem_arguments(restore, ("auto", *METHODS))
     restore.add_argument("--maps", type=Path, help="use these saved maps instead of estimating them")
@@ -74,6 +90,7 @@ def build_parser() -> argparse.ArgumentParser:
     restore.add_argument("--save-kernel", type=Path, metavar="FILE", help="write the kernel, for --kernel to read")
     restore.add_argument("--compare", type=Path, metavar="FIGURE", help="draw before, after and the kernel")
     _add_switch(restore, "--progress", "show the time left in a long job")
+    restore.add_argument("--scheduler", metavar="ADDRESS", help="of a Dask cluster that restores OME-Zarr inputs")
     restore.add_argument("--json", action="store_true", help="print one JSON object for each file")
     existing = restore.add_mutually_exclusive_group()
     existing.add_argument("--overwrite", action="store_true", help="replace outputs that exist")

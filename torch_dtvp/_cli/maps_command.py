@@ -33,10 +33,10 @@ def _solve_volume(request: Request, args: argparse.Namespace) -> Restoration:
     """Solve the first volume in the file."""
     pages = _formats.read(args.image, args.max_pixels)
     stacks = stacks_in(pages, args.image)
-    psfs, _ = volumes.psfs_for(args.image, volumes.count_channels(stacks, pages), request)
-    call = volumes.call_for(stacks[0], pages, psfs, request)
+    psfs, _ = volumes.psfs_of_scene(args.image, stacks[0].scene, stacks, pages, request)
+    call, options = volumes.call_for(stacks[0], pages, psfs, request)
     _check_size(torch.as_tensor(call.image), args)
-    return DTVpRestorer(**request.options).solve(*call[:3], mask=call.mask, max_iterations=1)
+    return DTVpRestorer(**options).solve(*call[:3], mask=call.mask, max_iterations=1)
 
 
 def _check_size(image: Tensor, args: argparse.Namespace) -> None:

@@ -22,7 +22,7 @@ from ..io import _formats
 from ..io._page import Page
 from ..io._stacks import stacks_in
 from .kernel_argument import grid_in, kernel_for, load_kernel
-from .main import MICROSCOPES
+from .main import MICROSCOPES, OPTICS
 
 
 @contextmanager
@@ -102,12 +102,12 @@ class Request:
                 f"--kernel {args.kernel} does not serve --dims {self.dims}: pass another, or leave --dims out"
             )
         is_computed = isinstance(self.kernel, str) and self.kernel in MICROSCOPES
-        used = {"voxel": is_3d, "pinhole": is_computed and self.kernel == "confocal"}
-        for name in ("na", "index", "wavelength", "voxel", "pinhole"):
-            if getattr(args, name) is not None and not used.get(name, is_computed):
-                warn_ignored(
-                    f"--{name}", f"it serves --kernel {'confocal' if name == 'pinhole' else 'widefield or confocal'}"
-                )
+        for name in (name for name in OPTICS if getattr(args, name) is not None):
+            kinds = ("confocal",) if name in ("pinhole", "excitation") else MICROSCOPES
+            if not ((is_computed and self.kernel in kinds) or (name == "voxel" and is_3d)):
+                warn_ignored(f"--{name.replace('_', '-')}", f"it serves --kernel {' or '.join(kinds)}")
+        if args.voxel is not None and is_3d and not (len(args.voxel) == 3 and 0 < min(args.voxel) < math.inf):
+            raise ValueError(f"--voxel {','.join(f'{size:g}' for size in args.voxel)}: pass Z,Y,X in micrometres")
         self.mask = None
         if args.mask is not None and self.dims == 3:
             pages = _formats.read(args.mask, args.max_pixels)
@@ -115,8 +115,9 @@ class Request:
         elif args.mask is not None:
             mask = np.ma.getdata(read_named("--mask", args.mask, args.max_pixels).image()) != 0
             self.mask = mask[0] if (mask == mask[:1]).all() else mask
-        names = "method", "boundary", "noise", "gain", "offset", "read_noise", "strength", "compile"
+        names = "method", "boundary", "noise", "gain", "read_noise", "strength", "compile"
         self.options: dict[str, Any] = {name: getattr(args, name) for name in names} | {"dims": self.dims}
+        self.options["offset"] = args.offset[0] if args.offset and len(args.offset) == 1 else args.offset
         Pipeline(**self.options)  # a mistake in them stops the command before any file is read
 
     def announce(self) -> None:

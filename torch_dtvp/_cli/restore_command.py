@@ -1,7 +1,6 @@
 """dtvp restore"""
 
 import argparse
-import json
 import re
 import sys
 import time
@@ -11,9 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from tqdm import tqdm
 
 from .._blind.search import Estimate
+from .._common.checks import warn_ignored
+from .._pipeline.item import numbered_notes
 from .._pipeline.pipeline import Pipeline
 from .._pipeline.progress import Meter, metered
 from .._problem.call import Call
@@ -21,12 +21,13 @@ from ..io import _formats
 from ..io._clipping import clipping
 from ..io._page import Page
 from ..io._stacks import stacks_in
+from ..io._zarr import is_zarr
 from . import extras, volumes
 from .batch import Task, left_out, plan
 from .ranks import ranks
+from .report import Report, measured_offsets, print_line, print_report, tell
 from .request import Request, collected_warnings, printed_warnings
-
-Report = dict[str, Any]
+from .zarr_command import restore_zarr
 
 
 class _Outcome(NamedTuple):
@@ -54,29 +55,38 @@ def _restore_page(page: Page, kernel: np.ndarray | str | None, request: Request,
 
 def _restore_volumes(
     task: Task, pages: list[Page], request: Request, meter: Meter
-) -> tuple[list[_Outcome], Callable[[], None]]:
-    """Each page's outcome, and a function that writes the extras, of the first volume."""
+) -> tuple[list[_Outcome], Report, Callable[[], None]]:
+    """Each page's outcome, more for the report, and a function that writes the extras, of the first volume."""
     args, stacks, outcomes = request.args, stacks_in(pages, task.source), [_Outcome(page) for page in pages]
-    psfs, notes = volumes.psfs_for(task.source, volumes.count_channels(stacks, pages), request)
-    for note in notes:
-        _line(f"dtvp: {task.source}: {note}", sys.stderr)
-    pipeline = Pipeline(linear_light=args.linear_light, **request.options)
+    psfs, items, told = {}, [], []
+    for scene in (scenes := dict.fromkeys(stack.scene for stack in stacks)):
+        psfs[scene], notes = volumes.psfs_of_scene(task.source, scene, stacks, pages, request)
+        told += tell(task, [f"image {scene}: {note}" for note in notes] if len(scenes) > 1 else notes)
     for number, stack in enumerate(stacks):
-        result, (item,) = pipeline(volumes.call_for(stack, pages, psfs, request), meter.part(number, len(stacks)))
+        call, options = volumes.call_for(stack, pages, psfs[stack.scene], request)
+        pipeline = Pipeline(find_defects=args.find_defects, linear_light=args.linear_light, **options)
+        result, (item,) = pipeline(call, meter.part(number, len(stacks)))
+        items.append(item._replace(image=result.new_empty(0)))
         planes = list(zip(stack.indices, stack.planes(result.numpy(force=True)), strict=True))
         index, brightest = max(planes, key=lambda plane: plane[1].max())
         if message := clipping(pages[index], brightest):
             warnings.warn(message, stacklevel=1)
         for index, plane in planes:
             outcomes[index] = _Outcome(pages[index].with_image(plane), item.sigma, None, item.method)
-    after = [outcome.page for outcome in outcomes]
-    return outcomes, lambda: extras.write_for_volume(args, stacks[0].volume(pages), stacks[0].volume(after), psfs)
+    after, first = [outcome.page for outcome in outcomes], stacks[0]
+    report = {"notes": told + tell(task, numbered_notes(items, "volume"))}
+    report |= measured_offsets([(stack.channel, item) for stack, item in zip(stacks, items, strict=True)])
+    return (
+        outcomes,
+        report,
+        lambda: extras.write_for_volume(args, first.volume(pages), first.volume(after), psfs[first.scene]),
+    )
 
 
 def _restore_pages(
     task: Task, pages: list[Page], request: Request, meter: Meter
-) -> tuple[list[_Outcome], Callable[[], None]]:
-    """Each page's outcome, and a function that writes the extras."""
+) -> tuple[list[_Outcome], Report, Callable[[], None]]:
+    """Each page's outcome, more for the report, and a function that writes the extras."""
     args = request.args
     if extras.wanted(args) and len(pages) > 1:
         raise ValueError(f"it has {len(pages)} pages, and --save-kernel and --compare serve one: leave them out")
@@ -89,7 +99,7 @@ def _restore_pages(
     given: Any = np.ones((1, 1)) if request.kernel is None else request.kernel
     given = given if request.grid is None else request.grid.kernels
     kernel = given if first.estimate is None else first.estimate.kernel
-    return outcomes, lambda: extras.write(args, pages[0].image(), first.page.image(), torch.as_tensor(kernel))
+    return outcomes, {}, lambda: extras.write(args, pages[0].image(), first.page.image(), torch.as_tensor(kernel))
 
 
 def _describe(estimate: Estimate) -> Report:
@@ -100,23 +110,18 @@ def _describe(estimate: Estimate) -> Report:
 
 def _restore_file(task: Task, request: Request, meter: Meter) -> Report:
     args = request.args
-    if task.target.exists() and not args.overwrite:
-        if args.skip_existing:
-            return {"status": "skipped"}
-        raise ValueError(f"{task.target} exists: add --overwrite to replace it, or --skip-existing")
-    start = time.perf_counter()
+    if args.scheduler is not None:
+        warn_ignored("--scheduler", "only an OME-Zarr is restored on a cluster")
     pages = _formats.read(task.source, args.max_pixels)
     pages = [page.as_float() if args.float else page for page in pages]
     loss = _formats.loss_in(task.target, pages)
     if all(page.is_empty for page in pages):
         raise ValueError("none of its pixels holds data")
-    notes = list(dict.fromkeys(note for page in pages for note in page.notes))
-    for note in notes:
-        _line(f"dtvp: {task.source}: {note}", sys.stderr)
+    notes = tell(task, list(dict.fromkeys(note for page in pages for note in page.notes)))
     if loss is not None:
-        _line(f"dtvp: warning: {task.source}: {loss}", sys.stderr)
+        print_line(f"dtvp: warning: {task.source}: {loss}", sys.stderr)
     restore = _restore_volumes if request.dims == 3 else _restore_pages
-    results, write_extras = restore(task, pages, request, meter)
+    results, more, write_extras = restore(task, pages, request, meter)
     restored, sigmas, estimates, methods = zip(*results, strict=True)
     untouched = not any(methods)
     if untouched and not args.float and _formats.copies_as_it_is(task.source, task.target):
@@ -134,14 +139,22 @@ def _restore_file(task: Task, request: Request, meter: Meter) -> Report:
         report["method"] = ", ".join(sorted(set(filter(None, methods))))
     if loss is not None:
         report["lost"] = loss
-    if notes:
-        report["notes"] = notes
-    if request.remedies:
-        report["prepared"] = request.remedies
+    report |= more | {"notes": notes + more.get("notes", [])}
     if any(estimates):
         described = [estimate and _describe(estimate) for estimate in estimates]
         report["kernel"] = described[0] if len(pages) == 1 else described
-    return report | {"seconds": round(time.perf_counter() - start, 3)}
+    return report
+
+
+def _restore(task: Task, request: Request, meter: Meter) -> Report:
+    if task.target.exists() and not request.args.overwrite:
+        if request.args.skip_existing:
+            return {"status": "skipped"}
+        raise ValueError(f"{task.target} exists: add --overwrite to replace it, or --skip-existing")
+    start = time.perf_counter()
+    report = (restore_zarr if is_zarr(task.source) else _restore_file)(task, request, meter)
+    report |= {"prepared": request.remedies, "seconds": round(time.perf_counter() - start, 3)}
+    return {name: value for name, value in report.items() if value != []}
 
 
 def _explain(error: Exception) -> str:
@@ -156,34 +169,10 @@ def _explain(error: Exception) -> str:
 def _attempt(task: Task, request: Request, meter: Meter) -> Report:
     with collected_warnings() as messages:
         try:
-            report = _restore_file(task, request, meter)
+            report = _restore(task, request, meter)
         except (ValueError, OSError, MemoryError, RuntimeError) as error:
             report = {"status": "failed", "error": _explain(error)}
     return {"input": str(task.source), "output": str(task.target), **report, "warnings": messages}
-
-
-def _line(text: str, stream: Any) -> None:
-    # One write for each line keeps those of several ranks apart.
-    tqdm.write(f"{text}\n", stream, end="")
-    stream.flush()
-
-
-def _print(report: Report, as_json: bool) -> None:
-    for message in report["warnings"]:
-        _line(f"dtvp: warning: {report['input']}: {message}", sys.stderr)
-    if report["status"] == "failed":
-        _line(f"dtvp: {report['input']}: {report['error']}", sys.stderr)
-    if as_json:
-        _line(json.dumps(report), sys.stdout)
-    elif report["status"] == "restored":
-        found = report.get("kernel")
-        kernel = "".join(f"  {name} {value}" for name, value in found.items()) if isinstance(found, dict) else ""
-        text = "{input} -> {output}  {method}  sigma {sigma:.4g}{}  {seconds:.1f} s"
-        _line(text.format(kernel.replace("size", "kernel"), **report), sys.stdout)
-    elif report["status"] == "declined":
-        _line("{input} -> {output}  unchanged".format(**report), sys.stdout)
-    elif report["status"] == "skipped":
-        _line("{input} skipped: {output} exists".format(**report), sys.stdout)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -195,7 +184,7 @@ def run(args: argparse.Namespace) -> int:
         # Every rank follows the first one's plan, made before any of them has written a file.
         tasks = group.tasks_of_first(plan(args.inputs, args.output))
         for note in left_out(args.inputs, args.output) if group.rank == 0 else ():
-            _line(f"dtvp: {note}", sys.stderr)
+            print_line(f"dtvp: {note}", sys.stderr)
         if extras.wanted(args):
             extras.check(args, tasks, request.kernel, request.dims)
 
@@ -204,7 +193,7 @@ def run(args: argparse.Namespace) -> int:
         with metered(args.progress and group.rank == 0) as meter:
             for index, task in enumerate(mine):
                 report = _attempt(task, request, meter.part(index, len(mine)))
-                _print(report, args.json)
+                print_report(report, args.json)
                 failures += report["status"] == "failed"
         failures = sum(group.gather(failures))
         if failures and len(tasks) > 1 and group.rank == 0:

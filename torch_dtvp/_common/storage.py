@@ -1,6 +1,7 @@
 """Write a file completely or not at all."""
 
 import os
+import shutil
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -26,3 +27,17 @@ def atomic_output(path: str | os.PathLike[str], overwrite: bool) -> Iterator[Bin
         os.replace(partial, target)
     finally:
         partial.unlink(missing_ok=True)
+
+
+@contextmanager
+def atomic_folder(target: Path) -> Iterator[Path]:
+    """The path for a folder that takes the place of ``target`` only once the block has succeeded."""
+    partial, replaced = (target.with_name(f".{uuid.uuid4().hex}.{kind}") for kind in ("partial", "replaced"))
+    try:
+        yield partial
+        if target.exists():
+            target.rename(replaced)
+        partial.rename(target)
+        shutil.rmtree(replaced, ignore_errors=True)
+    finally:
+        shutil.rmtree(partial, ignore_errors=True)

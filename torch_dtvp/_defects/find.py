@@ -22,13 +22,14 @@ LEAST_LEFT = 0.1  # if less than this share would remain, the picture is a drawi
 
 
 class Defects(NamedTuple):
-    """Masks are (H, W), and the lights (C, H, W)."""
+    """Masks have the axes of space alone, and the lights have channels too."""
 
     unusable: Tensor  # these pixels say nothing about the scene
     kept: Tensor  # those of them that come back unchanged; the others are filled in
     lights: Tensor | None  # added to the result
     glow: Tensor | None  # subtracted from the data
     too_sharp: float  # the share of the image that was kept only for being sharp
+    notes: tuple[str, ...] = ()  # what the user is told
 
     def put_back(self, restored: Tensor, image: Tensor) -> Tensor:
         return torch.where(self.kept, image, restored if self.lights is None else restored + self.lights.unsqueeze(0))

@@ -2,6 +2,7 @@
 
 import copy
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -21,7 +22,7 @@ from .._maps.maps import Maps
 from .._maps.network import MapNetwork
 from .._maps.weights import NETWORKS
 from .._problem.call import Call, Checked, check_call, check_operator
-from .._problem.settings import Settings, typical_value
+from .._problem.settings import FORMAT_VERSION, Settings, typical_value
 from ..operators import Operator
 from .parameters import Holder
 from .restoration import Restoration, report
@@ -43,8 +44,9 @@ class DTVpRestorer(Holder):
         learn_sigma, learn_strength: make their logarithms parameters.
         channels: "joint" shares the maps among channels and "separate" does not. "auto" is "joint",
             in an opponent colour space when there are three.
-        noise: "gaussian", "poisson" or "impulse".
-        gain, offset: for "poisson", ``image = gain * photons + offset``.
+        noise: "gaussian", "poisson" or "impulse". For a volume, "auto" with ``offset=None`` measures the law.
+        gain, offset: for "poisson", ``image = gain * photons + offset``. A volume's channels may each have an offset,
+            and None measures them.
         read_noise: for "poisson", its standard deviation; None measures it if pixels fall under the offset.
         strength: above 1 is smoother and below 1 sharper.
         mu: a fixed weight for the data term, in place of the discrepancy principle. Without it, that principle cancels
@@ -86,7 +88,7 @@ class DTVpRestorer(Holder):
         channels: str = "auto",
         noise: str = "gaussian",
         gain: float = 1.0,
-        offset: float = 0.0,
+        offset: float | Sequence[float] | None = 0.0,
         read_noise: float | None = None,
         strength: Level = 1.0,
         mu: Level | None = None,
@@ -107,7 +109,7 @@ class DTVpRestorer(Holder):
             channels=channels,
             noise=noise,
             gain=gain,
-            offset=offset,
+            offset=offset,  # type: ignore[arg-type]
             read_noise=read_noise,
             strength=typical_value("strength", strength),
             mu=None if mu is None else typical_value("mu", mu),
@@ -125,7 +127,7 @@ class DTVpRestorer(Holder):
         )
         self.log_betas = nn.Parameter(self.settings.initial_log_betas())
         self.layers = _new_layers(self.settings.layers)
-        self.register_buffer("format_version", torch.tensor(1))
+        self.register_buffer("format_version", torch.tensor(FORMAT_VERSION))
         self.network: MapNetwork | None = None
         if self.settings.preset.has_network:
             self.load_state_dict(weights.pretrained_state())
@@ -310,6 +312,8 @@ class DTVpRestorer(Holder):
         if not hasattr(self, "lower_bound"):
             self._hold_bounds(None)
         object.__setattr__(self.settings, "iterations", len(self.log_betas))
+        if "format_version" not in vars(self.settings):
+            self.settings = replace(self.settings, format_version=2)
         if not hasattr(self, "layers"):
             self.layers = _new_layers(len(self.log_betas))
             self._first_values = {"log_betas": self.settings.initial_log_betas()}
@@ -318,8 +322,11 @@ class DTVpRestorer(Holder):
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         version = int(state_dict.get(prefix + "format_version", self.format_version))
-        if version not in NETWORKS:
-            raise ValueError(f"the state dict has format version {version}, not 1 or 2: upgrade torch_dtvp")
+        if not 1 <= version <= FORMAT_VERSION:
+            raise ValueError(
+                f"the state dict has format version {version}, not 1 to {FORMAT_VERSION}: upgrade torch_dtvp"
+            )
+        self.settings = replace(self.settings, format_version=version)
         if hasattr(self, "given_sigma") and prefix + "log_sigma" in state_dict:  # earlier releases copied such a sigma
             state_dict[prefix + "given_sigma"] = state_dict.pop(prefix + "log_sigma").exp()
         has_weights = any(name.startswith(prefix + "network.") for name in state_dict)

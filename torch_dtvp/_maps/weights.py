@@ -11,7 +11,7 @@ from .colour_network import ColourNetwork
 from .network import ROUNDS, MapNetwork
 
 PATH = Path(__file__).parent / "learned.safetensors"
-NETWORKS = {1: MapNetwork, 2: ColourNetwork}  # by the version of the state dict, which differs in nothing else
+NETWORKS = {1: MapNetwork, 2: ColourNetwork, 3: ColourNetwork}  # by the version of the state dict
 LARGEST_KERNEL = 63
 LEAST_SIGMA = 0.05 / 255  # of the image's range
 

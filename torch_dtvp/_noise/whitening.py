@@ -26,6 +26,7 @@ class Noise(NamedTuple):
     excess: Tensor  # the levels, over those of the finest scale or the given sigma
     kernel_estimated: bool = False
     black_level: Tensor | None = None  # for photon counts: the value at which the variance would be zero
+    offset: Tensor | None = None  # for those of a volume: the value of no light
 
     @staticmethod
     def white(mean: Tensor, unit: Tensor, sigma: Tensor, span: Tensor) -> "Noise":

@@ -1,5 +1,6 @@
 """What became of one item of a batch."""
 
+import logging
 from collections.abc import Sequence
 from statistics import mean
 from typing import NamedTuple
@@ -17,9 +18,32 @@ class Item(NamedTuple):
     method: str | None  # None: it was left as it is
     diagnostics: list[Diagnostic]
     estimate: Estimate | None = None  # of its kernel
+    notes: Sequence[str] = ()  # what was set aside or corrected
+    offsets: Sequence[float] = ()  # of each channel, if they were measured
 
     @staticmethod
     def of_channels(parts: Sequence["Item"]) -> "Item":
         """The item whose channels were restored as those parts."""
-        images, sigmas, methods, diagnostics, _ = zip(*parts, strict=True)
-        return Item(torch.cat(images), mean(sigmas), methods[0], [found for each in diagnostics for found in each])
+        return Item(
+            image=torch.cat([part.image for part in parts]),
+            sigma=mean(part.sigma for part in parts),
+            method=next((part.method for part in parts if part.method), None),
+            diagnostics=[found for part in parts for found in part.diagnostics],
+            notes=numbered_notes(parts, "channel"),
+            offsets=[offset for part in parts for offset in part.offsets],
+        )
+
+
+def numbered_notes(items: Sequence[Item], noun: str) -> list[str]:
+    """The items' notes, each once. One that only some of them have begins with the noun and their numbers."""
+    numbers: dict[str, list[str]] = {}
+    for index, item in enumerate(items):
+        for note in item.notes:
+            numbers.setdefault(note, []).append(str(index))
+    return [note if len(own) == len(items) else f"{noun} {', '.join(own)}: {note}" for note, own in numbers.items()]
+
+
+def log_notes(items: Sequence[Item]) -> None:
+    """Tell the user what was set aside. These are no warnings, since the result can be trusted."""
+    for note in numbered_notes(items, "item"):
+        logging.getLogger("torch_dtvp").warning(note)

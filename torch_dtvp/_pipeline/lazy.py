@@ -1,7 +1,8 @@
 """Restore a Dask array. Its chunks are the tiles of ``tiling.py``, and Dask only schedules them."""
 
 import itertools
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,16 +14,27 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 from .._admm.statistics import Statistics
 from .._common import checks
 from .._common.execution import compiling
-from .._common.tiles import Span, Tile, spans, tiles
+from .._common.tiles import Span, Tile, even_sizes, spans, tiles
 from .._defects.find import Defects
 from .._layer.solver import Solver
 from .._problem.call import Call, check_call
 from .._problem.observation import Observation
 from .._problem.settings import Settings
 from .choice import choose_solver
-from .pipeline import Pipeline
+from .item import Item, log_notes
+from .pipeline import Pipeline, argument_flaws, reviewed
 from .progress import Meter
-from .tiling import Patch, as_sample, patch_spans, solve_tile, stratified, survey, tile_spans
+from .tiling import (
+    Patch,
+    as_sample,
+    patch_spans,
+    solve_tile,
+    stratified,
+    survey,
+    tile_counts,
+    tile_spans,
+    with_unknown_boundary,
+)
 
 FAN_IN = 16  # patches, or samples of them, that one task joins
 Frame = tuple[int, int, int]  # an item, and the first and the number of its channels that are restored together
@@ -35,6 +47,7 @@ class _Job:
     pipeline: Pipeline
     template: Observation  # with all but the values and the mask
     settings: Settings
+    tell: Callable[[Frame, Item], object]  # is given each restored frame or tile
 
     def _observe(self, frame: Frame, tile: Tile, y: np.ndarray, mask: np.ndarray | None) -> Observation:
         part = self.template.items(frame[0]).channels(*frame[1:]).part(tile.cut)
@@ -51,7 +64,9 @@ class _Job:
     @torch.no_grad()
     def whole(self, frame: Frame, tile: Tile, *data: Any) -> np.ndarray:
         """A frame that is one chunk takes the route of any other image."""
-        return self.pipeline.run(self._observe(frame, tile, *data), self.settings, Meter())[0].numpy()
+        restored, (item,) = self.pipeline.run(self._observe(frame, tile, *data), self.settings, Meter())
+        self.tell(frame, item)
+        return restored.numpy()
 
     def patch(self, frame: Frame, tile: Tile, *data: Any) -> list[Patch]:
         return [Patch.of(self._observe(frame, tile, *data))]
@@ -70,8 +85,12 @@ class _Job:
         (solver, statistics), part = surveyed, self._observe(frame, tile, *data)
         with compiling(self.settings.compile):
             usable, defects = self._usable(solver, part)
-            image = solve_tile(solver, usable, tile, statistics).image
-        return image if defects is None else defects.put_back(image, part.y)
+            if defects is not None and defects.kept.all():
+                return part.y
+            outcome = solve_tile(solver, usable, tile, statistics)
+        item = reviewed(part, usable, outcome, with_unknown_boundary(solver).settings, defects)
+        self.tell(frame, item)
+        return item.image[None]
 
     def blend(self, frame: Frame, chunk: Tile, near: Sequence[Tile], *pieces: Tensor) -> np.ndarray:
         part = self.template.items(frame[0]).channels(*frame[1:]).part(chunk.cut)
@@ -79,6 +98,12 @@ class _Job:
         for tile, piece in zip(near, pieces, strict=True):
             tile.blend_into(result, chunk, piece)
         return part.bounds.project(result).numpy()
+
+
+def _warn_and_log(frame: Frame, item: Item) -> None:
+    for found in item.diagnostics:
+        warnings.warn(found.message, stacklevel=1)
+    log_notes([item])
 
 
 def _merged(count: int, *samples: list[Patch]) -> list[Patch]:
@@ -97,6 +122,7 @@ def _in_tiles(array: Any, axes: Sequence[Sequence[Span]]) -> Any:
 
 def _graph(name: str, job: _Job, y: Any, mask: Any) -> tuple[dict[Any, Any], list[Any]]:
     """The tasks that give each chunk of the result, and the arrays that they read."""
+    from dask.graph_manipulation import clone
     from dask.task_spec import DataNode, Task, TaskRef
 
     graph: dict[Any, Any] = {f"job-{name}": DataNode(f"job-{name}", job)}
@@ -106,7 +132,9 @@ def _graph(name: str, job: _Job, y: Any, mask: Any) -> tuple[dict[Any, Any], lis
     chunks = [spans(sizes, 0) for sizes in y.chunks[2:]]
     axes = chunks if is_whole else tile_spans(tiling, y.chunks[2:], job.settings.periodic)
     cells = patch_spans(tiling, y.shape[2:])
-    tiled, sampled = ([None if each is None else _in_tiles(each, cuts) for each in (y, mask)] for cuts in (axes, cells))
+    # The sample reads the chunks for itself. Shared with the tiles, they would all stay in memory until it was done.
+    tiled = [None if each is None else _in_tiles(each, axes) for each in (y, mask)]
+    sampled = [None if each is None or is_whole else _in_tiles(clone(each, seed=0), cells) for each in (y, mask)]
 
     def add(key: Any, function: Any, *arguments: Any) -> TaskRef:
         graph[key] = Task(key, function, *arguments)
@@ -170,18 +198,33 @@ def _refuse_what_needs_all_values(pipeline: Pipeline, call: Call, image: Any) ->
         )
 
 
-def restore_lazily(pipeline: Pipeline, call: Call) -> Any:
-    """A Dask array with the chunks of the image. Nothing is computed here."""
+def _template(pipeline: Pipeline, call: Call) -> tuple[Observation, Settings]:
+    """The checked call, with zeros for the values of its Dask array."""
+    image: Any = call.image
+    _refuse_what_needs_all_values(pipeline, call, image)
+    blank = torch.zeros((), dtype=torch.float64 if image.dtype == np.float64 else torch.float32).expand(image.shape)
+    checked = check_call(call._replace(image=blank, mask=None, **pipeline.per_item), pipeline.settings, False, False)
+    return tree_map_only(Tensor, Tensor.detach, checked.observation), checked.settings
+
+
+def in_default_tiles(pipeline: Pipeline, call: Call) -> Call:
+    """The call for a batch in a Dask array, rechunked to single channels of the tiles that ``restore`` would cut."""
+    image: Any = call.image
+    counts = tile_counts(_template(pipeline, call)[0].channels(0), None)
+    chunks = (tuple(even_sizes(length, count)) for length, count in zip(image.shape[2:], counts, strict=True))
+    return call._replace(image=image.rechunk((1, 1, *chunks), method="tasks"))
+
+
+def restore_lazily(pipeline: Pipeline, call: Call, tell: Callable[[Frame, Item], object] = _warn_and_log) -> Any:
+    """A Dask array with the chunks of the image. Nothing is computed here, and its tasks ``tell`` what they find."""
     import dask.array
     from dask.base import tokenize
     from dask.highlevelgraph import HighLevelGraph
 
     image: Any = call.image
-    _refuse_what_needs_all_values(pipeline, call, image)
-    dtype, dims = np.dtype("f8" if image.dtype == np.float64 else "f4"), pipeline.settings.dims
-    blank = torch.from_numpy(np.zeros((), dtype)).expand(image.shape)
-    checked = check_call(call._replace(image=blank, mask=None, **pipeline.per_item), pipeline.settings, False, False)
-    template, settings = tree_map_only(Tensor, Tensor.detach, checked.observation), checked.settings
+    (template, settings), dims = _template(pipeline, call), pipeline.settings.dims
+    for message in argument_flaws(call, template):
+        warnings.warn(message, stacklevel=3)
 
     y, mask = image[(None,) * (dims + 2 - image.ndim)], None
     if call.mask is not None:
@@ -200,6 +243,7 @@ def restore_lazily(pipeline: Pipeline, call: Call) -> Any:
 
     known = [each.numpy() if isinstance(each, Tensor) else each for each in tree_leaves(template._replace(y=None))]  # type: ignore[arg-type]
     name = "restore-" + tokenize(y, mask, known, settings, pipeline.automatic, pipeline.find_defects)
-    graph, inputs = _graph(name, _Job(pipeline, template, settings), y, mask)
+    graph, inputs = _graph(name, _Job(pipeline, template, settings, tell), y, mask)
+    dtype = template.y.new_zeros(()).numpy().dtype
     restored = dask.array.Array(HighLevelGraph.from_collections(name, graph, inputs), name, y.chunks, dtype)
     return restored[(0,) * (y.ndim - image.ndim)].rechunk(image.chunks, method="tasks")

@@ -67,10 +67,11 @@ class Pipeline:
                 checked.observation.model.require(name, value)
             if checked.observation.is_complex and (value is True or isinstance(value, str)):
                 raise ValueError(f"{name}={value!r} is for real pictures: leave it out for a complex image")
-        kernel = plain.operator.kernel if type(plain.operator) is Blur else plain.kernel
-        flaws = [] if kernel is None else checked.observation.model.kernel_flaws(kernel)
-        flaws += checked.observation.model.sigma_flaws(checked.observation)
-        restored, items = self.run(checked.observation, checked.settings, meter, wrapper, flaws)
+        flaws = argument_flaws(plain, checked.observation) + checked.observation.model.sigma_flaws(checked.observation)
+        restored, items = self.run(checked.observation, checked.settings, meter, wrapper)
+        # A flawed argument is the cause of whatever else went wrong.
+        for message in flaws or [found.message for item in items for found in item.diagnostics]:
+            warnings.warn(message, stacklevel=3)
         return checked.as_given(restored), items
 
     def _with_one_kernel(self, call: Call) -> tuple[Call, Wrapper | None]:
@@ -91,14 +92,9 @@ class Pipeline:
         return call._replace(operator=None, boundary="unknown"), partial(with_a_grid, call.operator.kernels, None)
 
     def run(
-        self,
-        observation: Observation,
-        settings: Settings,
-        meter: Meter,
-        wrapper: Wrapper | None = None,
-        flaws: list[str] | None = None,
+        self, observation: Observation, settings: Settings, meter: Meter, wrapper: Wrapper | None = None
     ) -> tuple[Tensor, list[Item]]:
-        """The restored batch and its items. It warns of the ``flaws`` of the arguments, or else of the items' own."""
+        """The restored batch and its items."""
         curve, count = Curve.of(observation.y) if self.linear_light else LINEAR, len(observation.y)
         slope = curve.slope(observation.y, observation.weights()) if self.linear_light else torch.ones(count)
         y, bounds, init = tree_map_only(Tensor, curve.decode, (observation.y, observation.bounds, observation.init))
@@ -116,9 +112,6 @@ class Pipeline:
         items = [
             item._replace(sigma=item.sigma / float(each)) for item, each in zip(items, slope.detach(), strict=True)
         ]
-        # A flawed argument is the cause of whatever else went wrong.
-        for message in flaws or [found.message for item in items for found in item.diagnostics]:
-            warnings.warn(message, stacklevel=4)
         return observation.bounds.project(curve.encode(restored)), items
 
     def _restore_channels(self, group: Observation, meter: Meter, settings: Settings) -> list[Item]:
@@ -159,6 +152,8 @@ class Pipeline:
         return faint._replace(image=join_dazzle(item.image, faint.image, single.y[0], *dazzle))
 
     def _solve(self, solver: Solver, group: Observation, defects: Defects | None, meter: Meter) -> list[Item]:
+        if defects is not None and defects.kept.all():
+            return [Item(group.y[0].clone(), 0.0, None, [], notes=defects.notes)]
         usable, counts, count = group.without(defects), tile_counts(group, self.tile), len(group.y)
         solution = solver._replace(report=meter.__call__).run(usable) if max(counts) == 1 else None
         outcome = run_tiled(solver, usable, counts, meter) if solution is None else outcome_of(usable, solution)
@@ -169,13 +164,25 @@ class Pipeline:
             warnings.warn(message, stacklevel=2)
         del solution  # whose state is several times the size of the image
 
-        items = []
-        for index in range(count):
-            own = _of_item(outcome, index, count)
-            image, found = usable.model.review(usable.items(index), solver.settings, own, defects)
-            image = image if defects is None else defects.put_back(image, group.y)
-            items.append(Item(image[0], float(own.noise.sigma.detach().mean()), solver.settings.method, found))
-        return items
+        parts = ((group.items(at), usable.items(at), _of_item(outcome, at, count)) for at in range(count))
+        return [reviewed(*part, solver.settings, defects) for part in parts]
+
+
+def reviewed(
+    given: Observation, usable: Observation, outcome: Outcome, settings: Settings, defects: Defects | None
+) -> Item:
+    """The checked result for a single item, with its defects put back."""
+    image, found = usable.model.review(usable, settings, outcome, defects)
+    image, notes = (image, ()) if defects is None else (defects.put_back(image, given.y), defects.notes)
+    sigma, offset = float(outcome.noise.sigma.detach().mean()), outcome.noise.offset
+    offsets = [] if offset is None or given.offset is not None else offset.flatten().tolist()
+    return Item(image[0], sigma, settings.method, found, None, notes, offsets)
+
+
+def argument_flaws(call: Call, observation: Observation) -> list[str]:
+    """Warnings about the kernel as the caller gave it."""
+    kernel = call.operator.kernel if type(call.operator) is Blur else call.kernel
+    return [] if kernel is None else observation.model.kernel_flaws(kernel)
 
 
 def _of_item(outcome: Outcome, index: int, count: int) -> Outcome:

@@ -10,6 +10,7 @@ from .._common.checks import ArrayLike, Level, Limits
 from .._maps.maps import Maps
 from .._problem.call import Call
 from ..operators import Operator
+from .item import log_notes
 from .lazy import restore_lazily
 from .pipeline import Pipeline
 from .progress import metered
@@ -24,7 +25,7 @@ def restore(
     dims: int = 2,
     method: str = "auto",
     boundary: str | None = None,
-    noise: str = "gaussian",
+    noise: str = "auto",
     mask: ArrayLike | None = None,
     maps: Maps | None = None,
     bounds: Limits | None = None,
@@ -51,7 +52,8 @@ def restore(
         method: "learned", "ml", "tv", "paper", "tvp" or "tvp-sv". "auto" is "learned" where that serves the call,
             and otherwise "ml".
         boundary: "unknown", as a camera gives, which is the default; or "periodic". A ``Blur`` has its own.
-        noise: "gaussian", "poisson" or "impulse".
+        noise: "gaussian", "poisson" or "impulse". "auto" is "gaussian" for a picture, and is measured in a volume,
+            whose ``offset`` is measured too unless it is given.
         mask: True where a pixel was observed.
         maps: used in place of the method's own.
         bounds: (lower, upper), which the iterations enforce. Each is a number, a tensor that broadcasts to the
@@ -59,6 +61,7 @@ def restore(
         init: where the iterations start, in place of the pilot; shaped like the result.
         tile: the largest side of a tile; None tiles only large images.
         find_defects: set aside painted areas, hot and dead pixels and clipped lights, and fit stars on their own.
+            In a volume also padding, blank planes and cosmic rays, and correct flicker. Each find is logged.
         linear_light: undo the sRGB curve first, and apply it again to the result.
         channel_axis: the axis of channels, such as -1 for (H, W, C). It also holds for the result, and for
             a kernel, a mask, a map of sigma, bounds or an ``init`` with more than two axes.
@@ -84,7 +87,8 @@ def restore(
         restored = restore_lazily(pipeline, call)
     else:
         with metered(progress) as meter:
-            restored, _ = pipeline(call, meter)
+            restored, items = pipeline(call, meter)
+        log_notes(items)
     if channel_axis is not None and restored.ndim > dims:
         restored = checks.move_axis(restored, -dims - 1, channel_axis)
     return restored if labelled is image else labelled.copy(deep=False, data=restored)

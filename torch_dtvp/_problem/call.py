@@ -20,7 +20,7 @@ from .general import GeneralOperator
 from .observation import Observation, Strength
 from .picture.model import PictureBlur
 from .settings import Settings
-from .volume import VolumeBlur
+from .volume.model import VolumeBlur
 
 BLURS = {2: PictureBlur, 3: VolumeBlur}  # by ``dims``
 MOSTLY = 0.9
@@ -75,6 +75,7 @@ def check_call(call: Call, settings: Settings, always_values: bool, has_data: bo
     """
     call, settings = _resolved(call, settings)
     given = checks.as_tensor("image", call.image, allow_complex=True)
+    settings = _with_noise_law(settings, call, given)
     values = always_values or checks.is_readable(given)
     with full_precision(given.device), compiling(settings.compile):
         if call.operator is None:
@@ -86,6 +87,7 @@ def check_call(call: Call, settings: Settings, always_values: bool, has_data: bo
     parts = like[:, :1].expand(-1, like.shape[1] * (1 if phase is None else 2), *like.shape[2:])
     observation = observation._replace(
         is_complex=phase is not None,
+        offset=_check_offset(settings, like, call.operator),
         strength=_check_strength(call, settings, like, values),
         maps=None if call.maps is None else check_maps(call.maps, parts, values),
         bounds=Bounds() if call.bounds is None else _check_bounds(call.bounds, shape, like, phase is not None, values),
@@ -110,6 +112,31 @@ def _resolved(call: Call, settings: Settings) -> tuple[Call, Settings]:
     if (call.maps is not None or settings.method == "tv") and (settings.rounds or 1) > 1:
         checks.warn_ignored(f"rounds={settings.rounds}", "no maps are estimated")
     return call, settings
+
+
+def _with_noise_law(settings: Settings, call: Call, given: Tensor) -> Settings:
+    """The settings with noise="auto" only where the law is measured: in a real volume with no operator."""
+    if settings.noise != "auto":
+        return settings
+    is_stated = any(each is not None for each in (call.sigma, call.mu, settings.mu, settings.tau))
+    if not (is_stated or call.operator is not None or given.is_complex() or settings.channels == "joint"):
+        return settings
+    if settings.offset and call.sigma is not None:
+        raise ValueError(
+            f"offset={settings.offset} describes photon counts, which set their own level: leave sigma out"
+        )
+    return replace(settings, noise="poisson" if settings.offset else "gaussian")
+
+
+def _check_offset(settings: Settings, like: Tensor, operator: Operator | None) -> Tensor | None:
+    offset, channels = settings.offset, like.shape[1]
+    if isinstance(offset, tuple) and (operator is not None or len(offset) != channels):
+        remedy = "pass one number with an operator" if operator else f"pass one, or one for each of {channels} channels"
+        raise ValueError(f"offset={offset}: {remedy}")
+    if offset is None or settings.photons is None:
+        return None
+    values = offset if isinstance(offset, tuple) else [offset]
+    return torch.cat([like.new_full([1] * like.dim(), each) for each in values], 1)
 
 
 def _check_data(
@@ -233,9 +260,13 @@ def _check_noise_law(observation: Observation, settings: Settings, is_complex: b
         model.require("noise", "impulse")
         if observation.precision is not None:
             raise ValueError("sigma is a map, but noise='impulse' takes one level: pass that, or leave noise out")
-    has_counts = settings.noise == "poisson" and values
-    if has_counts and (ops.weighted_mean((y < settings.offset).to(y.dtype), observation.weights()) > MOSTLY).any():
+    if not values or observation.offset is None:
+        return
+    # The zeros of a volume may be padding, or a blank time point.
+    is_under = (y < observation.offset) & ((y != 0) | (settings.dims == 2))
+    if (ops.weighted_mean(is_under.to(y.dtype), observation.weights(), 2 if settings.dims == 3 else 1) > MOSTLY).any():
+        offset = settings.offset if isinstance(settings.offset, tuple) else f"{settings.offset:g}"
         raise ValueError(
-            f"offset={settings.offset:g} lies above most of the image, but photon counts cannot be negative: "
+            f"offset={offset} lies above most of the image, but photon counts cannot be negative: "
             "pass the value of a pixel with no light"
         )

@@ -115,7 +115,7 @@ class Convolution(ForwardModel):
         if plan.law == "impulse":
             term = Huber(flat_mask, HUBER_THRESHOLD * sigma, shares=shares)
         elif plan.law == "poisson" and noise.black_level is not None:
-            level = spread((noise.mean - noise.black_level) / unit).clamp_min(1e-3)
+            level = spread((noise.mean - noise.black_level) / unit)[:, :1].clamp_min(1e-3)
             term = Poisson(flat_mask, (filled + level).clamp_min(0).flatten(1), level.flatten(1), shares=shares)
         hat, measured = data.hat(weights), spread(noise.measured)
         problem = Problem(

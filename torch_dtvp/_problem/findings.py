@@ -17,12 +17,19 @@ class Indicators(NamedTuple):
     patchiness: Tensor  # the residual's energy, over that in its quieter parts (1 to 3)
 
 
+class VolumeIndicators(NamedTuple):
+    """Figures by which a volume is judged. Both measure the residual's local mean, which a good fit absorbs."""
+
+    smooth_residual: Tensor  # its energy, over that which the noise has there (about 0.5)
+    relative_residual: Tensor  # its root mean square, over the contrast of the data
+
+
 class Outcome(NamedTuple):
     """What is kept of a solution."""
 
     image: Tensor
     noise: Noise
-    indicators: Indicators | None
+    indicators: Indicators | VolumeIndicators | None
     converged: bool
 
 

@@ -15,7 +15,7 @@ from .._defects.find import Defects
 from .._maps.estimators import Likelihood, MapEstimator
 from .._noise.sensor import SensorNoise
 from .._noise.whitening import Noise
-from .findings import Indicators, Outcome, Reviewed
+from .findings import Indicators, Outcome, Reviewed, VolumeIndicators
 from .plan import Plan, Shortcuts, Tiling
 from .settings import Settings
 
@@ -45,6 +45,7 @@ class Observation(NamedTuple):
     precision: Tensor | None = None  # from a map of sigma: each value's inverse variance, times sigma^2
     inpainting: bool = False  # pixels may be missing all over, and there is no blur to tie them to the data
     is_complex: bool = False  # the channels of x are real and imaginary parts in turn
+    offset: Tensor | None = None  # of each channel of a volume's photon counts, if it is given
 
     # What the caller asks of the image
     strength: Strength = Strength()
@@ -78,7 +79,7 @@ class Observation(NamedTuple):
         if defects is None:
             return self
         usable = self.only(~defects.unusable[None, None]) if defects.unusable.any() else self
-        y = self.y.clone() if defects.glow is None else self.y - defects.glow.unsqueeze(0)
+        y = self.y.clone() if defects.glow is None else self.y - defects.glow[None]
         return usable._replace(y=y.masked_fill_(defects.unusable, 0), black_level=None)
 
     def items(self, first: int, count: int = 1) -> "Observation":
@@ -166,7 +167,7 @@ class ForwardModel(ABC):
         """The pixels of a single item that outshine all the rest, and those that their light reaches."""
         return None
 
-    def indicators(self, problem: Problem, state: State) -> Indicators | None:
+    def indicators(self, problem: Problem, state: State) -> Indicators | VolumeIndicators | None:
         """What ``review`` needs to know of the last iteration."""
         return None
 

@@ -49,7 +49,7 @@ def make_plan(
         settings=settings,
         layout=layout,
         effort=effort,
-        law="gaussian" if photons is not None and preset.has_network else settings.noise,
+        law=settings.noise if photons is None else "gaussian" if preset.has_network else "poisson",
         photons=photons,
         one_level=is_one_objective or photons is not None or observation.is_complex,
         noise_multiplier=torch.ones_like(factor) if has_network else factor.sqrt(),  # it needs the true level

@@ -13,6 +13,7 @@ from .._noise.photons import Photons
 from .presets import PRESETS, VOLUME_PRESETS, Preset
 
 SCHEDULE_OPTIONS = "beta_t", "beta_r", "iterations", "rounds"
+FORMAT_VERSION = 3
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,7 @@ class Settings:
     channels: str = "auto"
     noise: str = "gaussian"
     gain: float = 1.0
-    offset: float = 0.0
+    offset: float | tuple[float, ...] | None = 0.0  # None: a volume's is measured, and any other is zero
     read_noise: float | None = None
     strength: float = 1.0
     mu: float | None = None
@@ -39,6 +40,7 @@ class Settings:
     checkpoint: bool = False
     compile: bool | None = None
     dims: int = 2
+    format_version: int = FORMAT_VERSION  # a layer that was stored with an earlier one computes what it did then
 
     def __post_init__(self) -> None:
         checks.check_choice("method", self.method, PRESETS)
@@ -64,11 +66,19 @@ class Settings:
             raise ValueError("noise='impulse' knows no volumes: with dims=3, leave the outliers out by mask=")
 
     def _check_noise(self) -> None:
-        checks.check_choice("noise", self.noise, ("gaussian", "poisson", "impulse"))
+        checks.check_choice("noise", self.noise, ("auto", "gaussian", "poisson", "impulse"))
         checks.check_positive("gain", self.gain)
-        if not math.isfinite(self.offset):
-            raise ValueError(f"offset={self.offset}: pass the finite value of a pixel with no light")
-        if self.noise != "poisson" and (self.gain, self.offset) != (1, 0):
+        if self.offset is not None:
+            offsets = checks.as_tensor("offset", np.asarray(self.offset, "f8")).squeeze()
+            if offsets.dim() > (self.dims == 3) or not offsets.numel() or not offsets.isfinite().all():
+                raise ValueError(
+                    f"offset={self.offset}: pass the finite value of a pixel with no light, "
+                    "or with dims=3 one for each channel"
+                )
+            object.__setattr__(self, "offset", tuple(offsets.tolist()) if offsets.dim() else offsets.item())
+        if self.noise == "auto" and (self.dims == 2 or self.gain != 1 or self.read_noise is not None):
+            object.__setattr__(self, "noise", "gaussian" if self.dims == 2 else "poisson")
+        if self.noise not in ("poisson", "auto") and (self.gain != 1 or self.offset):
             raise ValueError(f"gain={self.gain} and offset={self.offset} describe photon counts: add noise='poisson'")
         if self.read_noise is not None and (self.noise != "poisson" or not 0 <= self.read_noise < math.inf):
             raise ValueError(f"read_noise={self.read_noise}: pass a standard deviation, along with noise='poisson'")
@@ -117,7 +127,9 @@ class Settings:
 
     @property
     def photons(self) -> Photons | None:
-        return Photons(self.gain, self.offset, self.read_noise) if self.noise == "poisson" else None
+        """The camera, if the noise is or may be that of photons. Offsets for each channel go with the observation."""
+        offset = 0.0 if self.offset is None or isinstance(self.offset, tuple) else self.offset
+        return Photons(self.gain, offset, self.read_noise) if self.noise in ("poisson", "auto") else None
 
     def given_schedule(self) -> str:
         """Those options for the number and the size of the steps that the user set, as they would write them."""

@@ -82,7 +82,9 @@ def library(module: str, extra: str) -> ModuleType:
     try:
         return import_module(module)
     except ImportError as error:
-        raise Refused(f"{extra.upper()} needs {module.split('.')[0]}: pip install 'torch_dtvp[{extra}]'") from error
+        raise Refused(
+            f"{extra.upper()} needs {module.split('.')[0]}: in the project's folder, run pip install '.[{extra}]'"
+        ) from error
 
 
 def squeezed(pixels: np.ndarray) -> np.ndarray:

@@ -38,6 +38,7 @@ class Page:
     absent: np.ndarray | None = None  # (H, W): pixels that the file's own mask leaves out
     orientation: int = 1  # as in EXIF
     position: dict[str, int] = field(default_factory=dict)  # along the axes that a stack names, such as "C" and "Z"
+    scene: int = 0  # which image it belongs to, in a file that holds several
     metadata: Metadata = field(default_factory=Metadata)
     native: Native | None = None
     doomed: tuple[str, ...] = ()  # what the file holds that no output can keep

@@ -6,7 +6,6 @@ A shape's parameters may be tensors, which get gradients. One value for each ite
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 import torch
@@ -86,31 +85,54 @@ def _check_voxel(name: str, voxel: Sequence[float] | None) -> Sequence[float]:
     return voxel
 
 
-def _microscope(na: float, wavelength: float, index: float, voxel: Sequence[float], confocal: Any = None) -> Tensor:
-    for name, value in (("na", na), ("wavelength", wavelength), ("index", index)):
-        check_positive(name, value)
-    if na >= index:
-        raise ValueError(f"na={na} is not under index={index}: pass that of the immersion, such as 1.515 for oil")
-    if not 200 <= wavelength <= 2000:
-        raise ValueError(f"wavelength={wavelength}: pass it in nanometres, such as 520")
-    psf = torch.from_numpy(microscope.computed(na, wavelength, index, _check_voxel("voxel", voxel), confocal))
+def _microscope(
+    na: float,
+    wavelength: float,
+    index: float,
+    voxel: Sequence[float],
+    sample_index: float | None,
+    depth: float,
+    confocal: tuple[float, float] | None = None,
+) -> Tensor:
+    if depth and sample_index is None:
+        checks.warn_ignored(f"depth={depth:g}", "it matters only with a sample_index that is not the immersion's")
+    objective = microscope.Objective(na, index, index if sample_index is None else sample_index, depth)
+    psf = torch.from_numpy(microscope.computed(objective, wavelength, _check_voxel("voxel", voxel), confocal))
     return (psf / psf.sum()).float()
 
 
-def widefield(na: float, wavelength: float, index: float, voxel: Sequence[float]) -> Tensor:
-    """The (d, h, w) PSF of a widefield microscope with no aberration. It needs the extra ``psf``.
+def widefield(
+    na: float,
+    wavelength: float,
+    index: float,
+    voxel: Sequence[float],
+    *,
+    sample_index: float | None = None,
+    depth: float = 0.0,
+) -> Tensor:
+    """The PSF of a widefield microscope, by Richards and Wolf's vectorial theory.
 
     Args:
         na: the objective's numerical aperture.
         wavelength: of the emitted light, in nanometres.
-        index: the refractive index of the immersion and of the sample.
-        voxel: its (z, y, x) size in micrometres.
+        index: the refractive index of the immersion.
+        voxel: its (z, y, x) size in micrometres, z being the step of the stage.
+        sample_index: the refractive index of the sample. None takes the immersion's, which gives no aberration.
+        depth: how far the specimen lies beyond the cover glass, in micrometres. Make it negative if the planes
+            run towards the glass.
+
+    Returns:
+        A (d, h, w) tensor that sums to one, with its peak at the centre.
+
+    Raises:
+        ValueError: if a value can only be in another unit.
 
     Example:
-        >>> kernels.widefield(1.4, 520, 1.515, (0.5, 0.2, 0.2)).dim()
-        3
+        >>> from torch_dtvp import kernels
+        >>> kernels.widefield(1.4, 520, 1.515, (0.5, 0.2, 0.2), sample_index=1.38, depth=5).shape
+        torch.Size([35, 91, 91])
     """
-    return _microscope(na, wavelength, index, voxel)
+    return _microscope(na, wavelength, index, voxel, sample_index, depth)
 
 
 def confocal(
@@ -120,20 +142,37 @@ def confocal(
     voxel: Sequence[float],
     *,
     excitation: float | None = None,
-    pinhole: float = 1.0,
+    pinhole: float | None = None,
+    sample_index: float | None = None,
+    depth: float = 0.0,
 ) -> Tensor:
-    """The (d, h, w) PSF of a confocal microscope with no aberration. It needs the extra ``psf``.
+    """The PSF of a confocal or a two-photon microscope whose laser fills the pupil.
 
-    The first four arguments are those of ``widefield``. ``pinhole`` is in Airy units, and ``excitation`` is in
-    nanometres, by default 0.93 of ``wavelength``.
+    Args:
+        na, wavelength, index, voxel, sample_index, depth: as for ``widefield``.
+        excitation: the laser's wavelength in nanometres; None is 0.93 of ``wavelength``. One that is longer than
+            ``wavelength`` excites by two photons.
+        pinhole: its diameter in Airy units. None is 1, or no pinhole for two photons.
+
+    Returns:
+        A (d, h, w) tensor that sums to one, with its peak at the centre.
+
+    Raises:
+        ValueError: if a value can only be in another unit.
 
     Example:
-        >>> kernels.confocal(1.4, 520, 1.515, (0.2, 0.07, 0.07)).dim()
-        3
+        >>> from torch_dtvp import kernels
+        >>> kernels.confocal(1.4, 520, 1.515, (0.2, 0.07, 0.07)).shape
+        torch.Size([19, 33, 33])
     """
-    check_positive("pinhole", pinhole)
-    check_positive("excitation", excitation or wavelength)
-    return _microscope(na, wavelength, index, voxel, (excitation or 0.93 * wavelength, pinhole))
+    microscope.check_wavelength("wavelength", wavelength)
+    if excitation:
+        microscope.check_wavelength("excitation", excitation)
+    if pinhole is not None:
+        check_positive("pinhole", pinhole)
+    excitation = excitation or 0.93 * wavelength
+    pinhole = pinhole or (math.inf if excitation > wavelength else 1.0)
+    return _microscope(na, wavelength, index, voxel, sample_index, depth, (excitation, pinhole))
 
 
 def _prepared_volumes(

@@ -1,13 +1,20 @@
 """A 3-D PSF from a bead or a field of beads, and at another voxel size. Volumes here are (d, h, w) arrays."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import torch
+
+from .._defects.stack import find_clipped, find_stack_spikes
 
 FAINTEST, BRIGHTEST = 0.5, 1.4  # a single bead's light, over the median one's
 FIELD_REACH = 3.0  # of a bead's box in a field, in full widths at half maximum
 FAINT_GROUND = 1e-3  # of the peak
+NARROWEST = np.multiply.outer(*[[0.0, 0.4, 1, 0.4, 0.0]] * 2)[None]  # a peak that is clearly sharper is no bead
+DIMMER = "It is too wide, so the result would ring: record the beads with less light."
+LARGEST_RESAMPLING = 40  # the factor between two voxel sizes, beyond which one of them is in another unit
 
 
 def _corners(volume: np.ndarray) -> np.ndarray:
@@ -24,6 +31,34 @@ def is_clean(psf: np.ndarray) -> bool:
     return bool(psf[centre].max() >= 0.9 * psf.max() and not (has_ground and is_flat))
 
 
+def is_transposed(psf: np.ndarray) -> bool:
+    """Whether it is round about the x or the y axis and not about z, as no microscope's is."""
+    reach = (min(psf.shape) - 1) // 2
+    cube = psf[tuple(slice(size // 2 - reach, size // 2 + reach + 1) for size in psf.shape)]
+    about_x, about_y, about_z = (np.abs(cube - cube.swapaxes(*axes)).sum() for axes in ((0, 1), (0, 2), (1, 2)))
+    return bool(about_z > 4 * min(about_x, about_y) + 0.05 * np.abs(cube).sum())
+
+
+def clipped(volume: np.ndarray) -> np.ndarray:
+    """True where the camera was saturated."""
+    return find_clipped(torch.tensor(volume), torch.ones(volume.shape, dtype=torch.bool)).numpy()
+
+
+def _without_spikes(volume: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    """The volume with its hot pixels and cosmic rays filled in, and what was done."""
+    from scipy import ndimage
+
+    if min(volume.shape[1:]) < 5:
+        return volume, []
+    spikes = find_stack_spikes(torch.tensor(volume), torch.tensor(NARROWEST)).numpy()
+    if not spikes.any():
+        return volume, []
+    filled = volume.copy()
+    for plane in np.flatnonzero(spikes.any((1, 2))):
+        filled[plane][spikes[plane]] = ndimage.median_filter(volume[plane], 3)[spikes[plane]]
+    return filled, [f"filled in {spikes.any(0).sum()} hot pixels or cosmic rays"]
+
+
 def widths(volume: np.ndarray, peak: Any) -> np.ndarray:
     """The full width at half maximum along each axis."""
     from scipy.signal import peak_widths
@@ -36,18 +71,19 @@ def widths(volume: np.ndarray, peak: Any) -> np.ndarray:
     return np.array([peak_widths(line, at, prominence_data=data)[0][0] for line, at, data in proper])
 
 
-def _single_beads(smooth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The peaks of those that stand alone, and the reach of a box around each."""
+def _single_beads(smooth: np.ndarray, saturated: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The peaks of the beads that stand alone, and the reach of a box around each. Saturated ones are a last resort."""
     from scipy import ndimage
 
     width = widths(smooth, np.unravel_index(smooth.argmax(), smooth.shape))
     is_peak = smooth == ndimage.maximum_filter(smooth, 2 * np.ceil(width).astype(int) + 1)
-    peaks = np.argwhere(is_peak & (smooth > 0.15 * smooth.max()))
+    peaks = np.argwhere(is_peak & (smooth > (0.05 if saturated.any() else 0.15) * smooth.max()))
     apart = np.abs(peaks[:, None, 1:] - peaks[:, 1:]).max(2)
-    heights = smooth[tuple(peaks.T)]
     if apart.max() <= 2 * width[1:].max():  # one bead and its rings
-        peak = peaks[heights.argmax()]
+        peak = peaks[smooth[tuple(peaks.T)].argmax()]
         return peak[None], np.minimum(peak, np.array(smooth.shape) - 1 - peak)
+    if not (is_saturated := saturated[tuple(peaks.T)]).all():
+        peaks, apart = peaks[~is_saturated], apart[~is_saturated]
     width = np.median([widths(smooth, peak) for peak in peaks], axis=0)
     reach = np.minimum(np.ceil(FIELD_REACH * width).astype(int), (np.array(smooth.shape) - 1) // 2)
     alone = (apart <= reach[1:].max() + width[1:].max()).sum(1) == 1
@@ -56,7 +92,8 @@ def _single_beads(smooth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     inside = ((peaks >= reach * (0.3, 1, 1)) & (peaks < np.array(smooth.shape) - reach * (0.3, 1, 1))).all(1)
     peaks = peaks[alone & inside & (light > FAINTEST) & (light < BRIGHTEST)]
     if not len(peaks):
-        raise ValueError("psf holds several beads, but none that is clear of the others and of the faces: crop one out")
+        fault = "are saturated or not clear" if saturated.any() else "are not clear"
+        raise ValueError(f"psf holds several beads, but they {fault} of each other and of the faces: crop one out")
     return peaks, reach
 
 
@@ -65,15 +102,20 @@ def distilled(volume: np.ndarray) -> tuple[np.ndarray, list[str]]:
     from scipy import ndimage
 
     if is_clean(volume):
+        if clipped(volume).any():
+            warnings.warn(f"the PSF has a flat top, as a saturated bead does. {DIMMER}", stacklevel=2)
         return volume, []
     if volume[0, 0, 0] == volume.max() and is_clean(np.fft.fftshift(volume)):
         return np.fft.fftshift(volume), ["moved its origin from the corner to the centre"]
-    smooth = ndimage.gaussian_filter(volume, 0.8)
+    volume, done = _without_spikes(volume)
+    smooth, saturated = ndimage.gaussian_filter(volume, 0.8), clipped(volume)
     ground = float(np.median(ndimage.gaussian_filter(volume[smooth.max((1, 2)).argmax()], 2)))
     volume, smooth = volume - ground, smooth - ground
     if smooth.max() <= 0:
         raise ValueError("psf holds no bead that is brighter than its ground: pass a stack of fluorescent beads")
-    (peaks, reach), beads = _single_beads(smooth), []
+    (peaks, reach), beads = _single_beads(smooth, saturated), []
+    if saturated[tuple(peaks.T)].any():
+        warnings.warn(f"the PSF comes from a saturated bead. {DIMMER}", stacklevel=2)
     padded = np.pad(volume, [(each + 2, each + 2) for each in reach])
     for peak in peaks:
         box = padded[tuple(slice(at, at + 2 * each + 5) for at, each in zip(peak, reach, strict=True))]
@@ -85,14 +127,25 @@ def distilled(volume: np.ndarray) -> tuple[np.ndarray, list[str]]:
     islands, _ = ndimage.label(blurred > 0.4 * noise)
     psf = np.where(blurred > 3 * noise, psf, blurred).clip(0) * (islands == islands[tuple(reach)])
     count = "centred its bead" if len(peaks) == 1 else f"took the mean of {len(peaks)} beads"
-    return psf, [f"subtracted a background of {ground:.4g}", count, "cropped it to {} x {} x {}".format(*psf.shape)]
+    return psf, [
+        *done,
+        f"subtracted a background of {ground:.4g}",
+        count,
+        "cropped it to {} x {} x {}".format(*psf.shape),
+    ]
 
 
 def resampled(psf: np.ndarray, voxel: Sequence[float], new_voxel: Sequence[float]) -> np.ndarray:
     """Each new voxel gets the light that falls into it."""
     from scipy.interpolate import PchipInterpolator
 
-    for axis, ratio in enumerate(np.divide(new_voxel, voxel)):
+    ratios = np.divide(new_voxel, voxel)
+    if np.abs(np.log(ratios)).max() > np.log(LARGEST_RESAMPLING):
+        raise ValueError(
+            f"the PSF's voxel is {tuple(voxel)} and the new one {tuple(new_voxel)}, so the larger looks like "
+            "nanometres: pass both in micrometres"
+        )
+    for axis, ratio in enumerate(ratios):
         size = psf.shape[axis]
         edges, reach = np.arange(size + 1) - size // 2 - 0.5, max(round((size / 2) / ratio - 0.5), 0)
         running = np.cumsum(np.insert(psf, 0, 0, axis), axis)

@@ -57,20 +57,20 @@ def _shapes(tiff: Any) -> Any:
         return tiff.shaped_metadata or ()
 
 
-def _positions(tiff: Any) -> dict[int, list[dict[str, int]]]:
-    """For each directory by its offset: where its planes lie along the axes that the file names."""
+def _positions(tiff: Any) -> dict[int, tuple[int, list[dict[str, int]]]]:
+    """For each directory by its offset: its series, and where its planes lie along the axes that the file names."""
     if not (tiff.is_imagej or tiff.is_ome or tiff.is_shaped):
         return {}
-    positions: dict[int, list[dict[str, int]]] = {}
+    positions: dict[int, tuple[int, list[dict[str, int]]]] = {}
     with _quiet(damage_raises=False):
-        for series in tiff.series:
+        for scene, series in enumerate(tiff.series):
             axes = {axis: size for axis, size in zip(series.axes, series.shape, strict=True) if axis not in "YXS"}
             places = [dict(zip(axes, index, strict=True)) for index in np.ndindex(*axes.values())]
             each = len(places) // len(series)
             with suppress(IndexError):  # tifffile cannot list a series that lies in subdirectories
                 pages = enumerate(series)
                 positions |= {
-                    page.offset: places[at * each : (at + 1) * each] for at, page in pages if page is not None
+                    page.offset: (scene, places[at * each : (at + 1) * each]) for at, page in pages if page is not None
                 }
     return positions
 
@@ -160,8 +160,10 @@ def read(path: Path, limit: float) -> list[Page]:
         directories = [_directory(page.aspage(), data, stacked) for page in tiff.pages]
         notes, positions, everything = link_views(directories), _positions(tiff), list(walk(directories))
         pages = [
-            replace(plane, position=places[index] if len(places) == len(each.planes) else {})
-            for each, places in ((each, positions.get(each.address, [])) for each in everything if each.restored)
+            replace(plane, position=places[index] if len(places) == len(each.planes) else {}, scene=scene)
+            for each, scene, places in (
+                (each, *positions.get(each.address, (0, []))) for each in everything if each.restored
+            )
             for index, plane in enumerate(each.planes)
         ]
         in_place = all(each.offset is not None for each in everything if each.restored or each.view_of is not None)

@@ -8,35 +8,33 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._admm.pilot import FIRST_FILL, fill_missing
-from .._admm.problem import Layout, Problem
-from .._common import ops
-from .._common.checks import ArrayLike, as_tensor
-from .._maps.estimators import Likelihood, MapEstimator
-from .._maps.trivariate import TrivariateFitted
-from .._noise.whitening import LEAST_NOISE, Noise
-from ..kernels._beads import is_clean
-from .convolution import Convolution, OnGrid
-from .observation import Observation
-from .plan import FILL_STEPS, Plan, Shortcuts, Tiling
-from .settings import Settings
+from ..._admm.pilot import FIRST_FILL, fill_missing
+from ..._admm.problem import Layout, Problem
+from ..._admm.step import State
+from ..._common import ops
+from ..._common.checks import ArrayLike
+from ..._defects.find import Defects
+from ..._defects.stack import find_stack_defects
+from ..._maps.estimators import Likelihood, MapEstimator
+from ..._maps.trivariate import TrivariateFitted
+from ..._noise.volume import SPACE
+from ..._noise.whitening import Noise
+from ..convolution import Convolution, OnGrid
+from ..findings import Outcome, Reviewed, VolumeIndicators
+from ..observation import Observation
+from ..plan import FILL_STEPS, Plan, Shortcuts, Tiling
+from ..settings import Settings
+from .diagnostics import diagnose, kernel_flaws, measure_indicators
+from .noise import measure_noise
 
-SPACE = 2, 3, 4
 WHOLE_MARGIN, LEAST_MARGIN = 48, 4
 BOUND_PENALTY = 1.5
 TAPER = 20  # voxels. A wider one would hide a specimen near a face from SURE
+SMEARED_WEIGHT = 0.5  # of SURE's choice for the smeared PSF, which errs high; fitted to simulated microscopes
 LARGEST_GRID = 16_000_000  # voxels, for each of which the solver needs about 250 bytes
 WHOLE_SHARE = 0.08  # the copies of the whole volume need so much of that for each of theirs
 PATCH, PATCHES = (80, 128, 128), (4, 12)  # at least and at most, as memory allows
 HALO = 16, 32  # at least and at most; between them, a sixth of the PSF
-
-
-def _finest_differences(volume: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor | None]:
-    """The alternating sum over each cell of eight voxels, a frequency that no microscope passes; and its mask."""
-    for axis in (axis for axis in SPACE if volume.shape[axis] > 1):
-        volume = volume.diff(dim=axis) / 2**0.5
-        mask = None if mask is None else mask.unfold(axis, 2, 1).amin(-1)
-    return volume, mask
 
 
 def _without_holes(centred: Tensor, mask: Tensor) -> Tensor:
@@ -55,6 +53,13 @@ def _with_margins(volume: Tensor, shape: Sequence[int]) -> Tensor:
         faces = (volume.narrow(axis, start, min(2, size)).mean(axis, keepdim=True) for start in (max(size - 2, 0), 0))
         volume = torch.cat([volume, torch.lerp(next(faces), next(faces), way)], axis)
     return volume
+
+
+def _smeared(power: Tensor, window: Tensor) -> Tensor:
+    """A power spectrum as the periodogram under that window shows it."""
+    shape, leakage = window.shape[2:], ops.squared_magnitude(ops.to_spectrum(window, 3)) / window.square().mean()
+    spread, overlap = (torch.fft.irfftn(each, shape, SPACE) for each in (power, leakage))
+    return torch.fft.rfftn(spread * overlap, dim=SPACE).real.clamp_min(0)
 
 
 def _grid_length(length: int, psf_size: int) -> int:
@@ -79,27 +84,7 @@ class VolumeBlur(Convolution):
         return TrivariateFitted(observation.strength.tau is None, False, settings.detach_maps), settings.preset.rounds
 
     def measure_noise(self, observation: Observation, plan: Plan) -> Noise:
-        y, mask, photons, is_joint = observation.y, observation.trust(), plan.photons, not plan.layout.per_channel
-
-        def mean_of(values: Tensor, weights: Tensor | None) -> Tensor:
-            return ops.weighted_mean(values, weights, 1 if is_joint and plan.one_level else 2, observation.shares)
-
-        mean = mean_of(y, mask)
-        contrast = ops.safe_sqrt(mean_of((y - mean).square(), mask)) + 1e-4 * mean.abs() + 1e-12
-        if observation.sigma is not None:
-            sigma = observation.sigma
-        elif self.kernel is not None:
-            finest, shown = _finest_differences(y, mask)
-            sigma = ops.safe_sqrt(mean_of(finest.square(), shown))
-        elif photons is not None:
-            sigma = photons.sigma(photons.light(mean, photons.black_level))
-        else:  # with no blur, edges reach that frequency too, and the mean size is less moved by them
-            finest, shown = _finest_differences(y, mask)
-            sigma = mean_of(finest.abs(), shown) * (math.pi / 2) ** 0.5
-        sigma = torch.maximum(sigma, LEAST_NOISE * contrast)
-        level, sigma = plan.noise_multiplier * sigma, ops.root_mean_square(sigma) if is_joint else sigma
-        black_level = None if photons is None else torch.full_like(sigma, photons.black_level)
-        return Noise.white(mean, level, sigma, sigma)._replace(black_level=black_level)
+        return measure_noise(observation, plan)
 
     def _grid_length(self, length: int, kernel_size: int, plan: Plan) -> int:
         return _grid_length(length, kernel_size)
@@ -111,29 +96,37 @@ class VolumeBlur(Convolution):
         y, mask = ops.grow(data.y, extent), None
 
         def by_sure(y: Tensor) -> Tensor:
-            window = torch.ones_like(y[0, 0]) if plan.settings.periodic else ops.taper(y, 3, TAPER)
-            energy = ops.grow(window.square()[None, None] if mask is None else window.square() * mask, data.grid.shape)
+            window = torch.ones_like(y[:1, :1]) if plan.settings.periodic else ops.taper(y, 3, TAPER)[None, None]
+            energy = ops.grow(window.square() if mask is None else window.square() * mask, data.grid.shape)
+            energy = ops.weighted_mean(energy, None, 2).clamp_min(1e-9)
             tapered = ops.grow((y - ops.weighted_mean(y, mask, 2)) * window, data.grid.shape)
-            return data.by_sure(tapered, ops.weighted_mean(energy, None, 2).clamp_min(1e-9))
+            weight = data.by_sure(tapered, energy)
+            if plan.settings.periodic or plan.settings.format_version < 3:
+                return weight
+            # In a thin stack the taper spreads the specimen over frequencies that the PSF stops.
+            seen = data._replace(power=_smeared(data.power, ops.grow(window, data.grid.shape)))
+            return torch.maximum(weight, SMEARED_WEIGHT * seen.by_sure(tapered, energy))
 
         if data.mask is not None and observation.trust() is not None:
             mask = ops.grow(data.mask, extent)
             y = _without_holes(y, mask)
-        if data.mask is not None and observation.precision is not None:
-            # SURE would take the seams between trusted and noisy voxels for fine detail, so choose and fill in turn.
+        is_weighted = observation.precision is not None
+        if data.mask is not None and (is_weighted or (mask is not None and plan.settings.format_version > 2)):
+            # SURE would take the seams of a crude fill for fine detail, so choose and fill in turn.
             for _ in range(2):
-                hat = data.hat(FIRST_FILL * (by_sure(y) if weights is None else weights))
+                hat, start = (
+                    data.hat(FIRST_FILL * (by_sure(y) if weights is None else weights)),
+                    _with_margins(y, data.grid.shape),
+                )
                 y = ops.grow(
-                    fill_missing(_with_margins(y, data.grid.shape), data.mask, hat, data.grid, FILL_STEPS, data.y),
-                    extent,
+                    fill_missing(start, data.mask, hat, data.grid, FILL_STEPS, data.y if is_weighted else None), extent
                 )
         return _with_margins(y, data.grid.shape), by_sure(y) if weights is None else weights
 
     def problem(self, observation: Observation, noise: Noise, plan: Plan, pilot_weights: Tensor | None) -> Problem:
-        bounds = observation.bounds
-        if plan.photons is not None:
-            no_light = noise.mean.new_full([1] * 5, plan.photons.offset)
-            bounds = bounds._replace(lower=no_light if bounds.lower is None else torch.maximum(bounds.lower, no_light))
+        bounds, offset = observation.bounds, noise.offset
+        if offset is not None:
+            bounds = bounds._replace(lower=offset if bounds.lower is None else torch.maximum(bounds.lower, offset))
         return super().problem(observation, noise, plan, pilot_weights).within(bounds, BOUND_PENALTY)
 
     def shortcuts(self, observation: Observation, settings: Settings) -> Shortcuts:
@@ -158,10 +151,19 @@ class VolumeBlur(Convolution):
         # With this overlap the squares of two tapers add up to nearly one.
         return Tiling(counts, halos, 1, PATCH, round(1.3 * TAPER), patches)
 
+    def find_defects(self, observation: Observation, settings: Settings) -> Defects | None:
+        parts = observation.y, self.kernel, observation.mask, observation.offset
+        volume, psf, mask, offset = (None if part is None else part[0].detach() for part in parts)
+        assert volume is not None
+        return find_stack_defects(volume, psf, mask, offset)
+
+    def indicators(self, problem: Problem, state: State) -> VolumeIndicators | None:
+        return None if self.kernel is None else measure_indicators(problem, state)
+
+    def review(
+        self, observation: Observation, settings: Settings, outcome: Outcome, defects: Defects | None
+    ) -> Reviewed:
+        return outcome.image, diagnose(observation, outcome, settings)
+
     def kernel_flaws(self, kernel: ArrayLike) -> list[str]:
-        values = as_tensor("kernel", kernel).detach().cpu().float().numpy()
-        if all(is_clean(each) for each in values.reshape(-1, *values.shape[-3:])):
-            return []
-        return [
-            "the PSF is off-centre, or lies on a background. If that is not meant, pass it through kernels.prepare."
-        ]
+        return kernel_flaws(kernel)

@@ -1,0 +1,120 @@
+"""Say what is wrong with a stack, its PSF or its result, where nothing can mend it."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._admm.problem import Problem
+from ..._admm.step import State
+from ..._common import ops
+from ..._common.checks import ArrayLike, as_tensor
+from ..._noise.volume import Cells
+from ...kernels import _beads as beads
+from ..findings import Cause, Diagnostic, Outcome, VolumeIndicators
+from ..observation import Observation
+from ..settings import Settings
+from .noise import level_under_blur
+
+UNEXPLAINED, VISIBLE = 1.4, 0.03  # the indicators from which the PSF is doubted
+LINE_SHIFT, SIGNIFICANT = 0.25, 8.0  # in pixels, and in standard errors
+WRONG_SIGMA = 2.0  # the factor from which a given sigma draws a warning
+MOST_PLANES = 16  # in which offset lines are sought
+
+
+def kernel_flaws(kernel: ArrayLike) -> list[str]:
+    """Warnings about the PSF of a volume, as the caller gave it."""
+    values = as_tensor("kernel", kernel).detach().cpu().float().numpy()
+    psfs = values.reshape(-1, *values.shape[-3:])
+    if any(map(beads.is_transposed, psfs)):
+        return ["the PSF looks transposed: it is round about x or y, not about z. Pass its axes as (z, y, x)."]
+    if any(beads.clipped(psf).any() for psf in psfs):
+        return [f"the PSF has a flat top, as a saturated bead does. {beads.DIMMER}"]
+    if not all(map(beads.is_clean, psfs)):
+        return [
+            "the PSF is off-centre, or lies on a background. If that is not meant, pass it through kernels.prepare."
+        ]
+    return []
+
+
+@torch.no_grad()
+def measure_indicators(problem: Problem, state: State) -> VolumeIndicators:
+    system = problem.system
+    residual, y = (system.crop(system.as_image(each)) for each in (state.residual, system.observed))
+    mask = None if problem.mask is None else system.crop(problem.mask)
+    cells, data = Cells.of(residual, mask, None), Cells.of(y, mask, None)
+    variance: Tensor | float = 1.0
+    if problem.noise.black_level is not None:
+        light = problem.spread((problem.noise.mean - problem.noise.black_level) / problem.noise.scales)
+        variance = (1 + (data.brightness + cells.brightness) / light).clamp_min(0.1)
+    contrast = data.mean((data.brightness - data.mean(data.brightness)).square()) + 1
+    return VolumeIndicators(
+        smooth_residual=cells.mean(cells.energies[0] / variance).amax(1).flatten(),
+        relative_residual=(cells.mean(cells.brightness.square()) / contrast).sqrt().amax(1).flatten(),
+    )
+
+
+def _line_shift(y: Tensor, mask: Tensor | None) -> float:
+    """By about how many pixels every other row is displaced along itself. It is zero unless that is clear."""
+    above, row, below = y.unfold(-2, 3, 1).unbind(-1)
+    departure, smooth = (row - (above + below) / 2)[..., 1:-1], (above + 2 * row + below) / 4
+    slope = (smooth[..., 2:] - smooth[..., :-2]) / 2
+    slope = slope if mask is None else slope * mask.unfold(-2, 3, 1).amin(-1).unfold(-1, 3, 1).amin(-1)
+    # The terms of one row hang together, so the error is judged by pairs of rows.
+    rows = (departure * slope).double().sum(-1)
+    pairs = rows[..., 1::2] - rows[..., : rows.shape[-1] - 1 : 2]
+    is_clear = pairs.sum().abs() > SIGNIFICANT * pairs.norm()
+    return float(pairs.sum().abs() / slope.double().square().sum()) if is_clear else 0.0
+
+
+def _about_lines(observation: Observation) -> Iterator[Diagnostic]:
+    step = -(-observation.y.shape[2] // MOST_PLANES)
+    y, mask = (None if each is None else each[:, :, ::step] for each in (observation.y, observation.mask))
+    assert y is not None
+    turned = y.mT, None if mask is None else mask.mT
+    if min(y.shape[3:]) > 8 and max(_line_shift(y, mask), _line_shift(*turned)) > LINE_SHIFT:
+        yield Diagnostic(
+            Cause.PATTERN,
+            "every other line is offset, as a two-way scan leaves them when its phase is off. Deconvolution cannot "
+            "mend that, and may amplify it: align the lines first.",
+        )
+
+
+def _about_sigma(observation: Observation, psf: Tensor) -> Iterator[Diagnostic]:
+    if observation.sigma is None or observation.precision is not None:
+        return
+    y, mask, sigma = observation.y, observation.weights(), float(observation.sigma)
+    found = float(ops.root_mean_square(level_under_blur(y, mask, Cells.of(y, mask, None), psf)))
+    # A stack with next to no noise is meant to be regularised by the sigma that was given.
+    if found > 2e-3 * float(y.std()) and not 1 / WRONG_SIGMA < sigma / found < WRONG_SIGMA:
+        verdict = f"sigma={sigma:.3g} looks too {'low' if sigma < found else 'high'}: the noise is about {found:.3g}."
+        yield Diagnostic(Cause.SIGMA, f"{verdict} Leave sigma out to measure it.")
+
+
+def _about_result(observation: Observation, outcome: Outcome, settings: Settings) -> Iterator[Diagnostic]:
+    smooth, relative = (float(each.nan_to_num(np.inf).max()) for each in outcome.indicators or ())
+    factor = float(observation.strength.factor)
+    if smooth < UNEXPLAINED * max(factor, 1 / factor) or relative < VISIBLE or observation.strength.states_objective:
+        return
+    if schedule := settings.given_schedule():
+        message = f"the solver stopped far from a solution, so the result cannot be trusted. Leave out {schedule}."
+        yield Diagnostic(Cause.SOLVER, message)
+    else:
+        cause = "the volume does not wrap around" if settings.periodic else "the offset is too high"
+        yield Diagnostic(
+            Cause.SHARPER_THAN_KERNEL,
+            "the result does not explain the stack, so it may ring or show false detail. The PSF is probably at the "
+            f"wrong scale, transposed or not this microscope's: check its voxel size and its axes. Or {cause}.",
+        )
+
+
+@torch.no_grad()
+def diagnose(observation: Observation, outcome: Outcome, settings: Settings) -> list[Diagnostic]:
+    """The warning about one volume, if any. A fault of the data or of sigma is the cause of whatever follows."""
+    psf = observation.model.kernel
+    if psf is None:
+        return []
+    return [*_about_lines(observation), *_about_sigma(observation, psf)] or [
+        *_about_result(observation, outcome, settings)
+    ]

@@ -150,7 +150,7 @@ def test_a_hot_pixel_is_no_bead_and_a_saturated_one_is_left_out():
     hot = beads(20_000)
     hot[:, 5, 26] += 9000
     np.testing.assert_allclose(kernels.prepare(hot, dims=3), kernels.prepare(beads(20_000), dims=3), atol=1e-4)
-    psf = kernels.prepare(beads(30_000, 30_000, 400_000).clip(max=4095), dims=3).numpy()
+    psf = kernels.prepare(beads(80_000, 80_000, 900_000).clip(max=4095), dims=3).numpy()
     assert np.abs(psf - gaussian((1.6, 1.1, 1.1), psf.shape)).sum() < 0.15
 
 

@@ -145,4 +145,4 @@ def test_the_command_takes_nan_as_unobserved_and_names_a_missing_extra(capsys, m
     np.testing.assert_array_equal(np.isnan(fits.getdata("out.fits")), np.isnan(fits.getdata("in.fits")))
     monkeypatch.setitem(sys.modules, "astropy.io.fits", None)
     assert main(["restore", "in.fits", "-o", "out.tif"]) == 1
-    assert "pip install 'torch_dtvp[fits]'" in capsys.readouterr().err
+    assert "pip install '.[fits]'" in capsys.readouterr().err

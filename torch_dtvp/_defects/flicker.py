@@ -8,7 +8,7 @@ from torch import Tensor
 from .._common import ops
 
 DARK = 0.03  # of the contrast's energy that the PSF would carry over from the next plane
-SIGNIFICANT = 3.0  # the logarithm of the likelihood ratio from which flicker is corrected
+SIGNIFICANT = 6.0  # the logarithm of the likelihood ratio from which flicker is corrected
 BEYOND_NOISE = 3.0  # flicker is left unless it is so many times the noise of a plane's mean
 LARGEST = 0.7  # a plane that departs by more than this share holds a layer of the specimen
 FEWEST_PLANES = 5

@@ -11,8 +11,8 @@ from .regulariser import Regulariser
 from .step import Penalties
 
 
-def log_curvature(fields: Fields | VolumeFields, problem: Problem, u: Tensor) -> Tensor:
-    """The mean logarithm of the regulariser's curvature at a gradient typical of u."""
+def log_curvature(fields: Fields | VolumeFields, problem: Problem, u: Tensor, counted: Tensor | float = 1.0) -> Tensor:
+    """The mean logarithm of the regulariser's curvature at a gradient typical of u, where that is ``counted``."""
 
     def mean(values: Tensor, weights: Tensor) -> Tensor:
         return ops.weighted_mean(values, weights, shares=problem.data.shares)
@@ -21,7 +21,7 @@ def log_curvature(fields: Fields | VolumeFields, problem: Problem, u: Tensor) ->
     mask = torch.ones_like(energy) if problem.mask is None else problem.mask.amax(1, keepdim=True)
     log_typical = mean((energy + 1e-2 * mean(energy, mask) + 1e-6).log(), mask)
     curvature = fields.log_weight + fields.p.log() + (fields.p / 2 - 1) * log_typical
-    return mean(curvature, mask * (fields.log_weight > -60))  # zero weights do not count
+    return mean(curvature, mask * counted * torch.ones_like(curvature))
 
 
 def penalties_for(

@@ -49,7 +49,7 @@ class Pilot(NamedTuple):
 
 
 class Bounds(NamedTuple):
-    """The limits of the image, in the user's units. Each broadcasts to a batch, or is None."""
+    """The limits of the image. Each broadcasts to a batch, or is None."""
 
     lower: Tensor | None = None
     upper: Tensor | None = None
@@ -97,8 +97,8 @@ class Problem(NamedTuple):
     # The way back
     noise: Noise
     layout: Layout
-    unit: Tensor  # one unit of u in the image's own, for each item
-    mu_unit: Tensor  # the data term in the user's units, over that here
+    unit: Tensor  # one unit of u in the user's, for each item
+    data_unit: Tensor  # the same for the residual that mu weighs. Its square may be beyond float32
 
     # What the maps' estimators may need
     span: Tensor  # the image's range
@@ -116,11 +116,11 @@ class Problem(NamedTuple):
         return self.layout.spread(tensor, self.noise.mean.shape[0])
 
     def image(self, u: Tensor) -> Tensor:
-        """The unknown in the user's units and channels, still on the grid."""
+        """The unknown in the observation's units and channels, still on the grid."""
         return self.noise.unwhiten(self.layout.from_items(self.system.to_channels(u)))
 
     def unknown(self, image: Tensor) -> Tensor:
-        """The u of an image in the user's units and channels."""
+        """The u of an image in the observation's units and channels."""
         return self.system.from_channels(self.layout.to_items(self.noise.whiten(image)))
 
     def starting_at(self, image: Tensor | None) -> Estimate:

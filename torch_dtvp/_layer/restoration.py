@@ -9,6 +9,7 @@ from .._admm.loops import Progress
 from .._common.legacy import allow_old_name
 from .._common.ops import root_mean_square
 from .._maps.maps import Maps, to_maps
+from .._problem.call import Checked
 from .solver import Solution
 
 
@@ -43,7 +44,7 @@ class Restoration:
 allow_old_name(Restoration)
 
 
-def report(solution: Solution, image: Tensor) -> Restoration:
+def report(solution: Solution, call: Checked) -> Restoration:
     """Express a solution's maps and figures in the user's units."""
     problem, _, regulariser, _, iterations, converged, history, _ = solution
     assert regulariser is not None
@@ -53,13 +54,13 @@ def report(solution: Solution, image: Tensor) -> Restoration:
         return values.unflatten(-1, (len(problem.noise.sigma), -1)).squeeze(-1)
 
     curvature = regulariser.log_unit.exp().flatten()
-    scales = {"objective": curvature, "mu": curvature / problem.mu_unit.flatten()}
+    scales = {"objective": curvature, "mu": curvature / problem.data_unit.flatten() / problem.data_unit.flatten()}
     columns = zip(Progress._fields, zip(*history, strict=True), strict=True)
     rows = {name: by_item(torch.stack(column) * scales.get(name, 1.0)) for name, column in columns}
     return Restoration(
-        image=image,
+        image=call.as_given(solution.image()),
         maps=to_maps(fields.each(lambda field: problem.layout.gather(field).contiguous())),
-        sigma=root_mean_square(problem.noise.sigma).flatten(),
+        sigma=root_mean_square(problem.noise.sigma * call.observation.scale).flatten(),
         mu=rows["mu"][-1],
         iterations=iterations,
         converged=converged,

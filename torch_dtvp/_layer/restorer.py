@@ -274,7 +274,7 @@ class DTVpRestorer(Holder):
             raise ValueError("iterations=0 leaves solve no layer to repeat: pass at least 1")
         call = self._checked(Call(image, kernel, sigma, maps, mask, operator, strength, mu, init, bounds), True)
         solution = self._run(call, None, Stop(tolerance, max_iterations, self.settings.penalty_growth, record=True))
-        return report(solution, call.as_given(solution.image()))
+        return report(solution, call)
 
     def _checked(self, call: Call, always_values: bool) -> Checked:
         """The checked call, with the restorer's own values for what the call leaves out."""

@@ -49,7 +49,9 @@ class Solution(NamedTuple):
         assert regulariser is not None
         fields = regulariser.fields.in_unit(1 / problem.unit)
         fields = fields.each(lambda field: problem.system.crop(field.expand_as(u[:, : fields.p.shape[1]])))
-        return fields, self.state.mu.view_as(problem.pilot.weight) * regulariser.log_unit.exp() / problem.mu_unit
+        return fields, self.state.mu.view_as(
+            problem.pilot.weight
+        ) * regulariser.log_unit.exp() / problem.data_unit / problem.data_unit
 
 
 class Solver(NamedTuple):
@@ -99,7 +101,9 @@ class Solver(NamedTuple):
         model, mu = observation.model, observation.strength.mu
         noise = known.noise or model.measure_noise(observation, plan)
         problem = model.problem(observation, noise, plan, known.pilot_weights)
-        return problem if mu is None else problem._replace(mu=problem.spread(mu) * problem.mu_unit)
+        return (
+            problem if mu is None else problem._replace(mu=problem.spread(mu) * problem.data_unit * problem.data_unit)
+        )
 
     def caveats(self, observation: Observation, solution: Solution | None) -> list[str]:
         """The warnings that need no search of the result. They wait for the device."""

@@ -8,7 +8,7 @@ from torch import Tensor
 from .._common import checks
 from .._common.checks import ArrayLike, Level
 from .._common.execution import compiling
-from .._common.ops import central_gradient, safe_sqrt, weighted_mean
+from .._common.ops import binary_unit, central_gradient, safe_sqrt, weighted_mean
 from .._prox.fields import Fields
 from .bggd import BGGD
 from .likelihood import Search, fit_windows, floored, moments
@@ -101,8 +101,9 @@ def estimate_maps(
     level = None if sigma is None else checks.check_sigma(sigma, batch, readable)
     if readable:
         checks.check_finite(batch)
-    contrast = safe_sqrt(weighted_mean((batch - weighted_mean(batch, None)).square(), None))
-    unit = torch.where(contrast > 1e-15, contrast, 1)
+    scale = binary_unit(batch)
+    contrast = safe_sqrt(weighted_mean((batch / scale - weighted_mean(batch / scale, None)).square(), None))
+    unit = scale * torch.where(contrast > 1e-15, contrast, 1)
     floor = NOISE_FLOOR * (1e-4 if level is None else (level / unit).square().clamp_min(1e-10))
     planes = gradient_moments(central_gradient(batch / unit, periodic), floor, directional=True)
     search = Search(*p_range, RHO_MAX, p_start=2.0, rounds=MAP_ROUNDS)

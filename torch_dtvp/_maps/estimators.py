@@ -17,6 +17,8 @@ from .likelihood import Search, fit_windows
 from .local_fit import fit_locally, gradient_moments
 from .maps import RHO_MAX
 
+LOG_ZERO = -85.0  # a weight of zero is held as the smallest number
+
 
 class MapEstimator(Protocol):
     def __call__(self, problem: Problem, guide: State, last: Regulariser | None, /) -> Regulariser:
@@ -29,8 +31,9 @@ class Given(NamedTuple):
     fields: Any  # ``Fields`` or ``VolumeFields``, in the user's units
 
     def __call__(self, problem: Problem, guide: State, _: Regulariser | None) -> Regulariser:
-        fields = self.fields.each(lambda field: problem.system.extend(problem.spread(field))).in_unit(problem.unit)
-        return Regulariser(fields, Form.ANY, log_curvature(fields, problem, guide.u))
+        fields = self.fields.each(lambda field: problem.system.extend(problem.spread(field)))
+        has_weight, fields = fields.log_weight > LOG_ZERO, fields.in_unit(problem.unit)
+        return Regulariser(fields, Form.ANY, log_curvature(fields, problem, guide.u, has_weight))
 
 
 class TotalVariation(NamedTuple):

@@ -16,7 +16,7 @@ from .._common import ops
 REACHES = 1, 3, 6  # pixels, from which a deficit of light is made good in turn
 
 
-def _unexplained_variance(light: Tensor, mask: Tensor, gain: float) -> Tensor:
+def _unexplained_variance(light: Tensor, mask: Tensor, gain: Tensor) -> Tensor:
     """What the darker half of the frame has beyond the variance of its photons."""
     corners = ops.cross_difference(light) / 2
     level = (ops.box_sum(light * mask, 2) / ops.box_sum(mask, 2).clamp_min(1))[..., 1:, 1:]
@@ -28,18 +28,18 @@ def _unexplained_variance(light: Tensor, mask: Tensor, gain: float) -> Tensor:
 class Photons(NamedTuple):
     """A camera whose values are ``gain * photons + offset``, plus read noise."""
 
-    gain: float
-    offset: float
-    read_noise: float | None  # None: it is not known
+    gain: Tensor  # all have the axes of a batch
+    offset: Tensor
+    read_term: Tensor | None  # the read noise's variance over the gain; None if it is not known
 
     @property
-    def black_level(self) -> float:
+    def black_level(self) -> Tensor:
         """The value at which the variance would be zero."""
-        return self.offset - (self.read_noise or 0) ** 2 / self.gain
+        return self.offset if self.read_term is None else self.offset - self.read_term
 
     def light(self, values: Tensor, black_level: Tensor | float, least: float = 1e-3) -> Tensor:
         """How far the values lie above black, taken for ``least`` photons if it is less."""
-        return (values - black_level).clamp_min(least * self.gain)
+        return torch.maximum(values - black_level, least * self.gain)
 
     def sigma(self, light: Tensor) -> Tensor:
         """The standard deviation of a value that lies so far above black."""
@@ -47,8 +47,8 @@ class Photons(NamedTuple):
 
     def estimate_black_level(self, image: Tensor, mask: Tensor | None) -> Tensor:
         """(B, 1, 1, 1). Unless the read noise is given, it is measured in frames that go under the offset."""
-        if self.read_noise is not None or min(image.shape[2:]) < 2:
-            return torch.full_like(image[:, :1, :1, :1], self.black_level)
+        if self.read_term is not None or min(image.shape[2:]) < 2:
+            return self.black_level.expand(len(image), 1, 1, 1)
         light, mask = image - self.offset, torch.ones_like(image[:, :1]) if mask is None else mask
         undershoots = (light * mask).amin((1, 2, 3), keepdim=True) < 0
         return self.offset - undershoots * _unexplained_variance(light, mask, self.gain) / self.gain

@@ -107,7 +107,7 @@ class PhotonTransfer(NamedTuple):
         """The variance of voxels with those means. The floor keeps a dark one from being exact."""
         return self.variance * (1 + self.slope * (values - self.brightness)).clamp_min(0.2)
 
-    def black_level(self, usual: float) -> Tensor:
+    def black_level(self, usual: Tensor | float) -> Tensor:
         """The value at which the variance would be zero: the ``usual`` one, unless the line clearly misses it.
 
         Too high a level does the more harm, so it errs low. If the noise does not grow, it lies far below the data.

@@ -94,6 +94,6 @@ def restore_blindly(shape: str, deblur: Deblur, picture: Observation, meter: Met
 
 
 def _declined(picture: Observation, estimate: Estimate) -> Item:
-    sigma = float(white_level(picture.y.detach(), picture.weights()).mean())
+    sigma = float(white_level(picture.y.detach(), picture.weights()).mean()) * float(picture.scale)
     declined = Diagnostic(Cause.NO_KERNEL, f"the image was left as it is: {estimate.declined}.")
     return Item(picture.y[0].clone(), sigma, None, [declined], estimate)

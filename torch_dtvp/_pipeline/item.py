@@ -13,8 +13,8 @@ from .._problem.findings import Diagnostic
 
 
 class Item(NamedTuple):
-    image: Tensor  # with no batch axis
-    sigma: float
+    image: Tensor  # with no batch axis, in the observation's units
+    sigma: float  # in the user's
     method: str | None  # None: it was left as it is
     diagnostics: list[Diagnostic]
     estimate: Estimate | None = None  # of its kernel

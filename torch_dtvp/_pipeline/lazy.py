@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from .._admm.statistics import Statistics
-from .._common import checks
+from .._common import checks, ops
 from .._common.execution import compiling
 from .._common.tiles import Span, Tile, even_sizes, spans, tiles
 from .._defects.find import Defects
@@ -38,6 +38,7 @@ from .tiling import (
 
 FAN_IN = 16  # patches, or samples of them, that one task joins
 Frame = tuple[int, int, int]  # an item, and the first and the number of its channels that are restored together
+Surveyed = tuple[Solver, Statistics, Tensor]  # with the scale of the frame
 
 
 @dataclass(frozen=True)
@@ -64,33 +65,44 @@ class _Job:
     @torch.no_grad()
     def whole(self, frame: Frame, tile: Tile, *data: Any) -> np.ndarray:
         """A frame that is one chunk takes the route of any other image."""
-        restored, (item,) = self.pipeline.run(self._observe(frame, tile, *data), self.settings, Meter())
-        self.tell(frame, item)
-        return restored.numpy()
+        part = self._observe(frame, tile, *data)
+        part = part.in_unit(ops.binary_unit(part.y))
+        restored, (item,) = self.pipeline.run(part, self.settings, Meter())
+        return self._told(frame, item._replace(image=restored[0]), part).numpy()
+
+    def _told(self, frame: Frame, item: Item, part: Observation) -> Tensor:
+        """The item's image as a batch in the user's units, once the item has been told."""
+        image = item.image * part.scale
+        self.tell(frame, item._replace(image=image[0]))
+        return image
 
     def patch(self, frame: Frame, tile: Tile, *data: Any) -> list[Patch]:
         return [Patch.of(self._observe(frame, tile, *data))]
 
     @torch.no_grad()
-    def survey(self, patches: list[Patch]) -> tuple[Solver, Statistics]:
+    def survey(self, patches: list[Patch]) -> Surveyed:
         if not patches:
             raise ValueError("mask is empty for an image or a channel: it must be True where a value was observed")
+        scale = ops.binary_unit(torch.cat([patch.observation.y.flatten(2) for patch in patches], 2)).view(
+            [1] * self.template.y.dim()
+        )
+        patches = [patch._replace(observation=patch.observation.in_unit(scale)) for patch in patches]
         with compiling(self.settings.compile):
             solver = choose_solver(as_sample(patches)[0], self.settings, self.pipeline.automatic)
             usable = [patch._replace(observation=self._usable(solver, patch.observation)[0]) for patch in patches]
-            return solver, survey(solver, *as_sample(usable))
+            return solver, survey(solver, *as_sample(usable)), scale
 
     @torch.no_grad()
-    def solve(self, surveyed: tuple[Solver, Statistics], frame: Frame, tile: Tile, *data: Any) -> Tensor:
-        (solver, statistics), part = surveyed, self._observe(frame, tile, *data)
+    def solve(self, surveyed: Surveyed, frame: Frame, tile: Tile, *data: Any) -> Tensor:
+        solver, statistics, scale = surveyed
+        part = self._observe(frame, tile, *data).in_unit(scale)
         with compiling(self.settings.compile):
             usable, defects = self._usable(solver, part)
             if defects is not None and defects.kept.all():
-                return part.y
+                return part.y * scale
             outcome = solve_tile(solver, usable, tile, statistics)
         item = reviewed(part, usable, outcome, with_unknown_boundary(solver).settings, defects)
-        self.tell(frame, item)
-        return item.image[None]
+        return self._told(frame, item, part)
 
     def blend(self, frame: Frame, chunk: Tile, near: Sequence[Tile], *pieces: Tensor) -> np.ndarray:
         part = self.template.items(frame[0]).channels(*frame[1:]).part(chunk.cut)

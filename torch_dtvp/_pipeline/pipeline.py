@@ -174,8 +174,8 @@ def reviewed(
     """The checked result for a single item, with its defects put back."""
     image, found = usable.model.review(usable, settings, outcome, defects)
     image, notes = (image, ()) if defects is None else (defects.put_back(image, given.y), defects.notes)
-    sigma, offset = float(outcome.noise.sigma.detach().mean()), outcome.noise.offset
-    offsets = [] if offset is None or given.offset is not None else offset.flatten().tolist()
+    sigma, offset = float(outcome.noise.sigma.detach().mean()) * float(given.scale), outcome.noise.offset
+    offsets = [] if offset is None or settings.offset is not None else (offset * given.scale).flatten().tolist()
     return Item(image[0], sigma, settings.method, found, None, notes, offsets)
 
 

@@ -42,13 +42,14 @@ class Patch(NamedTuple):
 
     @staticmethod
     def of(observation: Observation, noise: Noise | None = None) -> "Patch":
-        y, mask = observation.y.detach(), observation.weights()
+        unit, mask = ops.binary_unit(observation.y), observation.weights()
+        y = observation.y.detach() / unit
         shown = torch.ones_like(y[:, :1]) if mask is None else mask
         detail = 0.0
         for axis in range(2, y.dim()):
             steps, both = y - ops.shifted(y, LAG, axis), shown * ops.shifted(shown, LAG, axis)
             detail += float(ops.weighted_mean(steps.square(), both).mean())
-        return Patch(observation, noise, float(shown.any()), detail)
+        return Patch(observation, noise, float(shown.any()), detail * float(unit.max()) ** 2)
 
 
 def tile_counts(observation: Observation, tile: int | None) -> Sequence[int]:

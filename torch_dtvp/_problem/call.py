@@ -14,6 +14,7 @@ from .._common.checks import ArrayLike, Level, Limits
 from .._common.execution import compiling, full_precision
 from .._maps.maps import Maps, check_maps
 from .._noise.flat_blocks import white_level
+from .._noise.photons import Photons
 from ..operators import Blur, Operator
 from ..operators._matrix import as_rows, check_linear
 from .general import GeneralOperator
@@ -51,7 +52,8 @@ class Checked(NamedTuple):
     phase: Tensor | None  # by which a complex image was divided
 
     def as_given(self, restored: Tensor) -> Tensor:
-        """A restored batch with the leading axes and the floating-point type of the user's input."""
+        """A restored batch with the units, the leading axes and the floating-point type of the user's input."""
+        restored = restored * self.observation.scale
         restored = restored.to(self.dtype) if self.phase is None else self.phase * ops.from_parts(restored)
         return restored.reshape(*self.shape[: -self.settings.dims], *restored.shape[2:])
 
@@ -71,7 +73,7 @@ def check_operator(operator: object, kernel: object, boundary: str | None = None
 def check_call(call: Call, settings: Settings, always_values: bool, has_data: bool = True) -> Checked:
     """Without ``always_values``, values are checked where reading them stalls no device, and an operator is trusted.
 
-    Without ``has_data`` the image gives only its shape and its dtype.
+    Without ``has_data`` the image gives only its shape and its dtype, and the observation keeps the user's units.
     """
     call, settings = _resolved(call, settings)
     given = checks.as_tensor("image", call.image, allow_complex=True)
@@ -87,13 +89,14 @@ def check_call(call: Call, settings: Settings, always_values: bool, has_data: bo
     parts = like[:, :1].expand(-1, like.shape[1] * (1 if phase is None else 2), *like.shape[2:])
     observation = observation._replace(
         is_complex=phase is not None,
-        offset=_check_offset(settings, like, call.operator),
+        photons=_camera(settings, like, call.operator),
         strength=_check_strength(call, settings, like, values),
         maps=None if call.maps is None else check_maps(call.maps, parts, values),
         bounds=Bounds() if call.bounds is None else _check_bounds(call.bounds, shape, like, phase is not None, values),
         init=None if call.init is None else _check_init(call.init, shape, like, phase, values),
     )
     _check_noise_law(observation, settings, given.is_complex(), values and has_data)
+    observation = observation.in_unit(ops.binary_unit(observation.y)) if has_data else observation
     return Checked(observation, settings, shape, checks.result_dtype(given.real), phase)
 
 
@@ -128,15 +131,21 @@ def _with_noise_law(settings: Settings, call: Call, given: Tensor) -> Settings:
     return replace(settings, noise="poisson" if settings.offset else "gaussian")
 
 
-def _check_offset(settings: Settings, like: Tensor, operator: Operator | None) -> Tensor | None:
+def _camera(settings: Settings, like: Tensor, operator: Operator | None) -> Photons | None:
+    """The camera, if the noise is or may be that of photons. An offset that is to be measured stands as zero."""
     offset, channels = settings.offset, like.shape[1]
     if isinstance(offset, tuple) and (operator is not None or len(offset) != channels):
         remedy = "pass one number with an operator" if operator else f"pass one, or one for each of {channels} channels"
         raise ValueError(f"offset={offset}: {remedy}")
-    if offset is None or settings.photons is None:
+    if settings.noise not in ("poisson", "auto"):
         return None
-    values = offset if isinstance(offset, tuple) else [offset]
-    return torch.cat([like.new_full([1] * like.dim(), each) for each in values], 1)
+
+    def of_channels(*values: float) -> Tensor:
+        return torch.cat([like.new_full([1] * like.dim(), each) for each in values], 1)
+
+    offsets = offset if isinstance(offset, tuple) else [offset or 0.0]
+    read_term = None if settings.read_noise is None else of_channels(settings.read_noise**2 / settings.gain)
+    return Photons(of_channels(settings.gain), of_channels(*offsets), read_term)
 
 
 def _check_data(
@@ -178,7 +187,9 @@ def _observe_through(
     y, mask, sigma, precision = _check_data(call, given, y.reshape(shaped.measurement_shape), 0, values)
     if sigma is None and settings.noise == "gaussian" and (shaped.keeps_pixels or isinstance(operator, Blur)):
         weights = None if mask is None else mask.to(y.real.dtype).repeat_interleave(1 + y.is_complex(), 1)
-        sigma = white_level(ops.to_parts(y / ops.dominant_phase(y) if y.is_complex() else y), weights).mean(1)
+        unit = ops.binary_unit(y)
+        parts = ops.to_parts(y / unit / ops.dominant_phase(y) if y.is_complex() else y / unit)
+        sigma = (white_level(parts, weights) * unit).mean(1)
 
     def for_each_real_number(each: Tensor) -> Tensor:
         return each.expand(y.shape).reshape(y.shape[0], -1).repeat_interleave(1 + y.is_complex(), 1)
@@ -192,7 +203,10 @@ def _observe_through(
     if precision is not None:
         factors = for_each_real_number(ops.safe_sqrt(precision))
         matrix, rows = matrix.with_rows_scaled(factors), rows * factors
-    model = GeneralOperator.of(matrix, rows, None if mask is None else mask.to(rows.dtype), settings)
+    # The model holds the data, in the unit that the observation is about to get.
+    model = GeneralOperator.of(
+        matrix, rows / ops.binary_unit(rows), None if mask is None else mask.to(rows.dtype), settings
+    )
     model = replace(model, may_be_complex=y.is_complex() and phase is None)
     sigma, mask = (None if each is None else as_item(each) for each in (sigma, mask))
     shape = *shaped.batch_shape, *(part.stop - part.start for part in shaped.window)
@@ -260,12 +274,12 @@ def _check_noise_law(observation: Observation, settings: Settings, is_complex: b
         model.require("noise", "impulse")
         if observation.precision is not None:
             raise ValueError("sigma is a map, but noise='impulse' takes one level: pass that, or leave noise out")
-    if not values or observation.offset is None:
+    if not values or observation.photons is None or (settings.offset is None and settings.noise == "auto"):
         return
     # The zeros of a volume may be padding, or a blank time point.
-    is_under = (y < observation.offset) & ((y != 0) | (settings.dims == 2))
+    is_under = (y < observation.photons.offset) & ((y != 0) | (settings.dims == 2))
     if (ops.weighted_mean(is_under.to(y.dtype), observation.weights(), 2 if settings.dims == 3 else 1) > MOSTLY).any():
-        offset = settings.offset if isinstance(settings.offset, tuple) else f"{settings.offset:g}"
+        offset = settings.offset if isinstance(settings.offset, tuple) else f"{settings.offset or 0:g}"
         raise ValueError(
             f"offset={offset} lies above most of the image, but photon counts cannot be negative: "
             "pass the value of a pixel with no light"

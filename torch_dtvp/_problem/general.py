@@ -57,7 +57,7 @@ def _flat_image(system: OperatorSystem) -> Tensor:
 class GeneralOperator(ForwardModel):
     """Each item's measurements lie along the last axis of y. A complex one counts as two real ones."""
 
-    system: OperatorSystem  # for y in its own units
+    system: OperatorSystem  # for the observation's y
     flat: Tensor  # the level of each channel that explains most of the data. The regulariser is blind to it
     centred: Tensor  # what that leaves of the data, (B, N)
     may_be_complex: bool = False  # the image is taken for real, although its measurements are complex
@@ -112,7 +112,7 @@ class GeneralOperator(ForwardModel):
         return Residuals(*(contrast * level.view_as(contrast) for level in levels))
 
     def measure_noise(self, observation: Observation, plan: Plan) -> Noise:
-        y, photons, scale = observation.y, plan.photons, self.system.scale.view_as(self.flat[:, :1])
+        y, photons, scale = observation.y, observation.photons, self.system.scale.view_as(self.flat[:, :1])
         contrast, sigma = self._contrast(y), observation.sigma
         if photons is not None:
             sigma = photons.sigma(photons.light(self._mean(y.flatten(1)), photons.black_level))
@@ -125,7 +125,7 @@ class GeneralOperator(ForwardModel):
         return Noise.white(self.system.to_channels(self.flat) * scale, unit, sigma, unit)
 
     def problem(self, observation: Observation, noise: Noise, plan: Plan, pilot_weights: Tensor | None) -> Problem:
-        y, photons, unit, strength = observation.y.flatten(1), plan.photons, noise.scales, observation.strength
+        y, photons, unit, strength = observation.y.flatten(1), observation.photons, noise.scales, observation.strength
         level, sigma = unit.flatten(1) / self.system.scale, noise.sigma.flatten(1)
         multiplier, count = plan.noise_multiplier.flatten(1), self.system.mask.sum(1, keepdim=True)
         # The network meets each channel at the noise's own level.
@@ -138,8 +138,8 @@ class GeneralOperator(ForwardModel):
             tau = strength.tau * (multiplier * sigma / level).clamp_min(1e-3)
         term: DataTerm = Gaussian(None)
         if photons is not None and plan.law == "poisson":
-            counts = ((y - photons.black_level) * system.mask).clamp_min(0)
-            term = Poisson(None, counts / level, sigma.square() / photons.gain / level)
+            counts = ((y - photons.black_level.flatten(1)) * system.mask).clamp_min(0)
+            term = Poisson(None, counts / level, sigma.square() / photons.gain.flatten(1) / level)
         u, residual = pilot.estimate
         freedom = pilot.freedom.flatten(1) * u[0].numel()
         radius = operator_radius(residual, count, freedom, tau, multiplier)
@@ -155,8 +155,8 @@ class GeneralOperator(ForwardModel):
             least_smoothing=LEAST_SMOOTHING + ops.ramp(peak, *LEAKY) * peak / CONDITION,
             noise=noise,
             layout=plan.layout,
-            unit=unit,
-            mu_unit=(level if photons is None else level / sigma).square().view_as(unit),
+            unit=unit * observation.scale,
+            data_unit=level.view_as(unit) * (observation.scale if photons is None else 1 / noise.sigma),
             span=span,
             may_end_early=not strength.states_objective,
         ).within(observation.bounds, BOUND_PENALTY)
@@ -174,6 +174,7 @@ class GeneralOperator(ForwardModel):
         too_low = levels.noise > WRONG_SIGMA * torch.maximum(sigma, LEAST_NOISE * self._contrast(y))
         wrong = (too_low | (sigma > WRONG_SIGMA * levels.sigma)).flatten().nonzero()[:, 0].tolist()
         found = self._residuals(y).sigma if wrong else sigma
+        sigma, found = sigma * observation.scale, found * observation.scale
         return [
             f"sigma={float(sigma[item]):.3g} looks too {'low' if too_low[item] else 'high'}: with the model's own "
             f"error, the noise is about {float(found[item]):.3g}. Leave sigma out to measure it."

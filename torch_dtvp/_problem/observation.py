@@ -13,6 +13,7 @@ from .._admm.step import State
 from .._common.checks import ArrayLike
 from .._defects.find import Defects
 from .._maps.estimators import Likelihood, MapEstimator
+from .._noise.photons import Photons
 from .._noise.sensor import SensorNoise
 from .._noise.whitening import Noise
 from .findings import Indicators, Outcome, Reviewed, VolumeIndicators
@@ -36,7 +37,7 @@ class Strength(NamedTuple):
 
 
 class Observation(NamedTuple):
-    """A batch of real measurements ``y = A x + noise``, in their own units. All tensors have as many axes as x."""
+    """A batch of real measurements ``y = A x + noise``, of about unit size. All tensors have as many axes as x."""
 
     y: Tensor  # zero where missing
     model: "ForwardModel"
@@ -45,7 +46,8 @@ class Observation(NamedTuple):
     precision: Tensor | None = None  # from a map of sigma: each value's inverse variance, times sigma^2
     inpainting: bool = False  # pixels may be missing all over, and there is no blur to tie them to the data
     is_complex: bool = False  # the channels of x are real and imaginary parts in turn
-    offset: Tensor | None = None  # of each channel of a volume's photon counts, if it is given
+    photons: Photons | None = None  # the camera, if the noise is or may be that of photons
+    scale: Tensor | float = 1.0  # of each item: one unit here, in the user's. Only maps and mu stay in the user's
 
     # What the caller asks of the image
     strength: Strength = Strength()
@@ -58,6 +60,11 @@ class Observation(NamedTuple):
     black_level: Tensor | None = None
 
     shares: Tensor | None = None  # if the items are patches of one image: the share of it for which each stands
+
+    def in_unit(self, scale: Tensor) -> "Observation":
+        """The observation with each item divided by its scale, so that no constant further in has a unit."""
+        given = {name: getattr(self, name) for name in ("y", "sigma", "bounds", "init", "photons")}
+        return self._replace(scale=self.scale * scale, **tree_map_only(Tensor, lambda each: each / scale, given))
 
     def weights(self) -> Tensor | None:
         """``mask`` as ones and zeros."""

@@ -7,7 +7,6 @@ from torch import Tensor
 
 from .._admm.problem import Layout
 from .._maps.estimators import MapEstimator
-from .._noise.photons import Photons
 from .._prox.function import CONVEX_STEPS
 from .settings import Settings
 
@@ -33,7 +32,6 @@ class Plan(NamedTuple):
 
     # The data term
     law: str  # "gaussian", "poisson" or "impulse". The network takes photon noise for Gaussian noise that varies
-    photons: Photons | None
     one_level: bool  # all channels get the noise level of the worst
     noise_multiplier: Tensor  # the strength takes the noise for so many times its level
 

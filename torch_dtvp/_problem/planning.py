@@ -42,7 +42,7 @@ def make_plan(
             else (Predicted(network, factor), preset.rounds)
         )
         rounds = settings.rounds or min(rounds, max(layers, 1))
-    photons = settings.photons
+    photons = observation.photons
     # With mu, tau or the maps of plain channels, whitening each channel would change the stated objective.
     is_one_objective = strength.states_objective or (maps is not None and not layout.colour)
     return Plan(
@@ -50,7 +50,6 @@ def make_plan(
         layout=layout,
         effort=effort,
         law=settings.noise if photons is None else "gaussian" if preset.has_network else "poisson",
-        photons=photons,
         one_level=is_one_objective or photons is not None or observation.is_complex,
         noise_multiplier=torch.ones_like(factor) if has_network else factor.sqrt(),  # it needs the true level
         estimator=estimator,

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from .._common import checks
-from .._noise.photons import Photons
 from .presets import PRESETS, VOLUME_PRESETS, Preset
 
 SCHEDULE_OPTIONS = "beta_t", "beta_r", "iterations", "rounds"
@@ -124,12 +123,6 @@ class Settings:
     @property
     def periodic(self) -> bool:
         return self.boundary == "periodic"
-
-    @property
-    def photons(self) -> Photons | None:
-        """The camera, if the noise is or may be that of photons. Offsets for each channel go with the observation."""
-        offset = 0.0 if self.offset is None or isinstance(self.offset, tuple) else self.offset
-        return Photons(self.gain, offset, self.read_noise) if self.noise in ("poisson", "auto") else None
 
     def given_schedule(self) -> str:
         """Those options for the number and the size of the steps that the user set, as they would write them."""

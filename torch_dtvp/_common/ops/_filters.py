@@ -71,6 +71,15 @@ def root_mean_square(levels: Tensor) -> Tensor:
     return top * safe_sqrt((levels / top).square().mean(1, keepdim=True))
 
 
+def binary_unit(batch: Tensor) -> Tensor:
+    """For each item, the power of two that is nearest to its largest size. Dividing by it rounds nothing."""
+    values, axes = batch.detach(), tuple(range(1, batch.dim()))
+    values = values.abs() if values.is_complex() else values
+    largest = torch.maximum(values.amax(axes, keepdim=True), -values.amin(axes, keepdim=True))
+    limit = -math.log2(torch.finfo(largest.dtype).tiny) - 1
+    return torch.where(largest > 0, largest, 1).log2().round().clamp(-limit, limit).exp2()
+
+
 def taper(like: Tensor, dims: int, widest: float = math.inf) -> Tensor:
     """A Tukey window over the last axes, which rises over a quarter of each, or over ``widest`` pixels."""
     window = like.new_ones(())

@@ -40,7 +40,8 @@ def kernel_flaws(kernel: ArrayLike) -> list[str]:
 
 
 def _about_sigma(observation: Observation, noise: Noise, settings: Settings, contrast: float) -> Iterator[str]:
-    sigma, misfit = float(noise.sigma), float(noise.misfit)
+    scale = float(observation.scale)
+    sigma, misfit, contrast = scale * float(noise.sigma), scale * float(noise.misfit), scale * contrast
     if settings.noise == "poisson":
         if observation.model.kernel is not None and sigma < TOO_LOW * misfit and misfit > 2e-3 * contrast:
             yield (
@@ -52,7 +53,7 @@ def _about_sigma(observation: Observation, noise: Noise, settings: Settings, con
     if not is_one_level or observation.sensor is None or settings.noise == "impulse":
         return
     sensor = observation.sensor.in_own_channels()
-    found = float(root_mean_square(sensor.levels * sensor.scales))
+    found = scale * float(root_mean_square(sensor.levels * sensor.scales))
     if observation.model.kernel is None:
         too_low = sigma > 0 and sigma**2 < TOO_LOW**2 * (found**2 - (GRAIN * contrast) ** 2)
     else:  # the spectrum must agree, and either can be wrong

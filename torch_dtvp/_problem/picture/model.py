@@ -130,8 +130,8 @@ class PictureBlur(Convolution):
         return Tiling([-(-length // side) for length in shape], [HALO + size] * 2, ALIGNMENT, [patch] * 2, 0, patches)
 
     def read_sensor(self, observation: Observation, plan: Plan) -> Observation:
-        if plan.photons is not None:
-            return observation._replace(black_level=black_level(observation, plan.photons))
+        if observation.photons is not None:
+            return observation._replace(black_level=black_level(observation, observation.photons))
         with torch.set_grad_enabled(torch.is_grad_enabled() and observation.sigma is None):
             sensor = estimate_sensor_noise(observation.y, observation.weights(), plan.layout.colour)
         return observation._replace(sensor=sensor)
@@ -139,7 +139,7 @@ class PictureBlur(Convolution):
     @torch.no_grad()
     def find_defects(self, observation: Observation, settings: Settings) -> Defects | None:
         y, impulses = observation.y, settings.noise == "impulse"
-        if (photons := settings.photons) is not None:
+        if (photons := observation.photons) is not None:
             sigma = photons.sigma(photons.light(y, black_level(observation, photons), least=1))
         else:
             sigma = (observation.sensor or estimate_sensor_noise(y, observation.weights(), colour=False)).white_map()

@@ -124,7 +124,7 @@ def _as_mosaic(patches: Observation, shares: Tensor) -> Observation:
 
 def measure_noise(observation: Observation, plan: Plan) -> Noise:
     """The noise of a batch of pictures. That of a sample of patches is taken to be even."""
-    count, shares, photons = observation.y.shape[0], observation.shares, plan.photons
+    count, shares, photons = observation.y.shape[0], observation.shares, observation.photons
     observation = observation if shares is None else _as_mosaic(observation, shares)
     y, mask = observation.y, observation.weights()
     if photons is None:

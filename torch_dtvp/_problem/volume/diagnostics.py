@@ -88,6 +88,7 @@ def _about_sigma(observation: Observation, psf: Tensor) -> Iterator[Diagnostic]:
     found = float(ops.root_mean_square(level_under_blur(y, mask, Cells.of(y, mask, None), psf)))
     # A stack with next to no noise is meant to be regularised by the sigma that was given.
     if found > 2e-3 * float(y.std()) and not 1 / WRONG_SIGMA < sigma / found < WRONG_SIGMA:
+        sigma, found = sigma * float(observation.scale), found * float(observation.scale)
         verdict = f"sigma={sigma:.3g} looks too {'low' if sigma < found else 'high'}: the noise is about {found:.3g}."
         yield Diagnostic(Cause.SIGMA, f"{verdict} Leave sigma out to measure it.")
 

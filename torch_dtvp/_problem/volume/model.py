@@ -152,7 +152,8 @@ class VolumeBlur(Convolution):
         return Tiling(counts, halos, 1, PATCH, round(1.3 * TAPER), patches)
 
     def find_defects(self, observation: Observation, settings: Settings) -> Defects | None:
-        parts = observation.y, self.kernel, observation.mask, observation.offset
+        given = None if settings.offset is None or observation.photons is None else observation.photons.offset
+        parts = observation.y, self.kernel, observation.mask, given
         volume, psf, mask, offset = (None if part is None else part[0].detach() for part in parts)
         assert volume is not None
         return find_stack_defects(volume, psf, mask, offset)

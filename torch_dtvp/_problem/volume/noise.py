@@ -13,17 +13,14 @@ from ..observation import Observation
 from ..plan import Plan
 
 
-def _black_and_offset(
+def _measured_black_and_offset(
     observation: Observation, cells: Cells, photons: Photons, is_stated: bool
 ) -> tuple[Tensor, Tensor]:
     """The value at which the variance would be zero, and the value of no light, which bounds the result."""
-    read_variance = photons.offset - photons.black_level
-    if observation.offset is not None:
-        return observation.offset - read_variance, observation.offset
-    black = fit_photon_transfer(cells).black_level(-read_variance)
+    black = fit_photon_transfer(cells).black_level(photons.black_level)
     # Read noise lowers the black level, but not the light.
     is_light = is_stated | (observation.y.amin((0, *SPACE) if cells.shares is not None else SPACE, keepdim=True) >= 0)
-    return black, torch.where(is_light, (black + read_variance).clamp_min(0), black)
+    return black, torch.where(is_light, (black - photons.black_level).clamp_min(0), black)
 
 
 def level_under_blur(y: Tensor, mask: Tensor | None, cells: Cells, psf: Tensor) -> Tensor:
@@ -34,7 +31,7 @@ def level_under_blur(y: Tensor, mask: Tensor | None, cells: Cells, psf: Tensor) 
 
 def measure_noise(observation: Observation, plan: Plan) -> Noise:
     """The noise of a batch of volumes, or of the one for which a sample of patches stands."""
-    y, mask, psf, photons = observation.y, observation.trust(), observation.model.kernel, plan.photons
+    y, mask, psf, photons = observation.y, observation.trust(), observation.model.kernel, observation.photons
     is_joint, is_stated = not plan.layout.per_channel, plan.settings.noise == "poisson"
 
     def mean_of(values: Tensor, weights: Tensor | None) -> Tensor:
@@ -43,7 +40,9 @@ def measure_noise(observation: Observation, plan: Plan) -> Noise:
     mean, cells, black, offset = mean_of(y, mask), Cells.of(y, mask, observation.shares), None, None
     contrast = ops.safe_sqrt(mean_of((y - mean).square(), mask)) + 1e-4 * mean.abs() + 1e-12
     if photons is not None:
-        black, offset = _black_and_offset(observation, cells, photons, is_stated)
+        black, offset = photons.black_level, photons.offset
+        if plan.settings.offset is None:
+            black, offset = _measured_black_and_offset(observation, cells, photons, is_stated)
         light = mean - (black.mean(1, keepdim=True) if is_joint else black)
         mean = black + light  # channels that are solved together share one level of light
     if observation.sigma is not None:

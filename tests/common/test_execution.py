@@ -1,5 +1,7 @@
 """The native loops and ``torch.compile`` give what the tensor code gives."""
 
+import os
+import shutil
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -9,6 +11,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from torch import nn
+from torch.nn.utils import prune
 from torch.testing import assert_close
 
 from torch_dtvp import DTVpRestorer, _native, restore
@@ -165,3 +168,39 @@ def test_the_whole_model_is_one_graph_with_the_same_gradients():
 def test_every_part_of_the_default_layer_traces():
     layer, image = DTVpRestorer(2, kernel=STREAK), torch.rand(1, 3, 12, 12)
     assert_close(torch.compile(layer, fullgraph=True, backend="eager")(image), layer(image))
+
+
+def test_a_pruned_network_gives_what_the_tensor_code_does():
+    image, results = observe(photograph(32)), []
+    for choice in (None, False):
+        layer = DTVpRestorer(method="learned", kernel=STREAK, sigma=0.02, compile=choice).requires_grad_(False)
+        prune.custom_from_mask(layer.network.trunk.enter, "weight", layer.network.trunk.enter.weight > 0)
+        layer.network.trunk.enter.weight_orig.mul_(2)  # as a step of training would; only the hook passes it on
+        results.append(layer(image))
+    assert_close(*results, atol=1e-4, rtol=0)
+
+
+def test_the_cache_follows_every_source_and_survives_damage(tmp_path):
+    shutil.copytree(ROOT / "torch_dtvp" / "_native", tmp_path / "loops", ignore=shutil.ignore_patterns("__pycache__"))
+    # Only the loop that tries Numba out is needed, and none of torch.
+    (tmp_path / "loops" / "__init__.py").write_text("")
+    (tmp_path / "torch.py").write_text("Tensor = type('Tensor', (), {})\nget_num_threads = lambda: 1")
+    script = (
+        "from loops import threads; threads.try_out(); print(len(threads._there_and_back._compiled.stats.cache_hits))"
+    )
+
+    def run():
+        environment = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
+        return subprocess.run(
+            [sys.executable, "-c", script], cwd=tmp_path, env=environment, capture_output=True, text=True
+        )
+
+    assert run().stdout == "0\n"
+    (cached,) = tmp_path.rglob("*.nbc")
+    content = bytearray(cached.read_bytes())
+    content[len(content) // 3 : len(content) // 3 + 200] = bytes(200)
+    cached.write_bytes(content)
+    assert [run().stdout, run().stdout] == ["0\n", "1\n"]
+    with open(tmp_path / "loops" / "vector.py", "a") as file:
+        file.write("\nexp = log\n")
+    assert "AssertionError" in run().stderr and not cached.exists()

@@ -107,6 +107,7 @@ def test_a_registered_stack_and_a_thin_one_gain():
         ({"image": changed(np.s_[:, ::2], np.roll(COUNTS[:, ::2], 1, 2))[:8]}, "every other line"),
         ({"kernel": PSF.T}, "transposed"),
         ({"kernel": gaussian((3.2, 2.2, 2.2), (15, 11, 11))}, "wrong scale"),
+        ({"kernel": gaussian((1.6, 2.0, 2.0), (9, 13, 13))}, "wrong scale"),
         ({"kernel": PSF.clip(max=PSF.max() / 4)}, "saturated bead"),
         ({"sigma": 2.0}, "looks too low"),
     ],

@@ -201,3 +201,12 @@ def test_a_sigma_too_low_for_denoising_is_obeyed_and_named():
     with warnings.catch_warnings(record=True, action="always") as caught:
         assert (restore(image, None, 0.01) - image).std() < 0.015
     assert "looks too low" in str(caught[0].message)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize(("shape", "size"), [(kernels.disk, 3), (kernels.motion, 9)])
+def test_a_kernel_that_is_a_third_too_wide_draws_a_warning(shape, size):
+    image = observe(photograph(112), shape(size), 0.005)
+    restore(image, shape(size), method="ml")
+    with pytest.warns(UserWarning, match="too large|smaller kernel"):
+        restore(image, shape(size * 4 / 3), method="ml")

@@ -50,11 +50,13 @@ def left_out(inputs: list[Path], output: str) -> Iterator[str]:
 
 def _identity(path: Path) -> str:
     """Equal for two names that some file systems take for one."""
-    return unicodedata.normalize("NFC", str(path.resolve())).casefold()
+    return unicodedata.normalize("NFC", os.path.realpath(path)).casefold()
 
 
 def plan(inputs: list[Path], output: str) -> list[Task]:
-    sources = list({path.resolve(): path for each in inputs for path in _expand(each)}.values())
+    # A file that is named twice counts once, but a link to it has a name, and so an output, of its own.
+    paths = (path for each in inputs for path in _expand(each))
+    sources = list({(os.path.realpath(path.parent), path.name): path for path in paths}.values())
     target = Path(output)
     if len(inputs) == 1 and is_zarr(inputs[0]) and target.suffix.lower() == ".zarr":
         return [Task(sources[0], target)]

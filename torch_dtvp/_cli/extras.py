@@ -1,6 +1,7 @@
 """--save-kernel and --compare: what ``dtvp restore`` writes beside the image."""
 
 import argparse
+import os
 import warnings
 
 import numpy as np
@@ -22,8 +23,8 @@ def check(args: argparse.Namespace, tasks: list[Task], kernel: np.ndarray | str 
 
     if len(tasks) > 1:
         raise ValueError(f"--save-kernel and --compare each name one file, but there are {len(tasks)} inputs: pass one")
-    paths = [path.resolve() for path in (args.save_kernel, args.compare) if path is not None]
-    if len({*paths} - {path.resolve() for path in tasks[0]}) < len(paths):
+    paths = [os.path.realpath(path) for path in (args.save_kernel, args.compare) if path is not None]
+    if len({*paths} - set(map(os.path.realpath, tasks[0]))) < len(paths):
         raise ValueError("--save-kernel or --compare names a file that is already in use: give each its own name")
     may_exist = args.overwrite or (args.skip_existing and tasks[0].target.exists())
     if args.save_kernel is not None:

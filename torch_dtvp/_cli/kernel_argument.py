@@ -15,7 +15,6 @@ from ..kernels._shapes import SHAPES
 from ..operators import SpaceVaryingBlur
 from .main import KERNEL_HELP
 
-LARGEST_PARAMETER = 300
 FAINT_WINGS = 0.005  # of its light, that a kernel may lose to fit into a small image
 
 
@@ -25,10 +24,8 @@ def _from_formula(name: str, parameters: str) -> np.ndarray:
         numbers = [float(number) for number in parameters.split(",")]
     except ValueError:
         numbers = []
-    if len(numbers) != len(usage.split(",")) or not 0 < numbers[0] <= LARGEST_PARAMETER:
-        raise ValueError(
-            f"write {name}:{usage} with decimal points, the size above 0 and up to {LARGEST_PARAMETER} pixels"
-        )
+    if len(numbers) != len(usage.split(",")) or not numbers[0] > 0:
+        raise ValueError(f"write {name}:{usage} with decimal points, and a size above 0")
     return make(*numbers).double().numpy()
 
 

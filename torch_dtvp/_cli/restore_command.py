@@ -13,6 +13,7 @@ import torch
 
 from .._blind.search import Estimate
 from .._common.checks import warn_ignored
+from .._common.storage import remove_partial_outputs
 from .._pipeline.item import numbered_notes
 from .._pipeline.pipeline import Pipeline
 from .._pipeline.progress import Meter, metered
@@ -163,14 +164,16 @@ def _explain(error: Exception) -> str:
         "can't allocate|not enough memory|bad_alloc", str(error)
     ):
         return "out of memory: close other programs, or restore a crop"
-    return getattr(error, "strerror", None) or str(error)
+    if isinstance(error, ValueError | OSError | RuntimeError):
+        return getattr(error, "strerror", None) or str(error)
+    return f"it could not be restored ({type(error).__name__}: {error})"
 
 
 def _attempt(task: Task, request: Request, meter: Meter) -> Report:
     with collected_warnings() as messages:
         try:
             report = _restore(task, request, meter)
-        except (ValueError, OSError, MemoryError, RuntimeError) as error:
+        except Exception as error:  # whatever one file does, the batch goes on
             report = {"status": "failed", "error": _explain(error)}
     return {"input": str(task.source), "output": str(task.target), **report, "warnings": messages}
 
@@ -187,6 +190,10 @@ def run(args: argparse.Namespace) -> int:
             print_line(f"dtvp: {note}", sys.stderr)
         if extras.wanted(args):
             extras.check(args, tasks, request.kernel, request.dims)
+
+        for folder in {task.target.parent for task in tasks} if group.rank == 0 else ():
+            remove_partial_outputs(folder)
+        group.gather(None)  # no rank writes before that is done
 
         failures = 0
         mine = tasks[group.rank :: group.size]

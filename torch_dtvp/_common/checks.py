@@ -11,6 +11,8 @@ import numpy
 import torch
 from torch import Tensor
 
+from . import limits
+
 ArrayLike = Tensor | numpy.ndarray | Sequence[Any]
 Level = float | ArrayLike
 Limits = tuple[Level | None, Level | None]
@@ -79,6 +81,12 @@ def check_pair(bounds: object) -> None:
 def check_window(window: Any) -> None:
     if not isinstance(window, Integral) or int(window) < 1 or int(window) % 2 == 0:
         raise ValueError(f"window={window!r} has no centre pixel: pass an odd number such as 7")
+    limits.check_at_most("window", int(window), limits.WINDOW)
+
+
+def check_dims(dims: Any) -> None:
+    if not isinstance(dims, Integral) or dims not in (2, 3):
+        raise ValueError(f"dims={dims!r}: pass the whole number 2 for pictures, or 3 for volumes")
 
 
 def check_p_range(p_range: Sequence[float]) -> None:
@@ -96,6 +104,7 @@ def require(holds: Tensor, name: str, values: Tensor, remedy: str) -> None:
 def as_tensor(name: str, value: Any, like: Tensor | None = None, allow_complex: bool = False) -> Tensor:
     """A tensor, with the dtype and the device of ``like``. It is cast first, since not every device has float64."""
     if not isinstance(value, Tensor):
+        limits.check_values(name, getattr(value, "shape", ()))
         try:
             array = numpy.asarray(value)
             value = torch.from_numpy(array.astype(array.dtype.newbyteorder("="), order="C"))

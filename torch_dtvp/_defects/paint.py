@@ -70,7 +70,9 @@ def _likely_areas(image: Tensor, mask: Tensor, axes: list[int], jump: float) -> 
         at_step |= large | large.roll(2, axis)
     start, kinds = _outline(image, twins & at_step, axes, jump)
     rows, columns = start[kinds[:, 1]].unbind(1)
-    values, counts = image[:, rows, columns].T.unique(dim=0, return_counts=True)
+    # MPS has no kernel for this in older torch.
+    values, counts = image[:, rows, columns].T.cpu().unique(dim=0, return_counts=True)
+    values = values.to(image.device)
     for index in counts.argsort(descending=True, stable=True)[:MOST_VALUES]:
         if counts[index] >= LEAST_OUTLINE // 2:
             area = mask & same_colour(image, values[index, :, None, None])

@@ -21,6 +21,7 @@ from .._maps import weights
 from .._maps.maps import Maps
 from .._maps.network import MapNetwork
 from .._maps.weights import NETWORKS
+from .._noise.network import shipped_network
 from .._problem.call import Call, Checked, check_call, check_operator
 from .._problem.settings import FORMAT_VERSION, Settings, typical_value
 from ..operators import Operator
@@ -303,6 +304,13 @@ class DTVpRestorer(Holder):
             for message in solver.caveats(observation, solution):
                 warnings.warn(message, stacklevel=3)
         return solution
+
+    def _apply(self, *args: Any, **kwargs: Any) -> "DTVpRestorer":
+        """Take the noise network along to a new device, so that ``forward`` need not upload it."""
+        super()._apply(*args, **kwargs)
+        if not self.log_betas.is_cpu:
+            shipped_network(self.log_betas.detach().to(checks.working_dtype(self.log_betas)))
+        return self
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Fill in what a pickle of an earlier release lacks."""

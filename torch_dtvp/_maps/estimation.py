@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._common import checks
+from .._common import checks, limits
 from .._common.checks import ArrayLike, Level
 from .._common.execution import compiling
 from .._common.ops import binary_unit, central_gradient, safe_sqrt, weighted_mean
@@ -96,6 +96,7 @@ def estimate_maps(
     checks.check_p_range(p_range)
     checks.check_boundary(boundary)
     image = checks.as_tensor("image", image)
+    limits.check_values("image", image.shape)
     readable, periodic = checks.is_readable(image), boundary == "periodic"
     batch = checks.as_batch(image)
     level = None if sigma is None else checks.check_sigma(sigma, batch, readable)

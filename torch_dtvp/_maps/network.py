@@ -6,6 +6,7 @@ from typing import Any
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
+from torch.nn.modules import module
 
 from .._admm.problem import Problem
 from .._admm.regulariser import Form, Regulariser
@@ -24,10 +25,21 @@ def _conv(inputs: int, outputs: int) -> nn.Conv2d:
     return nn.Conv2d(inputs, outputs, 3, padding=1)
 
 
+def _is_plain(layer: Any) -> bool:
+    """Whether calling the layer does nothing but convolve with its weight. Pruning, for one, works by a hook."""
+    hooks = (
+        layer._forward_hooks,
+        layer._forward_pre_hooks,
+        module._global_forward_hooks,
+        module._global_forward_pre_hooks,
+    )
+    return type(layer) in (nn.Conv2d, nn.ConvTranspose2d) and not any(hooks) and "forward" not in vars(layer)
+
+
 def apply(layer: Any, x: Tensor, skip: Tensor | None = None, before: bool = False, after: bool = False) -> Tensor:
     """A convolution, plus ``skip``, with a ReLU before it or after all."""
-    is_wide = x.shape[3] >= NARROWEST * layer.stride[0] and layer.out_channels % 16 == 0
-    if is_wide and not layer._forward_hooks and (native := native_loops(x, layer.weight, layer.bias, skip)):
+    is_wide = _is_plain(layer) and x.shape[3] >= NARROWEST * layer.stride[0] and layer.out_channels % 16 == 0
+    if is_wide and (native := native_loops(x, layer.weight, layer.bias, skip)):
         return native.convolve(layer, x, before, after, skip)
     y = layer(channels_last(x.relu() if before else x))
     y = y if skip is None else y.add_(skip)

@@ -1,9 +1,7 @@
 """Share a loop among as many threads as torch may use."""
 
-import contextlib
 import ctypes
 import functools
-import pickle
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -12,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .cache import enable_cache
 from .vector import LANES, exp, load, log, njit, store
 
 Array = Any  # flat and contiguous
@@ -60,15 +59,11 @@ class Loop:
 
     def __init__(self, function: Callable[..., None]) -> None:
         self._compiled: Any = njit(function, nogil=True, error_model="numpy", no_cfunc_wrapper=True)
-        with contextlib.suppress(RuntimeError):  # no folder can be written
-            self._compiled.enable_caching()
+        enable_cache(self._compiled, function)
 
     def __call__(self, count: int, *arguments: Any) -> None:
         flat, threads = _flat(arguments), min(torch.get_num_threads(), count)
-        try:
-            self._compiled(0, 0, *flat)  # it compiles here, where Ctrl-C is heard
-        except (OSError, EOFError, pickle.UnpicklingError):  # the cache is full or damaged
-            self._compiled = njit(self._compiled.py_func, nogil=True, error_model="numpy")
+        self._compiled(0, 0, *flat)  # it compiles here, where Ctrl-C is heard
         if threads < 2:
             self._compiled(0, count, *flat)
         else:

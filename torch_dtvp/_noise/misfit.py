@@ -27,6 +27,8 @@ LEAST_EVIDENCE = 10, 40
 SHARES = 0.05, 0.13  # a disc begins to count, and counts in full, where misfit makes up so much of it
 STOPPED_SHARES = 0.03, 0.15  # of a disc. With less, nothing in it can tell misfit from a scene's own detail
 MILD = 0.15, 0.25  # the same of all frequencies: a milder blur amplifies too little to do harm
+NARROWER = 0.8  # the size of the kernel that a given one is tried against
+LEAST_GAIN, LEAST_ODDS = 0.005, 10.0  # in the log-likelihood: for each frequency, and in all
 LAST_SHARES = 0.2, 0.3
 
 
@@ -174,3 +176,40 @@ def measure_misfit(image: Tensor, kernel: Tensor, mask: Tensor | None, periodic:
     proof = confidences * ops.ramp(stopped, *STOPPED_SHARES) * ops.ramp(stopped[..., :1], *MILD)
     harmful, possible = (_worst_credible(levels, shares, each, starry) for each in (proof, confidences))
     return Misfit(*(part[..., None, None] for part in (levels[..., 0] * proof[..., 0], harmful, possible)))
+
+
+def _narrowed(kernel: Tensor) -> Tensor:
+    """The kernel shrunk about its centre. Each pixel gets the light that then falls into it."""
+
+    def shares(size: int) -> Tensor:
+        low = torch.arange(size, dtype=kernel.dtype, device=kernel.device) - size // 2 - 0.5
+        overlap = torch.minimum(low[:, None] + 1, NARROWER * (low + 1)) - torch.maximum(low[:, None], NARROWER * low)
+        return overlap.clamp_min(0) / NARROWER
+
+    return shares(kernel.shape[-2]) @ kernel @ shares(kernel.shape[-1]).T
+
+
+def _least_costs(periodogram: Tensor, overlap: Tensor, kernel: Tensor) -> Tensor:
+    """Whittle's cost for each frequency, for the best scene: first under white noise, then under correlated kinds."""
+    sizes, found, power, laplacian = (
+        each.flatten() for each in _binned(periodogram, smeared_power(kernel, overlap), overlap.shape[-1])
+    )
+    scenes = power * laplacian ** -sizes.new_tensor([0, 0.5, 1, 1.25, 1.5, 1.75, 2])[:, None]
+    scenes = (scenes[:, None] * (16 - torch.arange(WEIGHTS).to(sizes) / 3).exp()[:, None]).flatten(0, 1)
+    noises = [(-width * laplacian).exp() + 0.003 for width in (0, 0.1, 0.2, 0.3, 0.45, 0.65, 1)] + [laplacian**-0.5]
+    expected, shares = torch.stack(noises)[:, None] + scenes, sizes / sizes.sum()
+    return ((found / expected @ shares).log() + expected.log() @ shares).amin(1)
+
+
+def is_too_wide(planes: Tensor, kernel: Tensor, mask: Tensor | None) -> bool:
+    """Whether a narrower kernel explains the spectrum of (N, 1, H, W) planes better than the (h, w) one can.
+
+    It must do so with white noise, against the given one with any, since correlated noise passes for a sharper scene.
+    """
+    planes = planes - ops.weighted_mean(planes, mask)
+    planes = planes if mask is None else ops.shepard_fill(planes, mask)
+    periodogram, overlap, area = tapered_periodogram(planes / (planes.std() + 1e-12), max(planes.shape), mask, False)
+    periodogram, overlap = ((each * area).sum(0, keepdim=True) / area.sum() for each in (periodogram, overlap))
+    given, narrower = (_least_costs(periodogram, overlap, each[None, None]) for each in (kernel, _narrowed(kernel)))
+    gain = float(given.min() - narrower[0])
+    return gain > max(LEAST_GAIN, LEAST_ODDS * 4 / (float(area.expand(len(planes), 1, 1, 1).sum()) * planes[0].numel()))

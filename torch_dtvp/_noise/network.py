@@ -93,7 +93,9 @@ class NoiseNetwork(nn.Module):
         active, log_share = F.silu(hidden), 4 * share.clamp_min(1e-3).log()
         attention = (self.attention(active) + log_share.flatten(0, 1)).flatten(1, 2).softmax(1)
         overall = self.overall((attention.mT @ active.flatten(1, 2)).flatten(1))[:, None, None]
-        nearby = self.nearby(F.avg_pool2d(active.movedim(3, 1), 5, 1, 2, count_include_pad=False).movedim(1, 3))
+        # On CUDA, padded pooling of channels-last input has a wrong gradient in older torch (pytorch issue 188344).
+        pooled = F.avg_pool2d(active.movedim(3, 1).contiguous(), 5, 1, 2, count_include_pad=False)
+        nearby = self.nearby(pooled.movedim(1, 3))
         outputs = self.head(hidden + nearby + overall).unflatten(0, (batch, channels)) + 0.2 * self.skip(shape)
         level, excess, weight, variation, variation_weight = outputs.split(1, dim=4)
         parts = level + reference, excess, weight + log_share, variation + reference, variation_weight + log_share
@@ -107,10 +109,18 @@ def _load() -> NoiseNetwork:
         return network.requires_grad_(False)
 
 
-_SHIPPED = _load()  # at once, since a first call may come while a model is being traced
+_COPIES = {(torch.device("cpu"), torch.float32): _load()}  # at once, since a first call may come during tracing
 
 
 def shipped_network(like: Tensor) -> NoiseNetwork:
-    if like.is_cpu and like.dtype == torch.float32:
-        return _SHIPPED
-    return copy.deepcopy(_SHIPPED).to(like.dtype).to(like.device)
+    """The frozen network for that tensor. It is copied to each device once, since an upload waits for the device."""
+    key = like.device, like.dtype
+    if key in _COPIES:
+        return _COPIES[key]
+    if torch.compiler.is_compiling():
+        return copy.deepcopy(_COPIES[torch.device("cpu"), torch.float32]).to(like.dtype).to(like.device)
+    with torch.inference_mode(False):
+        network = copy.deepcopy(_COPIES[torch.device("cpu"), torch.float32]).to(like.dtype).to(like.device)
+    if not is_transformed() and not isinstance(like, torch._subclasses.FakeTensor):  # those copies are placeholders
+        _COPIES[key] = network
+    return network

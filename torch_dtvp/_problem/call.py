@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
 from .._admm.problem import Bounds
-from .._common import checks, ops
+from .._common import checks, limits, ops
 from .._common.checks import ArrayLike, Level, Limits
 from .._common.execution import compiling, full_precision
 from .._maps.maps import Maps, check_maps
@@ -77,6 +77,8 @@ def check_call(call: Call, settings: Settings, always_values: bool, has_data: bo
     """
     call, settings = _resolved(call, settings)
     given = checks.as_tensor("image", call.image, allow_complex=True)
+    if has_data:
+        limits.check_values("image", given.shape)
     settings = _with_noise_law(settings, call, given)
     values = always_values or checks.is_readable(given)
     with full_precision(given.device), compiling(settings.compile):

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._common import checks
+from .._common import checks, limits
 from .presets import PRESETS, VOLUME_PRESETS, Preset
 
 SCHEDULE_OPTIONS = "beta_t", "beta_r", "iterations", "rounds"
@@ -57,8 +57,7 @@ class Settings:
                 raise ValueError(f"window={self.window}: method={self.method!r} fits no windows, so leave it out")
 
     def _check_dims(self) -> None:
-        if self.dims not in (2, 3):
-            raise ValueError(f"dims={self.dims!r}: pass 2 for pictures, or 3 for volumes")
+        checks.check_dims(self.dims)
         if self.dims == 3 and self.method not in VOLUME_PRESETS:
             raise ValueError(f"method={self.method!r} knows no volumes: with dims=3, choose 'ml' or 'tv'")
         if self.dims == 3 and self.noise == "impulse":
@@ -105,6 +104,7 @@ class Settings:
         ):
             raise ValueError("method='learned' comes with its iterations, rounds and betas: leave them out")
         checks.check_count("iterations", self.layers, 0)
+        limits.check_at_most("iterations", self.layers, limits.ITERATIONS)
         if self.rounds is not None:
             checks.check_count("rounds", self.rounds, 1)
             if self.rounds > max(self.layers, 1):

@@ -12,6 +12,7 @@ import numpy as np
 from PIL import Image
 from PIL.JpegImagePlugin import JpegImageFile
 
+from .._common.limits import JPEG_PIXELS_A_BYTE
 from ._format import Format, squeezed
 from ._metadata import EXIF_MARK, NAMES, Metadata
 from ._page import Native, Page, check_declared_size
@@ -99,6 +100,8 @@ def read(path: Path, limit: float) -> list[Page]:
     kind, frame = next(segment for segment in segments if segment[0] in _FRAMES)
     bits, height, width, channels = struct.unpack_from(">BHHB", frame)
     check_declared_size(width * height, limit)
+    if width * height > JPEG_PIXELS_A_BYTE * max(len(data), 10_000):  # a decoder would make up the rest
+        raise OSError(f"it declares {width} x {height} pixels, more than its {len(data):,} bytes can hold")
     by_pillow = bits == 8 and kind != _LOSSLESS
     if data[stop : stop + 2] == bytes([0xFF, _END]):
         pixels, trailer = _decoded(data, by_pillow), data[stop + 2 :]

@@ -12,7 +12,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._common import checks
+from .._common import checks, limits
 from .._common.checks import ArrayLike, broadcast_together, check_count, check_positive
 from . import _beads as beads
 from . import _microscope as microscope
@@ -22,8 +22,8 @@ from ._psf import looks_like_volume, mend
 __all__ = ["confocal", "disk", "gaussian", "motion", "prepare", "widefield"]
 
 
-def _shape(make: Callable[..., Tensor], **parameters: float | Tensor) -> Tensor:
-    """The first parameter must be positive."""
+def _shape(make: Callable[..., Tensor], most: float, **parameters: float | Tensor) -> Tensor:
+    """The kernel, or one for each item. The first parameter must be positive, and no more than ``most``."""
     for index, (name, value) in enumerate(parameters.items()):
         if isinstance(value, Tensor):
             if value.dim() > 1 or value.numel() == 0:
@@ -35,6 +35,8 @@ def _shape(make: Callable[..., Tensor], **parameters: float | Tensor) -> Tensor:
             check_positive(name, value)
         elif not math.isfinite(value):
             raise ValueError(f"{name}={value}: pass a finite number of degrees")
+    name, size = next(iter(parameters.items()))
+    limits.check_at_most(name, float(size.detach().max()) if isinstance(size, Tensor) else size, most)
     if not any(isinstance(value, Tensor) for value in parameters.values()):
         return make(*parameters.values())
     values = broadcast_together(*parameters.values())
@@ -54,9 +56,10 @@ def gaussian(std: float | Tensor, size: int | None = None) -> Tensor:
     """
     if size is not None:
         check_count("size", size, 1)
+        limits.check_at_most("size", size, limits.KERNEL_SIDE)
         if size % 2 == 0:
             raise ValueError(f"size={size} has no centre pixel: pass an odd number")
-    return _shape(partial(shapes.gaussian, size=size), std=std)
+    return _shape(partial(shapes.gaussian, size=size), math.inf if size else limits.KERNEL_SIDE // 6, std=std)
 
 
 def disk(radius: float | Tensor) -> Tensor:
@@ -66,7 +69,7 @@ def disk(radius: float | Tensor) -> Tensor:
         >>> kernels.disk(2.5).shape
         torch.Size([5, 5])
     """
-    return _shape(shapes.disk, radius=radius)
+    return _shape(shapes.disk, limits.DISK_RADIUS, radius=radius)
 
 
 def motion(length: float | Tensor, angle: float | Tensor = 0.0) -> Tensor:
@@ -76,7 +79,7 @@ def motion(length: float | Tensor, angle: float | Tensor = 0.0) -> Tensor:
         >>> kernels.motion(3)[1]
         tensor([0.3333, 0.3333, 0.3333])
     """
-    return _shape(shapes.motion, length=length, angle=angle)
+    return _shape(shapes.motion, limits.KERNEL_SIDE, length=length, angle=angle)
 
 
 def _check_voxel(name: str, voxel: Sequence[float] | None) -> Sequence[float]:
@@ -210,8 +213,8 @@ def prepare(
         tensor([[0.2500, 0.2500, 0.2500, 0.2500]])
     """
     given = checks.as_tensor("psf", psf).detach()
-    if dims not in (None, 2, 3):
-        raise ValueError(f"dims={dims!r}: pass 2, 3 or None")
+    if dims is not None:
+        checks.check_dims(dims)
     if given.dim() not in {None: (2, 3, 4), 2: (2, 3), 3: (3, 4)}[dims] or given.numel() == 0:
         raise ValueError(f"psf has shape {tuple(given.shape)}: pass (h, w) or (d, h, w), or one for each channel")
     checks.require(given.isfinite(), "psf", given, "pass finite values")

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from .._common import limits
 from .._defects.stack import find_clipped, find_stack_spikes
 
 FAINTEST, BRIGHTEST = 0.5, 1.4  # a single bead's light, over the median one's
@@ -14,7 +15,6 @@ FIELD_REACH = 3.0  # of a bead's box in a field, in full widths at half maximum
 FAINT_GROUND = 1e-3  # of the peak
 NARROWEST = np.multiply.outer(*[[0.0, 0.4, 1, 0.4, 0.0]] * 2)[None]  # a peak that is clearly sharper is no bead
 DIMMER = "It is too wide, so the result would ring: record the beads with less light."
-LARGEST_RESAMPLING = 40  # the factor between two voxel sizes, beyond which one of them is in another unit
 
 
 def _corners(volume: np.ndarray) -> np.ndarray:
@@ -140,11 +140,14 @@ def resampled(psf: np.ndarray, voxel: Sequence[float], new_voxel: Sequence[float
     from scipy.interpolate import PchipInterpolator
 
     ratios = np.divide(new_voxel, voxel)
-    if np.abs(np.log(ratios)).max() > np.log(LARGEST_RESAMPLING):
+    if np.abs(np.log(ratios)).max() > np.log(limits.RESAMPLING):
         raise ValueError(
             f"the PSF's voxel is {tuple(voxel)} and the new one {tuple(new_voxel)}, so the larger looks like "
             "nanometres: pass both in micrometres"
         )
+    limits.check_values(
+        "the resampled PSF", np.ceil(psf.shape / ratios).astype(int).tolist(), limits.PSF_VALUES, "crop it"
+    )
     for axis, ratio in enumerate(ratios):
         size = psf.shape[axis]
         edges, reach = np.arange(size + 1) - size // 2 - 0.5, max(round((size / 2) / ratio - 0.5), 0)

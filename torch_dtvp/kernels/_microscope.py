@@ -11,12 +11,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._common.checks import check_positive
+from .._common.limits import DEPTH, LEAST_NA
 
 WIDEFIELD_REACH, CONFOCAL_REACH = (20, 24), (4, 3)  # in index * wavelength / NA^2 along z, and wavelength / NA across
 FARTHEST = 64, 96  # voxels
 FINENESS = 64  # radial samples in wavelength / NA
 PINHOLES = 0.1, 20.0  # Airy units. A smaller one acts as a point, and a larger one as none
-LEAST_NA, DEEPEST = 0.01, 2000.0
 SAMPLING = 1 / 400, 30.0  # a voxel, over the width of the focus: no instrument is beyond these
 
 
@@ -55,8 +55,8 @@ class Objective:
             raise ValueError(
                 f"na={self.na} is not under index={self.index}: pass that of the immersion, such as 1.515 for oil"
             )
-        if not abs(self.depth) <= DEEPEST:
-            raise ValueError(f"depth={self.depth:g} looks like nanometres: pass micrometres, up to {DEEPEST:g}")
+        if not abs(self.depth) <= DEPTH:
+            raise ValueError(f"depth={self.depth:g} looks like nanometres: pass micrometres, up to {DEPTH:g}")
 
     def focus_size(self, wavelength: float) -> tuple[float, float]:
         """The scales of the focus, along the axis and across it."""
@@ -78,14 +78,25 @@ class Objective:
         from scipy import special
 
         k, aperture, depth = 2000 * math.pi / wavelength, math.asin(self.na / self.index), abs(self.depth)
-        phase = k * (self.na * radii.max() + self.index * (1 - math.cos(aperture)) * (np.abs(heights).max() + depth))
-        nodes, weights = special.roots_legendre(64 + math.ceil(phase / 2))
-        sine, cosine = np.sin(aperture * (nodes + 1) / 2), np.cos(aperture * (nodes + 1) / 2)
+
+        def rays(count: int, heights: np.ndarray) -> tuple[np.ndarray, ...]:
+            """Gauss-Legendre weights, the rays' sines and cosines, their cosines in the sample, and their paths."""
+            nodes, weights = special.roots_legendre(count)
+            sine, cosine = np.sin(aperture * (nodes + 1) / 2), np.cos(aperture * (nodes + 1) / 2)
+            inside = np.sqrt(1 - (sine * self.index / self.sample_index) ** 2 + 0j)  # past the critical angle it decays
+            return (
+                weights,
+                sine,
+                cosine,
+                inside,
+                depth * self.sample_index * inside - np.outer(heights, self.index * cosine),
+            )
+
+        phase = k * (self.na * radii.max() + np.abs(np.diff(rays(64, heights[[0, -1]])[-1].real)).sum(1).max())
+        weights, sine, cosine, cosine_in, path = rays(64 + math.ceil(phase / 2), heights)
         sine_in = sine * self.index / self.sample_index
-        cosine_in = np.sqrt(1 - sine_in**2 + 0j)  # beyond the critical angle the wave decays
         across = 2 * self.index * cosine / (self.index * cosine + self.sample_index * cosine_in)  # Fresnel's s and p
         within = 2 * self.index * cosine / (self.sample_index * cosine + self.index * cosine_in)
-        path = depth * self.sample_index * cosine_in - heights[:, None] * self.index * cosine
         waves, arguments = weights * cosine**0.5 * sine * np.exp(1j * k * path), k * self.index * np.outer(sine, radii)
         first, second = special.j0(arguments), special.j1(arguments)
         third = 2 * second / np.maximum(arguments, 1e-9) - first * (arguments > 0)  # J2, by its recurrence

@@ -27,10 +27,11 @@ def gaussian(std: Length, size: int | None = None) -> Tensor:
 def disk(radius: Length) -> Tensor:
     size, fine = 2 * math.ceil(_number(radius) - 0.5) + 1, 15
     axis = (torch.arange(size * fine, device=getattr(radius, "device", None)) - size * fine // 2) / fine
-    inside = (fine * (radius - torch.hypot(axis[:, None], axis).to(torch.result_type(radius, axis[0]))) + 0.5).clamp(
-        0, 1
+    distances = (
+        torch.hypot(rows[:, None], axis).to(torch.result_type(radius, axis[0])) for rows in axis.split(64 * fine)
     )
-    covered = inside.view(size, fine, size, fine).sum((1, 3))
+    inside = ((fine * (radius - each) + 0.5).clamp(0, 1) for each in distances)  # in strips, for the sake of memory
+    covered = torch.cat([each.view(-1, fine, size, fine).sum((1, 3)) for each in inside])
     return covered / covered.sum()
 
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from .._common import checks
+from .._common import checks, limits
 from ._autograd import Map, differentiable, transposed
 from ._matrix import ShapedOperator
 
@@ -81,6 +81,7 @@ class Operator(nn.Module):
             shape = tuple(_attempt(self.adjoint, y.detach().clone(), "adjoint").shape[1:])
             if len(shape) not in (3, 4):
                 raise ValueError(f"operator's adjoint gives items of shape {shape}: make it give (B, C, ...)")
+        limits.check_values("the operator's image", shape)
         try:
             found = _attempt(self, self._zeros(y, y.shape[0] if self.shape is None else 1, shape), "forward")
         except ValueError:  # it may have parameters for each item

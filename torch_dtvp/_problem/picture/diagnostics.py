@@ -14,7 +14,7 @@ from ...kernels._psf import flaws, looks_like_volume
 from ..findings import Cause, Diagnostic, Outcome
 from ..observation import Observation
 from ..settings import Settings
-from .residual import REGULAR, find_pattern
+from .residual import REGULAR, find_pattern, has_too_wide_a_kernel
 
 SMALLEST_SIDE = 32  # under it, the figures are mostly chance
 TOO_LOW, TOO_HIGH = 0.8, 4.0  # a given sigma, over the measured one
@@ -138,6 +138,9 @@ def _about_result(observation: Observation, outcome: Outcome, settings: Settings
         return Diagnostic(
             Cause.RINGING, "the result rings: the kernel is probably too large, flipped or wrong. Check it."
         )
+    if not observation.model.is_estimated and has_too_wide_a_kernel(observation):
+        message = "the kernel looks too large, since a smaller one fits the image better. The result may show halos."
+        return Diagnostic(Cause.RINGING, message)
     return None
 
 

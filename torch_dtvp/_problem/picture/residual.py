@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._common import ops
+from ..._noise.misfit import is_too_wide
 from ..._noise.whitening import LEAST_NOISE, Noise
 from ..observation import Observation
 
@@ -63,6 +64,15 @@ def find_pattern(picture: Observation, restored: Tensor, noise: Noise) -> Patter
     low_rows, low_columns = (torch.fft.fftfreq(size, device=peaks.device).abs() < 0.2 for size in residual.shape[2:])
     on_axes = torch.maximum(peaks[..., low_rows, :].sum(), peaks[..., low_columns[: peaks.shape[3]]].sum())
     return Pattern(float(peaks.sum() / (power + INVISIBLE**2).sum()), bool(on_axes > 0.8 * peaks.sum()))
+
+
+def has_too_wide_a_kernel(picture: Observation) -> bool:
+    """Whether the middle of a blurred picture is sharper than its kernel says."""
+    kernel, image, mask = picture.model.kernel, _centre(picture.y), picture.trust()
+    if kernel is None or min(image.shape[2:]) < 2 * max(kernel.shape[2:]):
+        return False
+    plane = image.mean(1, keepdim=True) if kernel.shape[1] == 1 else image[:, :1]
+    return is_too_wide(plane, kernel[0, 0], None if mask is None else _centre(mask).amin(1, keepdim=True))
 
 
 def without_harm(picture: Observation, denoised: Tensor, noise: Noise) -> Tensor:

@@ -1,6 +1,7 @@
 """Say what is wrong with a stack, its PSF or its result, where nothing can mend it."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,6 +11,7 @@ from ..._admm.problem import Problem
 from ..._admm.step import State
 from ..._common import ops
 from ..._common.checks import ArrayLike, as_tensor
+from ..._noise.misfit import is_too_wide
 from ..._noise.volume import Cells
 from ...kernels import _beads as beads
 from ..findings import Cause, Diagnostic, Outcome, VolumeIndicators
@@ -20,7 +22,8 @@ from .noise import level_under_blur
 UNEXPLAINED, VISIBLE = 1.4, 0.03  # the indicators from which the PSF is doubted
 LINE_SHIFT, SIGNIFICANT = 0.25, 8.0  # in pixels, and in standard errors
 WRONG_SIGMA = 2.0  # the factor from which a given sigma draws a warning
-MOST_PLANES = 16  # in which offset lines are sought
+MOST_PLANES, SAMPLE_SIDE = 16, 512  # of the sample in which the data are judged
+SMALLEST_SIDE = 32  # under it, a plane's spectrum is mostly chance
 
 
 def kernel_flaws(kernel: ArrayLike) -> list[str]:
@@ -68,10 +71,26 @@ def _line_shift(y: Tensor, mask: Tensor | None) -> float:
     return float(pairs.sum().abs() / slope.double().square().sum()) if is_clear else 0.0
 
 
+def _some_planes(observation: Observation) -> tuple[Tensor, Tensor | None]:
+    """Evenly spread planes of the middle of a volume, and their mask."""
+    depth, *sides = observation.y.shape[2:]
+    middle = (slice(max(side - SAMPLE_SIDE, 0) // 2, (side + SAMPLE_SIDE) // 2) for side in sides)
+    index: Any = (..., slice(None, None, -(-depth // MOST_PLANES)), *middle)
+    return observation.y[index], None if observation.mask is None else observation.mask[index].to(observation.y.dtype)
+
+
+def _is_too_wide(observation: Observation, psf: Tensor) -> bool:
+    """Whether the planes are sharper than the PSF is in focus."""
+    (y, mask), focus = _some_planes(observation), psf[0, 0, psf[0, 0].amax((1, 2)).argmax()]
+    for axis, length in enumerate(y.shape[3:]):
+        reach = min((focus.shape[axis] - 1) // 2, length // 4)
+        focus = focus.narrow(axis, focus.shape[axis] // 2 - reach, 2 * reach + 1)
+    planes, shown = y[0, 0, :, None], None if mask is None else mask[0, 0, :, None]
+    return min(y.shape[3:]) >= SMALLEST_SIDE and is_too_wide(planes, focus / focus.sum(), shown)
+
+
 def _about_lines(observation: Observation) -> Iterator[Diagnostic]:
-    step = -(-observation.y.shape[2] // MOST_PLANES)
-    y, mask = (None if each is None else each[:, :, ::step] for each in (observation.y, observation.mask))
-    assert y is not None
+    y, mask = _some_planes(observation)
     turned = y.mT, None if mask is None else mask.mT
     if min(y.shape[3:]) > 8 and max(_line_shift(y, mask), _line_shift(*turned)) > LINE_SHIFT:
         yield Diagnostic(
@@ -116,6 +135,9 @@ def diagnose(observation: Observation, outcome: Outcome, settings: Settings) -> 
     psf = observation.model.kernel
     if psf is None:
         return []
-    return [*_about_lines(observation), *_about_sigma(observation, psf)] or [
-        *_about_result(observation, outcome, settings)
-    ]
+    found = [*_about_lines(observation), *_about_sigma(observation, psf)]
+    found = found or [*_about_result(observation, outcome, settings)]
+    if not found and _is_too_wide(observation, psf):
+        message = "the PSF looks too wide, so the result may ring. It may be at the wrong scale: check its voxel size."
+        return [Diagnostic(Cause.RINGING, message)]
+    return found

@@ -47,6 +47,9 @@ class _Physics(Operator):
         self.shape, self.dtype = tuple(image.shape[1:]), image.dtype
         self._is_transpose = not is_readable(image) or is_transpose(self, self.adjoint, image)
 
+    def _owner(self) -> object:
+        return self.physics
+
     def _has_adjoint(self) -> bool:
         return self._is_transpose
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from .._common import ops
 from .linear_system import Estimate
 from .operator_system import OperatorSystem
-from .pilot import EVIDENCE_STEPS, FIRST_SMOOTHING, evidence_weights
+from .pilot import FIRST_SMOOTHING, evidence_weights
 
 ROUNDS = 6
 MOST_SAMPLES = 1_000_000  # of each item's residual
@@ -40,7 +40,7 @@ def _robust_level(residual: Tensor, mask: Tensor) -> Tensor:
     return sizes.gather(1, middle).nan_to_num(posinf=0) / MEDIAN_OF_NORMAL + 1e-6
 
 
-def cross_validate(system: OperatorSystem, sigma: Tensor | None = None) -> Residuals:
+def cross_validate(system: OperatorSystem, sigma: Tensor | None, steps: int) -> Residuals:
     """Fit the pilot to seven eighths of data of about unit size, updating its weight and, unless given, sigma."""
     y, signs = (
         system.observed,
@@ -52,7 +52,7 @@ def cross_validate(system: OperatorSystem, sigma: Tensor | None = None) -> Resid
     zero = torch.zeros_like(ops.weighted_mean(found.u, None))
     weights = zero + FIRST_SMOOTHING
     for _ in range(ROUNDS):
-        found = fitted.smooth(found, weights, zero, 0, 0, EVIDENCE_STEPS)
+        found = fitted.smooth(found, weights, zero, 0, 0, steps)
         residual = system.at(found.u).residual
         levels = Residuals(_robust_level(residual, fitted.mask), _robust_level(residual, held_out))
         weights = evidence_weights(system, found.u / (levels.sigma if sigma is None else sigma).view_as(zero), weights)

@@ -18,7 +18,7 @@ class Iterate(NamedTuple):
     @property
     def image(self) -> Tensor:
         """(B, C, H, W), in the user's units."""
-        return self.problem.result(self.state.u)
+        return self.problem.result(self.state.u) * self.problem.scale
 
 
 class ADMMLayer(nn.Module):

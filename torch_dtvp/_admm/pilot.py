@@ -15,7 +15,7 @@ _LOWEST_LOG_SMOOTHING, _SPACING, _CANDIDATES = -17.0, 1.0, 23
 FIRST_FILL = 8.0  # times SURE's first choice, which the seams of a crude fill make too small
 LEAST_OPERATOR_GAIN = 0.2
 FIRST_SMOOTHING, LARGEST_SMOOTHING = 0.1, 1e3  # for a general operator
-EVIDENCE_ROUNDS, EVIDENCE_STEPS = 4, 10
+EVIDENCE_ROUNDS = 4
 
 
 def hat_matrix(power: Tensor, laplacian: Tensor, smoothing: Tensor) -> Tensor:
@@ -102,7 +102,7 @@ def evidence_weights(system: OperatorSystem, u: Tensor, weights: Tensor) -> Tens
     return (energy / share + 1 / LARGEST_SMOOTHING).reciprocal()
 
 
-def fit_operator_pilot(system: OperatorSystem, known: Tensor | None, equalise: bool) -> tuple[OperatorSystem, Pilot]:
+def fit_operator_pilot(system: OperatorSystem, known: Tensor | None, equalise: bool, steps: int) -> tuple[OperatorSystem, Pilot]:
     """The system with its channels' gains, and its pilot."""
     found = Estimate(system.observed.new_zeros(system.matrix.shape), -system.observed)
     zero = torch.zeros_like(ops.weighted_mean(found.u, None))
@@ -110,7 +110,7 @@ def fit_operator_pilot(system: OperatorSystem, known: Tensor | None, equalise: b
     for index in range(EVIDENCE_ROUNDS):
         if index and known is None:
             smoothings = evidence_weights(system, found.u, smoothings)
-        found = system.smooth(found, smoothings, zero, 0, 0, EVIDENCE_STEPS)
+        found = system.smooth(found, smoothings, zero, 0, 0, steps)
     smoothing, gains = equalised(smoothings, LEAST_OPERATOR_GAIN if equalise else 1.0)
     pilot = Pilot(
         found._replace(u=found.u / gains), smoothing, smoothings, _freedom(system, smoothings).mean(1, keepdim=True)

@@ -106,6 +106,7 @@ class Problem(NamedTuple):
     local: Tensor | None = None  # the noise's variance at each pixel, where it is not even
     inpainting: bool = False
 
+    scale: Tensor | float = 1.0  # one of the observation's units in the user's
     mu: Tensor | None = None  # None: from the estimator, or from the discrepancy principle
     constraint: Constraint | None = None
     may_end_early: bool = False  # each step takes several products, and no stated objective asks for exactness

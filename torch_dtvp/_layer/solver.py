@@ -85,7 +85,7 @@ class Solver(NamedTuple):
         return solution
 
     def plan(self, observation: Observation) -> Plan:
-        return make_plan(observation, self.settings, self.network, len(self.betas), self.inference, self.may_wait)
+        return make_plan(observation, self.settings, self.network, len(self.betas), self.inference, self.may_wait, self.stop is not None)
 
     def without_impulses(self, observation: Observation) -> Observation:
         if self.settings.noise != "impulse":
@@ -100,7 +100,7 @@ class Solver(NamedTuple):
         """The forward model's problem, with the caller's mu."""
         model, mu = observation.model, observation.strength.mu
         noise = known.noise or model.measure_noise(observation, plan)
-        problem = model.problem(observation, noise, plan, known.pilot_weights)
+        problem = model.problem(observation, noise, plan, known.pilot_weights)._replace(scale=observation.scale)
         return (
             problem if mu is None else problem._replace(mu=problem.spread(mu) * problem.data_unit * problem.data_unit)
         )

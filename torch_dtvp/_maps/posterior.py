@@ -21,7 +21,6 @@ from .estimators import Likelihood, as_channels
 from .local_fit import gradient_moments
 
 SAMPLE_SHARE = 0.25  # of the sample's moments that is added to the image's
-SAMPLE_STEPS = 12
 MU = 7.0  # the likelihood itself would give 2, but counts each pixel's gradient as if it were free
 
 
@@ -42,7 +41,7 @@ class _Precision(NamedTuple):
         return factor * ((1 - self.a + root) * x - self.b * y), factor * ((1 + self.a + root) * y - self.b * x)
 
 
-def _sampled_error(system: LinearSystem, precision: _Precision, start: Estimate) -> Estimate:
+def _sampled_error(system: LinearSystem, precision: _Precision, start: Estimate, steps: int) -> Estimate:
     """The sample and its measurements. Every round has the same noise, so it can go on from the last."""
     of_data = ops.pseudo_random_signs(system.observed.shape[1:], 10, system.observed)
     of_prior = ops.pseudo_random_signs((2, *start.u.shape[1:]), 11, system.observed)
@@ -52,7 +51,7 @@ def _sampled_error(system: LinearSystem, precision: _Precision, start: Estimate)
 
     symbol = precision.weight.log().mean((2, 3), keepdim=True).exp() * system.laplacian
     linear = system.differences_adjoint(*precision.root_times(*of_prior))
-    return system.minimise(start, quadratic, symbol, linear, of_data, SAMPLE_STEPS)
+    return system.minimise(start, quadratic, symbol, linear, of_data, steps)
 
 
 class PosteriorFitted(NamedTuple):
@@ -60,6 +59,7 @@ class PosteriorFitted(NamedTuple):
 
     likelihood: Likelihood
     sets_strength: bool
+    steps: int  # of conjugate gradients for the sample, in each round
 
     def __call__(self, problem: Problem, guide: State, last: Regulariser | None) -> Regulariser:
         with torch.set_grad_enabled(torch.is_grad_enabled() and not self.likelihood.detach):
@@ -69,7 +69,7 @@ class PosteriorFitted(NamedTuple):
         system, how, zero = problem.system, self.likelihood, torch.zeros_like(problem.pilot.weight)
         nothing = Estimate(torch.zeros_like(guide.u), torch.zeros_like(guide.residual))
         precision, sample = (_Precision(problem.pilot.weight, zero, zero), nothing) if last is None else last.memory
-        sample = _sampled_error(system, precision, sample)
+        sample = _sampled_error(system, precision, sample, self.steps)
 
         of_image, of_sample = (how.as_items(torch.stack(system.differences(u), 2)) for u in (guide.u, sample.u))
         gradients = torch.cat([of_image, SAMPLE_SHARE**0.5 * of_sample], dim=1)

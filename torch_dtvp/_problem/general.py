@@ -24,7 +24,7 @@ from .._noise.data_terms import DataTerm, Gaussian, Poisson
 from .._noise.whitening import Noise
 from ..operators._matrix import Matrix
 from .observation import ForwardModel, Observation
-from .plan import Plan
+from .plan import Effort, Plan
 from .settings import Settings
 
 LEAST_SMOOTHING = 0.1
@@ -33,7 +33,8 @@ LEAST_NOISE = 0.01  # relative to the data. With less, a few steps of conjugate 
 GUESSED_NOISE = 0.03  # relative to the data. With mu given and no sigma, it only scales the pilot and the betas
 BOUND_PENALTY = 0.25
 FLAT_STEPS, BLIND = 3, 1e-4  # an operator whose response to a flat image is weaker than this is taken to have none
-POSTERIOR_ROUNDS = 5
+POSTERIOR_ROUNDS, SAMPLE_STEPS = 5, 12
+PILOT_STEPS = 10  # of conjugate gradients, between two updates of its weight
 WRONG_SIGMA = 1.35  # the factor from which a given sigma draws a warning
 UNEXPLAINED = 2.0  # a residual, in units of the noise
 
@@ -71,10 +72,10 @@ class GeneralOperator(ForwardModel):
     is_convolution = False
 
     @staticmethod
-    def of(matrix: Matrix, y: Tensor, mask: Tensor | None, settings: Settings) -> "GeneralOperator":
-        """Probe the operator. y and its mask are (B, N)."""
+    def of(matrix: Matrix, y: Tensor, mask: Tensor | None, settings: Settings, owner: object) -> "GeneralOperator":
+        """Probe the operator. y and its mask are (B, N). What is found is kept as long as its ``owner`` is."""
         colour = settings.channels == "auto" and matrix.shape[1] == 3
-        system = OperatorSystem.of(matrix, y, mask, colour, settings.periodic)
+        system = OperatorSystem.of(matrix, y, mask, colour, settings.periodic, owner)
         flat = _flat_image(system)
         centred = y * system.mask - system.forward(flat.expand(matrix.shape))
         return GeneralOperator(system=system, flat=flat, centred=centred)
@@ -83,11 +84,11 @@ class GeneralOperator(ForwardModel):
         return Layout(self.flat.shape[1], self.system.grid.colour)  # the operator may mix the channels
 
     def estimator(
-        self, observation: Observation, settings: Settings, adjust: Callable[[Likelihood], Likelihood]
+        self, observation: Observation, settings: Settings, effort: Effort, adjust: Callable[[Likelihood], Likelihood]
     ) -> tuple[MapEstimator, int]:
         preset, sets_strength = settings.preset, observation.strength.tau is None
         if preset.posterior is not None:
-            return PosteriorFitted(adjust(preset.posterior), sets_strength), POSTERIOR_ROUNDS
+            return PosteriorFitted(adjust(preset.posterior), sets_strength, effort.steps(SAMPLE_STEPS)), effort.steps(POSTERIOR_ROUNDS)
         if preset.likelihood is not None:
             return Fitted(adjust(preset.likelihood)), preset.rounds
         return TrivariateFitted(sets_strength, settings.channels == "separate", settings.detach_maps), preset.rounds
@@ -103,11 +104,12 @@ class GeneralOperator(ForwardModel):
     def _contrast(self, y: Tensor) -> Tensor:
         return self._root_mean_square(self.centred) + 1e-4 * self._root_mean_square(y.flatten(1)) + 1e-25
 
-    def _residuals(self, y: Tensor, sigma: Tensor | None = None) -> Residuals:
+    def _residuals(self, y: Tensor, sigma: Tensor | None = None, steps: int = PILOT_STEPS) -> Residuals:
         contrast = self._contrast(y)
         levels = cross_validate(
             replace(self.system, observed=self.centred / contrast.flatten(1)),
             None if sigma is None else (sigma / contrast).clamp_min(LEAST_NOISE),
+            steps,
         )
         return Residuals(*(contrast * level.view_as(contrast) for level in levels))
 
@@ -119,7 +121,7 @@ class GeneralOperator(ForwardModel):
         elif sigma is None and observation.strength.mu is not None:
             sigma = GUESSED_NOISE * contrast
         elif sigma is None:
-            levels = self._residuals(y)
+            levels = self._residuals(y, None, plan.effort.steps(PILOT_STEPS))
             sigma = levels.noise if plan.has_network else levels.sigma  # the network allows for the rest itself
         unit = plan.noise_multiplier * torch.maximum(sigma, LEAST_NOISE * contrast) * scale
         return Noise.white(self.system.to_channels(self.flat) * scale, unit, sigma, unit)
@@ -130,7 +132,7 @@ class GeneralOperator(ForwardModel):
         multiplier, count = plan.noise_multiplier.flatten(1), self.system.mask.sum(1, keepdim=True)
         # The network meets each channel at the noise's own level.
         system = replace(self.system, observed=self.centred / level, extra_steps=plan.effort.extra_steps)
-        system, pilot = fit_operator_pilot(system, pilot_weights, equalise=not plan.has_network)
+        system, pilot = fit_operator_pilot(system, pilot_weights, not plan.has_network, plan.effort.steps(PILOT_STEPS))
 
         # A measured level holds the pilot's own error too, and so is no residual to aim at.
         tau: Tensor | float | None = None if observation.sigma is None and photons is None else plan.settings.preset.tau

@@ -17,7 +17,7 @@ from .._noise.photons import Photons
 from .._noise.sensor import SensorNoise
 from .._noise.whitening import Noise
 from .findings import Indicators, Outcome, Reviewed, VolumeIndicators
-from .plan import Plan, Shortcuts, Tiling
+from .plan import Effort, Plan, Shortcuts, Tiling
 from .settings import Settings
 
 TRUSTED = 3.0  # a variance up to so many times the level's
@@ -126,7 +126,7 @@ class ForwardModel(ABC):
 
     @abstractmethod
     def estimator(
-        self, observation: Observation, settings: Settings, adjust: Callable[[Likelihood], Likelihood]
+        self, observation: Observation, settings: Settings, effort: Effort, adjust: Callable[[Likelihood], Likelihood]
     ) -> tuple[MapEstimator, int]:
         """The maximum-likelihood estimator of the maps and its usual rounds. ``adjust`` applies the call's options."""
 

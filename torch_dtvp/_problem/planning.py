@@ -10,6 +10,7 @@ from .plan import Effort, Plan
 from .settings import Settings
 
 EXTRA_STEPS = 4
+FULL_DEPTH, LEAST_SHARE = 14, 0.2  # fewer layers are meant to be cheap, so the effort outside them follows
 
 
 def make_plan(
@@ -19,6 +20,7 @@ def make_plan(
     layers: int,
     inference: bool,
     may_wait: bool,
+    converges: bool,
 ) -> Plan:
     """In ``inference`` the searches end as early as the result allows, which spoils their gradients."""
     y, model, maps, preset = observation.y, observation.model, observation.maps, settings.preset
@@ -26,6 +28,8 @@ def make_plan(
     factor = strength.factor * y.new_ones(y.shape[0], *[1] * (y.dim() - 1))
     effort = Effort(1, 2, 1, None, 8 if preset.has_network else 4, overwrite=True) if inference else Effort()
     effort = effort._replace(extra_steps=EXTRA_STEPS * may_wait)
+    if 0 < layers < FULL_DEPTH and not (converges or preset.has_network or settings.format_version < 3):
+        effort = effort._replace(share=max(layers / FULL_DEPTH, LEAST_SHARE))
     has_network, separate = network is not None and maps is None, settings.channels == "separate"
 
     def adjust(likelihood: Likelihood) -> Likelihood:
@@ -37,7 +41,7 @@ def make_plan(
         estimator, rounds = TotalVariation(separate) if maps is None else Given(maps), 1
     else:
         estimator, rounds = (
-            model.estimator(observation, settings, adjust)
+            model.estimator(observation, settings, effort, adjust)
             if network is None
             else (Predicted(network, factor), preset.rounds)
         )

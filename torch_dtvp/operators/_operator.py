@@ -47,6 +47,10 @@ class Operator(nn.Module):
         zeros = y.real.new_zeros(count, *shape)
         return torch.complex(zeros, zeros) if getattr(self.dtype, "is_complex", False) else zeros
 
+    def _owner(self) -> object:
+        """The object that stands for this operator from one call to the next."""
+        return self
+
     def _has_adjoint(self) -> bool:
         return type(self).adjoint is not Operator.adjoint
 

@@ -21,7 +21,7 @@ from ..._noise.whitening import Noise
 from ..convolution import Convolution, OnGrid
 from ..findings import Indicators, Outcome, Reviewed
 from ..observation import Observation
-from ..plan import Plan, Shortcuts, Tiling
+from ..plan import Effort, Plan, Shortcuts, Tiling
 from ..settings import Settings
 from .diagnostics import diagnose, kernel_flaws
 from .indicators import measure_indicators
@@ -55,7 +55,7 @@ class PictureBlur(Convolution):
         return Layout(count, colour, per_channel, opponent_items=per_channel and mixable and colour)
 
     def estimator(
-        self, observation: Observation, settings: Settings, adjust: Callable[[Likelihood], Likelihood]
+        self, observation: Observation, settings: Settings, effort: Effort, adjust: Callable[[Likelihood], Likelihood]
     ) -> tuple[MapEstimator, int]:
         likelihood = settings.preset.likelihood
         assert likelihood is not None

@@ -22,7 +22,7 @@ from ..._noise.whitening import Noise
 from ..convolution import Convolution, OnGrid
 from ..findings import Outcome, Reviewed, VolumeIndicators
 from ..observation import Observation
-from ..plan import FILL_STEPS, Plan, Shortcuts, Tiling
+from ..plan import Effort, FILL_STEPS, Plan, Shortcuts, Tiling
 from ..settings import Settings
 from .diagnostics import diagnose, kernel_flaws, measure_indicators
 from .noise import measure_noise
@@ -79,7 +79,7 @@ class VolumeBlur(Convolution):
         return Layout(count, per_channel=count > 1 and settings.channels != "joint" and not observation.is_complex)
 
     def estimator(
-        self, observation: Observation, settings: Settings, adjust: Callable[[Likelihood], Likelihood]
+        self, observation: Observation, settings: Settings, effort: Effort, adjust: Callable[[Likelihood], Likelihood]
     ) -> tuple[MapEstimator, int]:
         return TrivariateFitted(observation.strength.tau is None, False, settings.detach_maps), settings.preset.rounds
 

@@ -117,7 +117,7 @@ def main(arguments: list[str]) -> None:
         print(json.dumps([first, warm_seconds(work, repeats) if repeats else "", round(peak_megabytes())]))
         return
     args.output.mkdir(parents=True, exist_ok=True)
-    names, rows = args.only or (["restore, ml", "command"] if args.quick else list(JOBS)), []
+    names, rows = args.only or (["command"] if args.quick else list(JOBS)), []
     if any(name.startswith(("command", "Richardson")) for name in names):
         write_photograph(args)
     for name in (name for name in names if name != "BM3D" or find_spec("bm3d")):

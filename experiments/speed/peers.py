@@ -50,7 +50,7 @@ def main(arguments: list[str]) -> None:
         print(json.dumps(measure(args.worker, args)))
         return
     results = {}
-    for name in tqdm(["ml", "Wiener"] if args.quick else CONTENDERS):
+    for name in tqdm(["ml"] if args.quick else CONTENDERS):
         if find_spec(CONTENDERS[name].needs) is None:
             print(f"{name} is left out: install the 'peers' extra.")
             continue

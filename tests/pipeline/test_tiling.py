@@ -83,7 +83,7 @@ def test_progress_rises_over_items_and_tiles(capsys, monkeypatch):
 def test_a_small_specimen_counts_in_tiles_as_it_does_in_the_whole(dims, corner, monkeypatch):
     monkeypatch.setattr(model, "PATCH", 48)
     monkeypatch.setattr(model, "PATCHES_A_SIDE", 3)
-    monkeypatch.setattr("torch_dtvp._problem.volume.PATCHES", (4, 4))
+    monkeypatch.setattr("torch_dtvp._problem.volume.model.PATCHES", (4, 4))
     truth = torch.full((260, 260) if dims == 2 else (4, 32, 900), 0.1)
     truth[..., corner * (dims == 2) :, corner:][..., :32, :32] = photograph(32)
     y, kernel = observe(truth), STREAK if dims == 2 else STREAK[None]

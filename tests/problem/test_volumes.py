@@ -78,7 +78,7 @@ def test_the_layer_against_finite_differences(noise):
     [("poisson", 20, "auto"), ("poisson", 3000, "auto"), ("gaussian", 300, "auto"), ("gaussian", 300, "tv")],
 )
 def test_a_volume_is_sharpened_up_to_its_faces(noise, peak, method):
-    truth, counts = specimen(peak=peak)
+    truth, counts = specimen((12, 28, 30), peak)
     restored = restore(counts, PSF, dims=3, noise=noise, method=method).numpy()
     faces = np.pad(np.zeros(np.subtract(truth.shape, 2), bool), 1, constant_values=True)
     assert gain(restored, truth, counts) > 2 and gain(restored[faces], truth[faces], counts[faces]) > 0.5

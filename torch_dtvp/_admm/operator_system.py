@@ -44,7 +44,9 @@ class OperatorSystem(LinearSystem):
     raw_power: Tensor  # the size of that whole response, before it is smoothed
 
     @staticmethod
-    def of(matrix: Matrix, y: Tensor, mask: Tensor | None, colour: bool, periodic: bool, owner: object) -> "OperatorSystem":
+    def of(
+        matrix: Matrix, y: Tensor, mask: Tensor | None, colour: bool, periodic: bool, owner: object
+    ) -> "OperatorSystem":
         """Probe the operator, unless its ``owner`` answers the first probe as it did in its last call."""
         one, grid = y.new_ones([1] * len(matrix.shape)), Grid(matrix.shape[2:], colour)
         probes = [ops.pseudo_random_signs(matrix.shape[1:], seed, y).expand(matrix.shape) for seed in range(PROBES)]

@@ -102,7 +102,9 @@ def evidence_weights(system: OperatorSystem, u: Tensor, weights: Tensor) -> Tens
     return (energy / share + 1 / LARGEST_SMOOTHING).reciprocal()
 
 
-def fit_operator_pilot(system: OperatorSystem, known: Tensor | None, equalise: bool, steps: int) -> tuple[OperatorSystem, Pilot]:
+def fit_operator_pilot(
+    system: OperatorSystem, known: Tensor | None, equalise: bool, steps: int
+) -> tuple[OperatorSystem, Pilot]:
     """The system with its channels' gains, and its pilot."""
     found = Estimate(system.observed.new_zeros(system.matrix.shape), -system.observed)
     zero = torch.zeros_like(ops.weighted_mean(found.u, None))

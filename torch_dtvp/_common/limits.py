@@ -3,6 +3,8 @@
 import math
 from collections.abc import Sequence
 
+import torch
+
 KERNEL_SIDE = 2001  # pixels
 DISK_RADIUS = 500  # pixels, each of which is sampled 225 times
 ITERATIONS = 10_000  # layers
@@ -23,5 +25,6 @@ def check_at_most(name: str, value: float, most: float) -> None:
 def check_values(
     name: str, shape: Sequence[int], most: int = VALUES, remedy: str = "pass a crop, or give restore a Dask array"
 ) -> None:
-    if math.prod(shape) > most:
+    # Under torch.export a size may be a symbol, which a comparison would constrain.
+    if not torch.compiler.is_compiling() and math.prod(shape) > most:
         raise ValueError(f"{name} has shape {tuple(shape)}, which is over {most:.0e} values: {remedy}")

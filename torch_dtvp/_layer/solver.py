@@ -85,7 +85,15 @@ class Solver(NamedTuple):
         return solution
 
     def plan(self, observation: Observation) -> Plan:
-        return make_plan(observation, self.settings, self.network, len(self.betas), self.inference, self.may_wait, self.stop is not None)
+        return make_plan(
+            observation,
+            self.settings,
+            self.network,
+            len(self.betas),
+            self.inference,
+            self.may_wait,
+            self.stop is not None,
+        )
 
     def without_impulses(self, observation: Observation) -> Observation:
         if self.settings.noise != "impulse":

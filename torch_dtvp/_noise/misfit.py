@@ -28,7 +28,7 @@ SHARES = 0.05, 0.13  # a disc begins to count, and counts in full, where misfit 
 STOPPED_SHARES = 0.03, 0.15  # of a disc. With less, nothing in it can tell misfit from a scene's own detail
 MILD = 0.15, 0.25  # the same of all frequencies: a milder blur amplifies too little to do harm
 NARROWER = 0.8  # the size of the kernel that a given one is tried against
-LEAST_GAIN, LEAST_ODDS = 0.005, 10.0  # in the log-likelihood: for each frequency, and in all
+LEAST_ODDS = 10.0  # the logarithm of the likelihood ratio that favours it
 LAST_SHARES = 0.2, 0.3
 
 
@@ -201,10 +201,11 @@ def _least_costs(periodogram: Tensor, overlap: Tensor, kernel: Tensor) -> Tensor
     return ((found / expected @ shares).log() + expected.log() @ shares).amin(1)
 
 
-def is_too_wide(planes: Tensor, kernel: Tensor, mask: Tensor | None) -> bool:
+def is_too_wide(planes: Tensor, kernel: Tensor, mask: Tensor | None, least_gain: float) -> bool:
     """Whether a narrower kernel explains the spectrum of (N, 1, H, W) planes better than the (h, w) one can.
 
     It must do so with white noise, against the given one with any, since correlated noise passes for a sharper scene.
+    ``least_gain``, in the log-likelihood of each frequency, allows for a scene that follows no power law.
     """
     planes = planes - ops.weighted_mean(planes, mask)
     planes = planes if mask is None else ops.shepard_fill(planes, mask)
@@ -212,4 +213,4 @@ def is_too_wide(planes: Tensor, kernel: Tensor, mask: Tensor | None) -> bool:
     periodogram, overlap = ((each * area).sum(0, keepdim=True) / area.sum() for each in (periodogram, overlap))
     given, narrower = (_least_costs(periodogram, overlap, each[None, None]) for each in (kernel, _narrowed(kernel)))
     gain = float(given.min() - narrower[0])
-    return gain > max(LEAST_GAIN, LEAST_ODDS * 4 / (float(area.expand(len(planes), 1, 1, 1).sum()) * planes[0].numel()))
+    return gain > max(least_gain, LEAST_ODDS * 4 / (float(area.expand(len(planes), 1, 1, 1).sum()) * planes[0].numel()))

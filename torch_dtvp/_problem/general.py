@@ -88,7 +88,9 @@ class GeneralOperator(ForwardModel):
     ) -> tuple[MapEstimator, int]:
         preset, sets_strength = settings.preset, observation.strength.tau is None
         if preset.posterior is not None:
-            return PosteriorFitted(adjust(preset.posterior), sets_strength, effort.steps(SAMPLE_STEPS)), effort.steps(POSTERIOR_ROUNDS)
+            return PosteriorFitted(adjust(preset.posterior), sets_strength, effort.steps(SAMPLE_STEPS)), effort.steps(
+                POSTERIOR_ROUNDS
+            )
         if preset.likelihood is not None:
             return Fitted(adjust(preset.likelihood)), preset.rounds
         return TrivariateFitted(sets_strength, settings.channels == "separate", settings.detach_maps), preset.rounds

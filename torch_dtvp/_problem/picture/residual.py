@@ -17,6 +17,7 @@ EDGE = 4.0  # the same for the energy of 5 x 5 pixels
 UNTRUSTED, LEAST_TRUST = 0.15, 0.25
 NO_NOISE = 3 * LEAST_NOISE  # under the rounding of a picture to 8 bits
 INVISIBLE = 0.01  # a residual, relative to the contrast
+TOO_WIDE = 0.015  # print gains nearly so much from a kernel that is too narrow
 REGULAR = 0.04  # the share of the residual's energy in peaks, from which it holds a pattern
 
 
@@ -72,7 +73,7 @@ def has_too_wide_a_kernel(picture: Observation) -> bool:
     if kernel is None or min(image.shape[2:]) < 2 * max(kernel.shape[2:]):
         return False
     plane = image.mean(1, keepdim=True) if kernel.shape[1] == 1 else image[:, :1]
-    return is_too_wide(plane, kernel[0, 0], None if mask is None else _centre(mask).amin(1, keepdim=True))
+    return is_too_wide(plane, kernel[0, 0], None if mask is None else _centre(mask).amin(1, keepdim=True), TOO_WIDE)
 
 
 def without_harm(picture: Observation, denoised: Tensor, noise: Noise) -> Tensor:

@@ -21,6 +21,7 @@ from .noise import level_under_blur
 
 UNEXPLAINED, VISIBLE = 1.4, 0.03  # the indicators from which the PSF is doubted
 LINE_SHIFT, SIGNIFICANT = 0.25, 8.0  # in pixels, and in standard errors
+TOO_WIDE = 0.005  # the gain from a narrower PSF, beyond any that a specimen has given
 WRONG_SIGMA = 2.0  # the factor from which a given sigma draws a warning
 MOST_PLANES, SAMPLE_SIDE = 16, 512  # of the sample in which the data are judged
 SMALLEST_SIDE = 32  # under it, a plane's spectrum is mostly chance
@@ -86,7 +87,7 @@ def _is_too_wide(observation: Observation, psf: Tensor) -> bool:
         reach = min((focus.shape[axis] - 1) // 2, length // 4)
         focus = focus.narrow(axis, focus.shape[axis] // 2 - reach, 2 * reach + 1)
     planes, shown = y[0, 0, :, None], None if mask is None else mask[0, 0, :, None]
-    return min(y.shape[3:]) >= SMALLEST_SIDE and is_too_wide(planes, focus / focus.sum(), shown)
+    return min(y.shape[3:]) >= SMALLEST_SIDE and is_too_wide(planes, focus / focus.sum(), shown, TOO_WIDE)
 
 
 def _about_lines(observation: Observation) -> Iterator[Diagnostic]:

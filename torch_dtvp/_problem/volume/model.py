@@ -22,7 +22,7 @@ from ..._noise.whitening import Noise
 from ..convolution import Convolution, OnGrid
 from ..findings import Outcome, Reviewed, VolumeIndicators
 from ..observation import Observation
-from ..plan import Effort, FILL_STEPS, Plan, Shortcuts, Tiling
+from ..plan import FILL_STEPS, Effort, Plan, Shortcuts, Tiling
 from ..settings import Settings
 from .diagnostics import diagnose, kernel_flaws, measure_indicators
 from .noise import measure_noise

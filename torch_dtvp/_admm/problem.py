@@ -124,12 +124,12 @@ class Problem(NamedTuple):
         """The u of an image in the observation's units and channels."""
         return self.system.from_channels(self.layout.to_items(self.noise.whiten(image)))
 
-    def starting_at(self, image: Tensor | None) -> Estimate:
-        """The unknown for a user's image. Its margin follows the pilot, which is also the default."""
+    def starting_at(self, image: Tensor | None, around: Tensor | None = None) -> Estimate:
+        """The unknown for a user's image, or else the pilot. Its margin follows the u ``around``, or the pilot."""
         if image is None:
             return self.pilot.estimate
-        pilot = self.pilot.estimate.u
-        return self.system.at(pilot + self.system.extend(self.unknown(image) - self.system.crop(pilot)))
+        around = self.pilot.estimate.u if around is None else around
+        return self.system.at(around + self.system.extend(self.unknown(image) - self.system.crop(around)))
 
     def project(self, u: Tensor) -> Tensor:
         """The nearest u within the bounds, as the constraint's penalties measure distance."""

@@ -1,11 +1,12 @@
 """The result of ``DTVpRestorer.solve``."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
 from .._admm.loops import Progress
+from .._admm.warm_start import Checkpoint, checkpoint_of
 from .._common.legacy import allow_old_name
 from .._common.ops import root_mean_square
 from .._maps.maps import Maps, to_maps
@@ -39,14 +40,15 @@ class Restoration:
     iterations: int
     converged: bool
     history: dict[str, Tensor]
+    _checkpoint: Checkpoint | None = field(default=None, repr=False)  # for a solve that goes on from this one
 
 
 allow_old_name(Restoration)
 
 
-def report(solution: Solution, call: Checked) -> Restoration:
+def report(solution: Solution, call: Checked, how: str) -> Restoration:
     """Express a solution's maps and figures in the user's units."""
-    problem, _, regulariser, _, iterations, converged, history, _ = solution
+    problem, _, regulariser, _, iterations, converged, history, *_ = solution
     assert regulariser is not None
     fields, _ = solution.maps()
 
@@ -56,13 +58,17 @@ def report(solution: Solution, call: Checked) -> Restoration:
     curvature = regulariser.log_unit.exp().flatten()
     scales = {"objective": curvature, "mu": curvature / problem.data_unit.flatten() / problem.data_unit.flatten()}
     columns = zip(Progress._fields, zip(*history, strict=True), strict=True)
-    rows = {name: by_item(torch.stack(column) * scales.get(name, 1.0)) for name, column in columns}
+    rows = {name: by_item(torch.stack(column) * scales.get(name, 1.0)).detach() for name, column in columns}
+    pilot = problem.pilot.estimate.u if solution.pilot_of_maps is None else solution.pilot_of_maps
     return Restoration(
         image=call.as_given(solution.image()),
-        maps=to_maps(fields.each(lambda field: problem.layout.gather(field).contiguous())),
-        sigma=root_mean_square(problem.noise.sigma * call.observation.scale).flatten(),
+        maps=to_maps(fields.each(lambda each: problem.layout.gather(each).detach().contiguous())),
+        sigma=root_mean_square(problem.noise.sigma * call.observation.scale).flatten().detach(),
         mu=rows["mu"][-1],
         iterations=iterations,
         converged=converged,
         history=rows,
+        _checkpoint=checkpoint_of(
+            problem, regulariser, solution.state, pilot, how=how, done=solution.done + len(history)
+        ),
     )

@@ -230,7 +230,7 @@ class DTVpRestorer(Holder):
         call = self._checked(
             Call(image, kernel, sigma, maps, mask, operator, strength, mu, init, bounds, boundary), False
         )
-        solution = self._run(call, pilot_weight)
+        solution = self._run(self._solver(call), call, pilot_weight)
         return _result(call, solution, solution.state.u, margin)
 
     def iterates(
@@ -244,11 +244,10 @@ class DTVpRestorer(Holder):
         """Each layer's image, stacked on a new first axis. It takes the arguments of ``forward``."""
         margin, pilot_weight = options.pop("margin", False), options.pop("pilot_weight", None)
         call = self._checked(Call(image, kernel, sigma, maps, **options), False)
-        solution = self._run(call, pilot_weight, keep_iterates=True)
+        solution = self._run(self._solver(call)._replace(keep_iterates=True), call, pilot_weight)
         images = [_result(call, solution, u, margin) for u in solution.iterates or [solution.state.u]]
         return torch.stack(images)[: len(self.layers)]
 
-    @torch.no_grad()
     def solve(
         self,
         image: ArrayLike,
@@ -260,22 +259,50 @@ class DTVpRestorer(Holder):
         mask: ArrayLike | None = None,
         strength: Level | None = None,
         mu: Level | None = None,
-        init: ArrayLike | None = None,
+        init: ArrayLike | Restoration | None = None,
         bounds: Limits | None = None,
         tolerance: float = TOLERANCE,
         max_iterations: int = MAX_ITERATIONS,
+        differentiable: bool = False,
     ) -> Restoration:
-        """Like ``forward``, but the last round repeats its last layer until the image has settled.
+        """Run the layers as ``forward`` does, and then repeat the last one until the image has settled.
 
-        That is when its relative change falls under ``tolerance``, or after ``max_iterations`` in that round.
+        Args:
+            image, kernel, sigma, maps, operator, mask, strength, mu, bounds: as for ``forward``.
+            init: where the last round starts: an image shaped like the result, or an earlier ``Restoration``, which
+                brings its multipliers. Its maps are kept too, as long as the data have hardly changed.
+            tolerance: the relative change of the image in one iteration at which it has settled.
+            max_iterations: of the last round.
+            differentiable: give the result's image the gradient of the minimiser, by implicit differentiation.
+                Its memory does not grow with the iterations, and it is as exact as ``tolerance`` is tight.
+
+        Returns:
+            The image, with its maps and the record of the last round.
+
+        Raises:
+            ValueError: with ``differentiable``, if any p is under 1, the penalties grow, or the image has not settled.
         """
         checks.check_positive("tolerance", tolerance)
         checks.check_count("max_iterations", max_iterations, 1)
         if len(self.log_betas) == 0:
             raise ValueError("iterations=0 leaves solve no layer to repeat: pass at least 1")
-        call = self._checked(Call(image, kernel, sigma, maps, mask, operator, strength, mu, init, bounds), True)
-        solution = self._run(call, None, Stop(tolerance, max_iterations, self.settings.penalty_growth, record=True))
-        return report(solution, call)
+        growth = self.settings.penalty_growth
+        if differentiable and growth not in (None, 1):
+            raise ValueError(
+                f"differentiable=True, but penalty_growth={growth} stops short of the minimiser: leave it out"
+            )
+        stop = Stop(tolerance, max_iterations, 1.0 if differentiable else growth, True, differentiable)
+        start, earlier = (init.image.detach(), init._checkpoint) if isinstance(init, Restoration) else (init, None)
+        with torch.set_grad_enabled(differentiable and torch.is_grad_enabled()):
+            call = self._checked(Call(image, kernel, sigma, maps, mask, operator, strength, mu, start, bounds), True)
+            solver = self._solver(call)._replace(stop=stop, may_wait=True, earlier=earlier)
+            solution = self._run(solver, call)
+            if differentiable and not solution.converged:
+                raise ValueError(
+                    f"differentiable=True, but the image has not settled in max_iterations={max_iterations}, "
+                    "so it is no minimiser: raise that, or the tolerance"
+                )
+            return report(solution, call, solver.how(call.observation))
 
     def _checked(self, call: Call, always_values: bool) -> Checked:
         """The checked call, with the restorer's own values for what the call leaves out."""
@@ -288,19 +315,18 @@ class DTVpRestorer(Holder):
             call = call._replace(bounds=(self.lower_bound, self.upper_bound))
         return check_call(call._replace(sigma=self.sigma) if call.sigma is None else call, self.settings, always_values)
 
-    def _run(
-        self, call: Checked, pilot_weight: Tensor | None, stop: Stop | None = None, keep_iterates: bool = False
-    ) -> Solution:
-        observation, y = call.observation, call.observation.y
-        betas = self.log_betas.to(y.dtype).to(y.device).exp()
-        solver = Solver(
-            call.settings, betas, self.network, stop, modules=list(self.layers), keep_iterates=keep_iterates
+    def _solver(self, call: Checked) -> Solver:
+        y = call.observation.y
+        return Solver(
+            call.settings, self.log_betas.to(y.dtype).to(y.device).exp(), self.network, modules=list(self.layers)
         )
-        solver = solver._replace(may_wait=stop is not None)
+
+    def _run(self, solver: Solver, call: Checked, pilot_weight: Tensor | None = None) -> Solution:
+        observation, y = call.observation, call.observation.y
         known = Statistics(pilot_weights=None if pilot_weight is None else _check_pilot_weight(pilot_weight, call))
         with full_precision(y.device), compiling(call.settings.compile):
             solution = solver.run(observation, known)
-        if stop is not None or checks.is_readable(solution.state.u):
+        if solver.stop is not None or checks.is_readable(solution.state.u):
             for message in solver.caveats(observation, solution):
                 warnings.warn(message, stacklevel=3)
         return solution

@@ -1,0 +1,125 @@
+"""Warm starts, the gradient of the minimiser, and the cost of a short layer."""
+
+import io
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+from experiments.speed.memory import peak_bytes
+from torch_dtvp import DTVpRestorer, Maps, operators
+
+from ..helpers import STREAK, observe, photograph, psnr, random_maps
+
+TRUTH = photograph(48)
+IMAGE = observe(TRUTH, mode="wrap")
+
+
+@pytest.mark.parametrize("method", ["ml", "tv"])
+def test_a_warm_start_saves_iterations_and_ends_at_the_same_image(method):
+    layer = DTVpRestorer(method=method, kernel=STREAK, sigma=0.02, boundary="periodic")
+    cold, file = layer.solve(IMAGE), io.BytesIO()
+    torch.save(cold, file)
+    stored = torch.load(io.BytesIO(file.getvalue()), weights_only=False)
+    for init, share in ((cold.image, 0.7), (stored, 0.1)):
+        warm = layer.solve(IMAGE, init=init)
+        assert warm.converged and warm.iterations <= share * cold.iterations and psnr(warm.image, cold.image) > 55
+
+
+def test_an_earlier_solve_of_other_data_or_settings_does_not_change_the_result():
+    layer, other = DTVpRestorer(kernel=STREAK, sigma=0.02), observe(TRUTH.roll(2, 1), seed=1)[:24, :24]
+    earlier = layer.solve(same := IMAGE[:24, :24])
+    for image, options in ((other, {}), (same, {"strength": 1.2}), (same, {"bounds": (0.2, None)})):
+        assert psnr(layer.solve(image, init=earlier, **options).image, layer.solve(image, **options).image) > 45
+
+
+def assert_gradient_is_that_of_finite_differences(function, inputs, rtol=2e-3):
+    inputs = [each.double().requires_grad_() for each in inputs]
+    result = function(*inputs)
+    weights, directions = torch.randn_like(result), [torch.randn_like(each) for each in inputs]
+    gradients = torch.autograd.grad((result * weights).sum(), inputs)
+    for index, (gradient, direction) in enumerate(zip(gradients, directions, strict=True)):
+        with torch.no_grad():
+            above, below = (
+                function(*(each + step * direction if at == index else each for at, each in enumerate(inputs)))
+                for step in (1e-4, -1e-4)
+            )
+        assert_close((gradient * direction).sum(), ((above - below) * weights).sum() / 2e-4, rtol=rtol, atol=1e-6)
+
+
+EXACT = {"differentiable": True, "tolerance": 1e-9}
+
+
+@pytest.mark.parametrize("options", [{}, {"bounds": (0.3, None)}], ids=["free", "bounded"])
+def test_the_gradient_of_the_minimiser_to_the_data_the_maps_mu_and_the_kernel(options):
+    layer = DTVpRestorer(1, boundary="periodic").double()
+
+    def solved(y, logits, log_mu, kernel):
+        maps = Maps.from_logits(logits)
+        maps = Maps(1.5 + 0.25 * maps.p, maps.anisotropy, maps.weight)
+        return layer.solve(y, kernel, 0.05, maps, mu=log_mu.exp(), **options, **EXACT).image
+
+    inputs = torch.rand(5, 6), 0.3 * torch.randn(1, 4, 5, 6), torch.tensor(4.0), STREAK
+    assert_gradient_is_that_of_finite_differences(solved, inputs)
+
+
+def test_the_gradient_of_the_minimiser_to_an_operator():
+    layer, maps = DTVpRestorer(1).double(), random_maps((1, 1, 4, 4), p=(1.6, 2.0))
+
+    def solved(y, matrix):
+        operator = operators.Linear(
+            lambda x: x.flatten(1) @ matrix, (1, 4, 4), lambda y: (y @ matrix.T).view(-1, 1, 4, 4)
+        )
+        return layer.solve(y, sigma=0.1, maps=maps, operator=operator, mu=5.0, **EXACT).image
+
+    assert_gradient_is_that_of_finite_differences(solved, (torch.randn(10), torch.randn(16, 10) / 4))
+
+
+def test_its_memory_does_not_grow_with_the_iterations():
+    layer, counts = DTVpRestorer(1, method="tv", kernel=STREAK, sigma=0.02, mu=50.0, boundary="periodic"), []
+
+    def peak(tolerance):
+        def work():
+            found = layer.solve(IMAGE[:24, :24].clone().requires_grad_(), tolerance=tolerance, differentiable=True)
+            found.image.square().sum().backward()
+            counts.append(found.iterations)
+
+        return peak_bytes(work)
+
+    assert peak(3e-4) < 1.05 * peak(3e-2) and counts[0] > 4 * counts[1]
+
+
+@pytest.mark.parametrize(
+    ("layer", "options", "message"),
+    [
+        ({}, {"maps": random_maps((1, 1, 8, 8), p=(0.5, 2.0))}, "p down to"),
+        ({"penalty_growth": 1.1}, {}, "stops short"),
+        ({}, {"max_iterations": 2}, "not settled"),
+    ],
+)
+def test_it_is_refused_where_it_does_not_hold(layer, options, message):
+    with pytest.raises(ValueError, match=message):
+        DTVpRestorer(2, **layer).solve(IMAGE[:8, :8], STREAK, 0.02, differentiable=True, **options)
+
+
+@torch.no_grad()
+def test_a_short_layer_is_cheap_and_probes_an_operator_again_only_if_it_has_changed():
+    rows, counts = (torch.rand(32, 1) > 0.5).float(), [0, 0]
+
+    def forward(x):
+        counts[0] += 1
+        return rows * torch.fft.fft2(x, norm="ortho")
+
+    def adjoint(y):
+        counts[1] += 1
+        return torch.fft.ifft2(rows * y, norm="ortho")
+
+    def run(operator):
+        y, counts[:] = forward(TRUTH[None, :32, :32]), (0, 0)
+        return DTVpRestorer(5)(y, sigma=0.02, operator=operator), tuple(counts)
+
+    operator = operators.Linear(forward, (1, 32, 32), adjoint)
+    (first, cold), (second, warm) = run(operator), run(operator)
+    assert max(cold) <= 50 and warm == (cold[0] - 3, cold[1] - 4) and torch.equal(first, second)
+    rows.copy_(1 - rows)
+    assert torch.equal(run(operator)[0], run(operators.Linear(forward, (1, 32, 32), adjoint))[0])

@@ -1,0 +1,130 @@
+"""Start the last round of a solve near its end: from an image, or from all that an earlier solve has left."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._common import ops
+from .._prox.fields import Fields
+from .._prox.trivariate import VolumeFields
+from .linear_system import Estimate, dot
+from .problem import Problem
+from .regulariser import Form, Regulariser, Shrinkage
+from .splits import Split
+from .step import Penalties, State, initial_state
+
+Checkpoint = dict[str, Any]  # of tensors and plain values, so that a pickle of it names none of our classes
+PROJECTIONS, STIFFNESS = 6, 10.0  # of the multiplier that is estimated from an image; its beta, over the layer's
+MARGIN_STEPS = 30  # of conjugate gradients
+FAR = 3.0  # an image whose data term is so many times the pilot's is no minimiser, and tells no multipliers
+SAME_MAPS = 0.1  # the change of the pilot, in units of the noise, up to which the earlier maps still serve
+SAME_UNIT = 0.2  # the same of the logarithm of the noise level, for the multipliers
+
+
+def _with_fitting_margin(problem: Problem, image: Tensor) -> Estimate:
+    """The unknown for an image, with the smooth margin that best explains what the image leaves of the data."""
+    system, (u, residual), solver = problem.system, problem.starting_at(image), ops.ConjugateGradients(dot)
+    margin, weight = torch.ones_like(u), problem.pilot.weight
+    system.crop(margin).zero_()
+    preconditioner = (system.power + weight * system.laplacian + 1e-6).reciprocal()
+
+    def normal(values: Tensor, measured: Tensor) -> Tensor:
+        smoothing = weight * system.differences_adjoint(*system.differences(values))
+        return margin * (smoothing + system.adjoint(problem.data.masked(measured)))
+
+    descent = -normal(u, residual)
+    for _ in range(MARGIN_STEPS if margin.any() else 0):
+        direction = solver.direction(
+            descent, margin * ops.from_spectrum(system.grid.spectrum(descent) * preconditioner, u.shape[2:])
+        )
+        response = normal(direction, system.forward(direction))
+        length = solver.step_length(dot(direction, response))
+        u, descent = u + length * direction, descent - length * response
+    return system.at(u)
+
+
+def state_at(problem: Problem, image: Tensor, shrinkage: Shrinkage, penalties: Penalties) -> State:
+    """The state at an image, with the multipliers that it would have if it were the minimiser.
+
+    Then ``rho_r`` is mu times the data term's gradient, and ``rho_t`` is a subgradient of the regulariser for which
+    ``D' rho_t + A' rho_r = 0``. It is found by projecting on those two conditions in turn.
+    """
+    system, (u, residual) = problem.system, _with_fitting_margin(problem, image)
+    if (problem.data.cost(residual) > FAR * problem.data.cost(problem.pilot.estimate.residual)).any():
+        return initial_state(problem, Estimate(u, residual), is_pilot=False)
+    gradient, beta = system.differences(u), STIFFNESS * penalties.betas(problem).t
+
+    def subgradient(guess: list[Tensor]) -> list[Tensor]:
+        q = [part + each / beta for part, each in zip(gradient, guess, strict=True)]
+        return [beta * (a - b) for a, b in zip(q, shrinkage.prox(q, beta, None)[0], strict=True)]
+
+    rho_t, small = subgradient([0 * part for part in gradient]), torch.full_like(penalties.mu, 1e-2)
+    slope = (residual - problem.data.prox(residual, small)) * (1 + small) / small
+    back = system.adjoint(slope)
+    # The discrepancy principle has no mu yet. The balance holds along u itself, which gives it.
+    work = sum((a * b).flatten(1).sum(1, keepdim=True) for a, b in zip(rho_t, gradient, strict=True))
+    usual = problem.pilot.weight.flatten(1).reciprocal()
+    balanced = (-work / (back * u).flatten(1).sum(1, keepdim=True)).nan_to_num(0).clamp(0.1 * usual, 10 * usual)
+    mu = torch.where(penalties.mu > 0, penalties.mu, balanced)
+    inverse = torch.where(system.laplacian > 0, system.laplacian, torch.inf).reciprocal()
+    for _ in range(PROJECTIONS):
+        excess = system.differences_adjoint(*rho_t) + mu.view_as(beta) * back
+        potential = ops.from_spectrum(system.grid.spectrum(excess) * inverse, system.grid.shape)
+        rho_t = subgradient([a - b for a, b in zip(rho_t, system.differences(potential), strict=True)])
+    t, v = tuple(map(Split, gradient, rho_t)), () if problem.constraint is None else (Split(u, torch.zeros_like(u)),)
+    return State(u, residual, t, Split(residual, mu * slope), v, torch.ones_like(u[:, :1]), mu)
+
+
+def checkpoint_of(problem: Problem, regulariser: Regulariser, state: State, pilot: Tensor, **more: Any) -> Checkpoint:
+    """All that a later solve needs. The maps were estimated for that ``pilot``."""
+    return more | {
+        "u": state.u.detach(),
+        "multipliers": [split.multiplier.detach() for split in (*state.t, state.r, *state.v)],
+        "mu": state.mu.detach(),
+        "unit": problem.unit.detach(),
+        "pilot": pilot.detach(),
+        "fields": [field.detach() for field in regulariser.fields],
+        "form": regulariser.form.name,
+        "log_unit": regulariser.log_unit.detach(),
+        "sets_strength": regulariser.sets_strength,
+        "beta_factors": None if regulariser.beta_factors is None else regulariser.beta_factors.detach(),
+    }
+
+
+def fits(earlier: Checkpoint, problem: Problem) -> bool:
+    """Whether its multipliers are those of a problem of this shape and of about this noise level."""
+    (u, residual), count = problem.pilot.estimate, len(problem.system.grid.shape)
+    multipliers, stored = earlier["multipliers"], earlier["u"]
+    if (stored.shape, stored.dtype, stored.device, multipliers[count].shape) != (
+        u.shape,
+        u.dtype,
+        u.device,
+        residual.shape,
+    ):
+        return False
+    is_near = (earlier["unit"] / problem.unit).log().abs().max() < SAME_UNIT
+    return len(multipliers) == count + 1 + (problem.constraint is not None) and bool(is_near)
+
+
+def change_since(earlier: Checkpoint, problem: Problem) -> float:
+    """How far the pilot has moved since the earlier maps were estimated, in units of the noise."""
+    return float((problem.pilot.estimate.u.detach() - earlier["pilot"]).square().flatten(1).mean(1).sqrt().max())
+
+
+def regulariser_in(earlier: Checkpoint) -> Regulariser:
+    fields = (Fields if len(earlier["fields"]) == len(Fields._fields) else VolumeFields)(*earlier["fields"])
+    return Regulariser(
+        fields, Form[earlier["form"]], earlier["log_unit"], earlier["sets_strength"], earlier["beta_factors"]
+    )
+
+
+def resumed_state(earlier: Checkpoint, problem: Problem, image: Tensor, regulariser: Regulariser) -> State:
+    """The state at an earlier solve's image, with its margin and its multipliers."""
+    (u, residual), factor = problem.starting_at(image, earlier["u"]), (earlier["log_unit"] - regulariser.log_unit).exp()
+    values = *problem.system.differences(u), residual, u
+    pairs = zip(values, earlier["multipliers"], strict=False)
+    splits = [Split(value, each * factor.view(-1, *[1] * (each.dim() - 1))) for value, each in pairs]
+    count, root = len(values) - 2, torch.ones_like(u[:, :1])
+    mu = earlier["mu"] * factor.flatten(1)
+    return State(u, residual, tuple(splits[:count]), splits[count], tuple(splits[count + 1 :]), root, mu)

@@ -38,6 +38,8 @@ class Restore(v2.Transform):
 
     def __init__(self, kernel: ArrayLike | None = None, sigma: Level | None = None, **options: Any) -> None:
         super().__init__()
+        if options.get("return_std"):
+            raise ValueError("return_std=True, but a transform gives one image: call torch_dtvp.restore")
         # Bad options fail here, not later in a data loader's worker.
         Pipeline(**{name: value for name, value in options.items() if name not in _OF_A_CALL})
         self.kernel, self.sigma, self.options = kernel, sigma, options

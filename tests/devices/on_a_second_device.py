@@ -65,7 +65,9 @@ def solved(to):
 
 CALLS = {  # each takes a function that moves a tensor or a module
     "restore, defects": lambda to: restore(to(PAINTED), to(STREAK), **SHORT),
-    "restore, tiles": lambda to: restore(to(PICTURE), STREAK, 0.02, tile=20, find_defects=False, **SHORT),
+    "restore, tiles": lambda to: restore(
+        to(PICTURE), STREAK, 0.02, tile=20, find_defects=False, return_std=True, **SHORT
+    ),
     "restore, volume": lambda to: restore(to(STACK), to(SMALL_PSF), dims=3, **SHORT),
     "restore, operator": lambda to: restore(to(fourier()(SMALL)), operator=fourier(), iterations=1),
     "SpaceVaryingBlur": lambda to: to(operators.SpaceVaryingBlur(torch.stack([STREAK, STREAK.flip(0)])[None]))(

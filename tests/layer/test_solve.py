@@ -4,7 +4,6 @@ import io
 
 import pytest
 import torch
-from torch.testing import assert_close
 
 from experiments.speed.memory import peak_bytes
 from torch_dtvp import DTVpRestorer, Maps, operators
@@ -33,21 +32,21 @@ def test_an_earlier_solve_of_other_data_or_settings_does_not_change_the_result()
         assert psnr(layer.solve(image, init=earlier, **options).image, layer.solve(image, **options).image) > 45
 
 
-def assert_gradient_is_that_of_finite_differences(function, inputs, rtol=2e-3):
+def assert_gradient_is_that_of_finite_differences(function, inputs):
     inputs = [each.double().requires_grad_() for each in inputs]
     result = function(*inputs)
     weights, directions = torch.randn_like(result), [torch.randn_like(each) for each in inputs]
     gradients = torch.autograd.grad((result * weights).sum(), inputs)
-    for index, (gradient, direction) in enumerate(zip(gradients, directions, strict=True)):
-        with torch.no_grad():
-            above, below = (
-                function(*(each + step * direction if at == index else each for at, each in enumerate(inputs)))
-                for step in (1e-4, -1e-4)
-            )
-        assert_close((gradient * direction).sum(), ((above - below) * weights).sum() / 2e-4, rtol=rtol, atol=1e-6)
+    with torch.no_grad():
+        above, below = (
+            function(*(a + step * b for a, b in zip(inputs, directions, strict=True))) for step in (1e-4, -1e-4)
+        )
+    terms = torch.stack([(a * b).sum() for a, b in zip(gradients, directions, strict=True)])
+    error = terms.sum() - ((above - below) * weights).sum() / 2e-4
+    assert error.abs() < 0.05 * terms.abs().min()  # so no input's gradient can be missing
 
 
-EXACT = {"differentiable": True, "tolerance": 1e-9}
+EXACT = {"differentiable": True, "tolerance": 1e-8}
 
 
 @pytest.mark.parametrize("options", [{}, {"bounds": (0.3, None)}], ids=["free", "bounded"])

@@ -1,4 +1,4 @@
-"""--save-kernel and --compare: what ``dtvp restore`` writes beside the image."""
+"""--save-kernel, --save-std and --compare: what ``dtvp restore`` writes beside the image."""
 
 import argparse
 import os
@@ -14,7 +14,7 @@ from .batch import Task
 
 
 def wanted(args: argparse.Namespace) -> bool:
-    return args.save_kernel is not None or args.compare is not None
+    return args.save_kernel is not None or args.compare is not None or args.save_std is not None
 
 
 def check(args: argparse.Namespace, tasks: list[Task], kernel: np.ndarray | str | None, dims: int) -> None:
@@ -22,10 +22,14 @@ def check(args: argparse.Namespace, tasks: list[Task], kernel: np.ndarray | str 
     from .figures import check_figure_path, check_free  # Matplotlib is slow to import
 
     if len(tasks) > 1:
-        raise ValueError(f"--save-kernel and --compare each name one file, but there are {len(tasks)} inputs: pass one")
-    paths = [os.path.realpath(path) for path in (args.save_kernel, args.compare) if path is not None]
+        raise ValueError(
+            f"--save-kernel, --save-std and --compare each name one file: pass one input, not {len(tasks)}"
+        )
+    paths = [os.path.realpath(path) for path in (args.save_kernel, args.save_std, args.compare) if path is not None]
     if len({*paths} - set(map(os.path.realpath, tasks[0]))) < len(paths):
-        raise ValueError("--save-kernel or --compare names a file that is already in use: give each its own name")
+        raise ValueError(
+            "--save-kernel, --save-std or --compare names a file that is already in use: give each its own name"
+        )
     may_exist = args.overwrite or (args.skip_existing and tasks[0].target.exists())
     if args.save_kernel is not None:
         if args.kernel is None:
@@ -34,6 +38,10 @@ def check(args: argparse.Namespace, tasks: list[Task], kernel: np.ndarray | str 
             raise ValueError(f"--save-kernel {args.save_kernel}: end a 3-D PSF's name in .tif")
         check_kernel_name(args.save_kernel, isinstance(kernel, np.ndarray) and kernel.ndim == 3)
         check_free(args.save_kernel, may_exist)
+    if args.save_std is not None:
+        if args.save_std.suffix.lower() not in (".tif", ".tiff", ".fits", ".npy"):
+            raise ValueError(f"--save-std {args.save_std}: end it in .tif, .fits or .npy, which hold floats")
+        check_free(args.save_std, may_exist)
     if args.compare is not None:
         check_figure_path(args.compare, may_exist, "--compare")
 

@@ -88,6 +88,7 @@ def build_parser() -> argparse.ArgumentParser:
     restore.add_argument("--linear-light", action="store_true", help="undo the sRGB curve while restoring")
     restore.add_argument("--float", action="store_true", help="write floats, so that nothing is rounded or clipped")
     restore.add_argument("--save-kernel", type=Path, metavar="FILE", help="write the kernel, for --kernel to read")
+    restore.add_argument("--save-std", type=Path, metavar="FILE", help="write the error bars, as floats")
     restore.add_argument("--compare", type=Path, metavar="FIGURE", help="draw before, after and the kernel")
     _add_switch(restore, "--progress", "show the time left in a long job")
     restore.add_argument("--scheduler", metavar="ADDRESS", help="of a Dask cluster that restores OME-Zarr inputs")

@@ -36,15 +36,23 @@ class _Outcome(NamedTuple):
     sigma: float | None = None
     estimate: Estimate | None = None  # of its kernel
     method: str | None = None  # None: it was left as it is
+    std: np.ndarray | None = None  # shaped like its image
 
 
 def _restore_page(page: Page, kernel: np.ndarray | str | None, request: Request, meter: Meter) -> _Outcome:
     if page.is_empty:
         return _Outcome(page)
     (image, mask), args = request.image(page), request.args
-    pipeline = Pipeline(find_defects=args.find_defects, linear_light=args.linear_light, **request.options_for(page))
+    pipeline = Pipeline(
+        find_defects=args.find_defects,
+        linear_light=args.linear_light,
+        return_std=bool(args.save_std),
+        **request.options_for(page),
+    )
     result, (item,) = pipeline(Call(image, kernel, request.sigma, request.maps, mask, request.grid), meter)
-    outcome = _Outcome(page, item.sigma, item.estimate, item.method)
+    outcome = _Outcome(
+        page, item.sigma, item.estimate, item.method, None if item.std is None else item.std.numpy(force=True)
+    )
     if item.method is None:
         return outcome
     restored = result.numpy(force=True)
@@ -65,15 +73,21 @@ def _restore_volumes(
         told += tell(task, [f"image {scene}: {note}" for note in notes] if len(scenes) > 1 else notes)
     for number, stack in enumerate(stacks):
         call, options = volumes.call_for(stack, pages, psfs[stack.scene], request)
-        pipeline = Pipeline(find_defects=args.find_defects, linear_light=args.linear_light, **options)
+        pipeline = Pipeline(
+            find_defects=args.find_defects, linear_light=args.linear_light, return_std=bool(args.save_std), **options
+        )
         result, (item,) = pipeline(call, meter.part(number, len(stacks)))
-        items.append(item._replace(image=result.new_empty(0)))
+        items.append(item._replace(image=result.new_empty(0), std=None))
         planes = list(zip(stack.indices, stack.planes(result.numpy(force=True)), strict=True))
         index, brightest = max(planes, key=lambda plane: plane[1].max())
         if message := clipping(pages[index], brightest):
             warnings.warn(message, stacklevel=1)
         for index, plane in planes:
             outcomes[index] = _Outcome(pages[index].with_image(plane), item.sigma, None, item.method)
+        for index, std in (
+            zip(stack.indices, stack.planes(item.std.numpy(force=True)), strict=True) if item.std is not None else ()
+        ):
+            outcomes[index] = outcomes[index]._replace(std=std)
     after, first = [outcome.page for outcome in outcomes], stacks[0]
     report = {"notes": told + tell(task, numbered_notes(items, "volume"))}
     report |= measured_offsets([(stack.channel, item) for stack, item in zip(stacks, items, strict=True)])
@@ -89,7 +103,7 @@ def _restore_pages(
 ) -> tuple[list[_Outcome], Report, Callable[[], None]]:
     """Each page's outcome, more for the report, and a function that writes the extras."""
     args = request.args
-    if extras.wanted(args) and len(pages) > 1:
+    if (args.save_kernel or args.compare) and len(pages) > 1:
         raise ValueError(f"it has {len(pages)} pages, and --save-kernel and --compare serve one: leave them out")
     kernels = [request.kernel_for(page, pages) for page in pages]
     outcomes = [
@@ -116,6 +130,8 @@ def _restore_file(task: Task, request: Request, meter: Meter) -> Report:
     pages = _formats.read(task.source, args.max_pixels)
     pages = [page.as_float() if args.float else page for page in pages]
     loss = _formats.loss_in(task.target, pages)
+    if args.save_std is not None:
+        _formats.loss_in(args.save_std, [page.as_float() for page in pages])  # it raises before the work is done
     if all(page.is_empty for page in pages):
         raise ValueError("none of its pixels holds data")
     notes = tell(task, list(dict.fromkeys(note for page in pages for note in page.notes)))
@@ -123,13 +139,18 @@ def _restore_file(task: Task, request: Request, meter: Meter) -> Report:
         print_line(f"dtvp: warning: {task.source}: {loss}", sys.stderr)
     restore = _restore_volumes if request.dims == 3 else _restore_pages
     results, more, write_extras = restore(task, pages, request, meter)
-    restored, sigmas, estimates, methods = zip(*results, strict=True)
+    restored, sigmas, estimates, methods, stds = zip(*results, strict=True)
     untouched = not any(methods)
     if untouched and not args.float and _formats.copies_as_it_is(task.source, task.target):
         _formats.copy(task.source, task.target, args.overwrite)  # encoding a JPEG again would lose a little
     else:
         _formats.write(task.target, list(restored), args.overwrite)
-    if extras.wanted(args):
+    if args.save_std is not None:
+        pairs = zip((page.as_float() for page in pages), stds, strict=True)
+        _formats.write(
+            args.save_std, [page if std is None else page.with_image(std) for page, std in pairs], args.overwrite
+        )
+    if args.save_kernel or args.compare:
         write_extras()
     report: Report = {
         "status": "declined" if untouched else "restored",

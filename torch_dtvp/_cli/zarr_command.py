@@ -91,7 +91,7 @@ def _restored(pixels: Any, kernel: Any, request: Request, workers: _Workers) -> 
 def restore_zarr(task: Task, request: Request, meter: Meter) -> Report:
     """Restore each channel and time point, and write them with the input's axes, scales and metadata."""
     if extras.wanted(request.args):
-        raise ValueError("--save-kernel and --compare do not serve an OME-Zarr: leave them out")
+        raise ValueError("--save-kernel, --save-std and --compare do not serve an OME-Zarr: leave them out")
     image = ZarrImage(task.source)
     pixels, (kernel, told) = image.pixels(), _kernels(task, image, request)
     dtype: Any = np.dtype("f4") if request.args.float and pixels.dtype.kind != "f" else pixels.dtype

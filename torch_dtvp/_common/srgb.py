@@ -34,6 +34,13 @@ class Curve(NamedTuple):
         curved = (1 + LIFT) * light.clamp_min(TOE / TOE_SLOPE) ** (1 / GAMMA) - LIFT
         return self.white * torch.where(light > TOE / TOE_SLOPE, curved, light * TOE_SLOPE)
 
+    def of_item(self, index: int) -> "Curve":
+        return self._replace(white=self.white[index]) if isinstance(self.white, Tensor) else self
+
+    def encode_error(self, light: Tensor, error: Tensor) -> Tensor:
+        """An error of the light as one of the stored values."""
+        return error if self.is_linear else (self.encode(light + error) - self.encode(light - error)) / 2
+
     def slope(self, image: Tensor, mask: Tensor | None) -> Tensor:
         """The root mean square factor by which decoding multiplies the noise of an image."""
         step = 0.01 * self.white

@@ -56,4 +56,7 @@ def with_a_grid(kernels: Tensor, sharp: Tensor | None, deblur: Deblur, picture: 
         found.cause: found for found in said if sum(each.cause is found.cause for each in said) > MANY * len(items)
     }
     method = max(item.method or "" for item in items) or None
-    return Item(image, float(np.median([item.sigma for item in items])), method, list(common.values()))
+    std = torch.zeros_like(image) if any(item.std is not None for item in items) else None
+    for cell, item in zip(cells, items, strict=True) if std is not None else ():
+        cell.blend_into(std, Tile.whole(shape), item.error_bars(float(picture.scale)))
+    return Item(image, float(np.median([item.sigma for item in items])), method, list(common.values()), std=std)

@@ -20,6 +20,11 @@ class Item(NamedTuple):
     estimate: Estimate | None = None  # of its kernel
     notes: Sequence[str] = ()  # what was set aside or corrected
     offsets: Sequence[float] = ()  # of each channel, if they were measured
+    std: Tensor | None = None  # of each pixel, if that was asked for and the item was restored
+
+    def error_bars(self, scale: float = 1.0) -> Tensor:
+        """``std``; or for an item that was left as it is, its noise. ``scale`` is the observation's."""
+        return torch.full_like(self.image, self.sigma / scale) if self.std is None else self.std
 
     @staticmethod
     def of_channels(parts: Sequence["Item"]) -> "Item":
@@ -30,6 +35,7 @@ class Item(NamedTuple):
             method=next((part.method for part in parts if part.method), None),
             diagnostics=[found for part in parts for found in part.diagnostics],
             notes=numbered_notes(parts, "channel"),
+            std=None if all(part.std is None for part in parts) else torch.cat([part.error_bars() for part in parts]),
             offsets=[offset for part in parts for offset in part.offsets],
         )
 

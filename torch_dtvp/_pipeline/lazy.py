@@ -202,6 +202,7 @@ def _refuse_what_needs_all_values(pipeline: Pipeline, call: Call, image: Any) ->
         "a map of sigma": len(getattr(call.sigma, "shape", ())) > 1,
         "a complex image": image.dtype.kind == "c",
         "linear_light=True": pipeline.linear_light,
+        "return_std=True": pipeline.return_std,
         "tile=": pipeline.tile is not None,
     }
     for name in (name for name, is_given in refused.items() if is_given):

@@ -41,6 +41,7 @@ class Pipeline:
         tile: int | None = None,
         find_defects: bool = True,
         linear_light: bool = False,
+        return_std: bool = False,
         **options: Any,
     ) -> None:
         levels = {name: options[name] for name in ("strength", "mu") if name in options}
@@ -48,6 +49,7 @@ class Pipeline:
         self.per_item = {name: value for name, value in levels.items() if value is not options[name]}
         self.settings, self.automatic = settings_for(method, options), method == "auto"
         self.tile, self.find_defects, self.linear_light = tile, find_defects, linear_light
+        self.return_std = return_std
         if self.settings.penalty_growth is not None and not self.settings.preset.converge:
             checks.warn_ignored(
                 "penalty_growth", f"method={self.settings.method!r} runs a fixed number of iterations here"
@@ -58,7 +60,7 @@ class Pipeline:
             raise ValueError("linear_light=True, but photon counts are linear already: leave it out")
 
     def __call__(self, call: Call, meter: Meter) -> tuple[Tensor, list[Item]]:
-        """The restored image in the caller's shape, and its items."""
+        """The restored image in the caller's shape, and its items. The first has the ``std`` of all, in that shape."""
         plain, wrapper = self._with_one_kernel(call)
         checked = check_call(plain._replace(**self.per_item), self.settings, always_values=True)
         options = {"tile": self.tile, "linear_light": self.linear_light, "kernel": wrapper and call.kernel}
@@ -72,6 +74,9 @@ class Pipeline:
         # A flawed argument is the cause of whatever else went wrong.
         for message in flaws or [found.message for item in items for found in item.diagnostics]:
             warnings.warn(message, stacklevel=3)
+        if self.return_std:
+            std = torch.stack([item.error_bars() for item in items])
+            items[0] = items[0]._replace(std=checked.as_given(std).abs())
         return checked.as_given(restored), items
 
     def _with_one_kernel(self, call: Call) -> tuple[Call, Wrapper | None]:
@@ -112,6 +117,9 @@ class Pipeline:
         items = [
             item._replace(sigma=item.sigma / float(each)) for item, each in zip(items, slope.detach(), strict=True)
         ]
+        for index, item in enumerate(items if self.return_std else ()):
+            own, std = curve.of_item(index), item.error_bars(float(batch.items(index).scale))
+            items[index] = item._replace(std=own.encode_error(item.image.detach(), std))
         return observation.bounds.project(curve.encode(restored)), items
 
     def _restore_channels(self, group: Observation, meter: Meter, settings: Settings) -> list[Item]:
@@ -164,8 +172,15 @@ class Pipeline:
             warnings.warn(message, stacklevel=2)
         del solution  # whose state is several times the size of the image
 
-        parts = ((group.items(at), usable.items(at), _of_item(outcome, at, count)) for at in range(count))
-        return [reviewed(*part, solver.settings, defects) for part in parts]
+        items = []
+        for index in range(count):
+            single, own = usable.items(index), _of_item(outcome, index, count)
+            item = reviewed(group.items(index), single, own, solver.settings, defects)
+            std = (
+                single.model.uncertainty(single, solver.settings, own.noise, own.image)[0] if self.return_std else None
+            )
+            items.append(item._replace(std=std))
+        return items
 
 
 def reviewed(

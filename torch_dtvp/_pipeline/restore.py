@@ -3,8 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-from torch import Tensor
-
 from .._common import checks
 from .._common.checks import ArrayLike, Level, Limits
 from .._maps.maps import Maps
@@ -35,8 +33,9 @@ def restore(
     linear_light: bool = False,
     channel_axis: int | None = None,
     progress: bool | Callable[[float], object] = False,
+    return_std: bool = False,
     **options: Any,
-) -> Tensor:
+) -> Any:
     """Deblur, denoise or reconstruct an image, and warn if the result cannot be trusted.
 
     Args:
@@ -66,7 +65,11 @@ def restore(
         channel_axis: the axis of channels, such as -1 for (H, W, C). It also holds for the result, and for
             a kernel, a mask, a map of sigma, bounds or an ``init`` with more than two axes.
         progress: True shows a bar with the time left. A function is called with the share that is done.
+        return_std: also estimate the standard deviation of each pixel's error. It has no gradient.
         options: any other argument of ``DTVpRestorer``, such as ``strength``, ``channels`` or ``gain``.
+
+    Returns:
+        The restored image; with ``return_std``, the pair ``(image, std)``, both of one shape.
 
     Example:
         >>> noisy = 0.5 + 0.1 * torch.randn(48, 48)
@@ -74,7 +77,7 @@ def restore(
         True
     """
     options |= {"dims": dims, "noise": noise, "boundary": "unknown" if boundary is None else boundary}
-    pipeline = Pipeline(method, tile, find_defects, linear_light, **options)
+    pipeline = Pipeline(method, tile, find_defects, linear_light, return_std, **options)
     if not (isinstance(progress, bool) or callable(progress)):
         raise ValueError(f"progress={progress!r}: pass True, False, or a function that takes the share that is done")
     labelled: Any = image
@@ -84,14 +87,17 @@ def restore(
     if checks.is_lazy(image):
         if progress:
             checks.warn_ignored("progress", "a Dask array is computed later, so use dask.diagnostics.ProgressBar")
-        restored = restore_lazily(pipeline, call)
+        results = [restore_lazily(pipeline, call)]
     else:
         with metered(progress) as meter:
             restored, items = pipeline(call, meter)
         log_notes(items)
-    if channel_axis is not None and restored.ndim > dims:
-        restored = checks.move_axis(restored, -dims - 1, channel_axis)
-    return restored if labelled is image else labelled.copy(deep=False, data=restored)
+        results = [restored, items[0].std] if return_std else [restored]
+    if channel_axis is not None and results[0].ndim > dims:
+        results = [checks.move_axis(each, -dims - 1, channel_axis) for each in results]
+    if return_std:
+        return tuple(results)
+    return results[0] if labelled is image else labelled.copy(deep=False, data=results[0])
 
 
 def _without_labels(array: Any) -> Any:

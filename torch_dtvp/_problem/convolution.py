@@ -1,5 +1,6 @@
 """What the blur of a picture and that of a volume share: a problem on an FFT grid, with a closed-form step."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -15,6 +16,7 @@ from .._admm.linear_system import Grid
 from .._admm.pilot import equalised, hat_matrix, sure_smoothing
 from .._admm.problem import Pilot, Problem
 from .._common import ops
+from .._maps.uncertainty import nearby_mean, posterior_std
 from .._noise.data_terms import HUBER_THRESHOLD, DataTerm, Gaussian, Huber, Poisson, Weighted
 from .._noise.whitening import Noise
 from .observation import ForwardModel, Observation
@@ -22,6 +24,8 @@ from .plan import Plan
 from .settings import Settings
 
 LEAST_GAIN = 0.05
+SPECTRUM_SIDE = 192  # of the grid on which a picture's error bars are tabulated; a volume's has a quarter of that
+STD_FACTOR = 0.8  # the method does better than the Gaussian model behind its error bars; fitted to photographs
 
 
 class OnGrid(NamedTuple):
@@ -137,6 +141,20 @@ class Convolution(ForwardModel):
             return problem
         shown = observation.precision if observation.mask is None else observation.precision * observation.mask
         return _weighted(problem, y, on_grid(shown), tau)
+
+    def uncertainty(self, observation: Observation, settings: Settings, noise: Noise, image: Tensor) -> Tensor:
+        sizes = zip(image.shape[2:], self.kernel_size(image.dim() - 2), strict=True)
+        shape = tuple(max(min(length, SPECTRUM_SIDE // (image.dim() - 3) ** 2), size) for length, size in sizes)
+        kernel = image.new_ones([1] * image.dim()) if self.kernel is None else self.kernel
+        power, shown = ops.squared_magnitude(ops.transfer_function(kernel, shape)), observation.weights()
+        variance = noise.local
+        if noise.black_level is not None:
+            y = observation.y if shown is None else torch.lerp(noise.mean, observation.y, shown)
+            variance = ((nearby_mean(y) - noise.black_level) / (noise.mean - noise.black_level)).clamp_min(0.05)
+        factors = [shown, observation.precision, None if variance is None else 1 / variance]
+        precision = math.prod((each for each in factors if each is not None), start=torch.ones_like(image[:, :1]))
+        colour = self.layout(observation, settings).colour
+        return STD_FACTOR * posterior_std(image, noise, power, shape, precision, colour)
 
     def with_margin(self, problem: Problem, u: Tensor, settings: Settings) -> Tensor:
         if settings.periodic:

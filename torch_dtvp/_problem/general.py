@@ -20,6 +20,7 @@ from .._common.execution import full_precision
 from .._maps.estimators import Fitted, Likelihood, MapEstimator
 from .._maps.posterior import PosteriorFitted
 from .._maps.trivariate import TrivariateFitted
+from .._maps.uncertainty import posterior_std
 from .._noise.data_terms import DataTerm, Gaussian, Poisson
 from .._noise.whitening import Noise
 from ..operators._matrix import Matrix
@@ -35,6 +36,7 @@ BOUND_PENALTY = 0.25
 FLAT_STEPS, BLIND = 3, 1e-4  # an operator whose response to a flat image is weaker than this is taken to have none
 POSTERIOR_ROUNDS, SAMPLE_STEPS = 5, 12
 PILOT_STEPS = 10  # of conjugate gradients, between two updates of its weight
+STD_FACTOR = 0.97  # on the Gaussian model's error bars; fitted to simulated MRI and tomography
 WRONG_SIGMA = 1.35  # the factor from which a given sigma draws a warning
 UNEXPLAINED = 2.0  # a residual, in units of the noise
 
@@ -164,6 +166,13 @@ class GeneralOperator(ForwardModel):
             span=span,
             may_end_early=not strength.states_objective,
         ).within(observation.bounds, BOUND_PENALTY)
+
+    def uncertainty(self, observation: Observation, settings: Settings, noise: Noise, image: Tensor) -> Tensor:
+        # The operator is taken for the nearest convolution, which flatters it.
+        grid = self.system.grid
+        return STD_FACTOR * posterior_std(
+            image, noise, self.system.diagonal.clamp_min(0), grid.shape, None, grid.colour
+        )
 
     def with_margin(self, problem: Problem, u: Tensor, settings: Settings) -> Tensor:
         warn_ignored("margin=True", "only a kernel's result has a margin")

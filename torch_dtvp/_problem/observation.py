@@ -107,7 +107,7 @@ class ForwardModel(ABC):
 
         check the call -> set defects aside -> measure the noise -> pilot -> maps and ADMM -> check the result
 
-    The abstract methods are those that the layer needs. The others serve ``restore``, and by default do nothing.
+    Every model has the abstract methods. The others serve ``restore``, and by default do nothing.
     """
 
     kernel: Tensor | None = None  # if A is one convolution; it sums to one
@@ -141,6 +141,10 @@ class ForwardModel(ABC):
     @abstractmethod
     def with_margin(self, problem: Problem, u: Tensor, settings: Settings) -> Tensor:
         """The result, with as much of the scene beyond its borders as the data hold."""
+
+    @abstractmethod
+    def uncertainty(self, observation: Observation, settings: Settings, noise: Noise, image: Tensor) -> Tensor:
+        """The standard deviation of each pixel of a restored image."""
 
     def beyond_training(self, observation: Observation) -> str | None:
         """How the data lie outside the range for which the network was trained, if they do."""

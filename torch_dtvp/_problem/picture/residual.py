@@ -17,7 +17,7 @@ EDGE = 4.0  # the same for the energy of 5 x 5 pixels
 UNTRUSTED, LEAST_TRUST = 0.15, 0.25
 NO_NOISE = 3 * LEAST_NOISE  # under the rounding of a picture to 8 bits
 INVISIBLE = 0.01  # a residual, relative to the contrast
-TOO_WIDE = 0.015  # print gains nearly so much from a kernel that is too narrow
+TOO_WIDE, TOO_WIDE_FOR_PRINT = 0.015, 0.08  # gains from a narrower kernel that a photograph, and print, do not give
 REGULAR = 0.04  # the share of the residual's energy in peaks, from which it holds a pattern
 
 
@@ -73,7 +73,10 @@ def has_too_wide_a_kernel(picture: Observation) -> bool:
     if kernel is None or min(image.shape[2:]) < 2 * max(kernel.shape[2:]):
         return False
     plane = image.mean(1, keepdim=True) if kernel.shape[1] == 1 else image[:, :1]
-    return is_too_wide(plane, kernel[0, 0], None if mask is None else _centre(mask).amin(1, keepdim=True), TOO_WIDE)
+    # Zeros in the kernel's spectrum mark its size. Without them, only the scene's falling spectrum does.
+    has_zeros = bool(ops.transfer_function(kernel[0, 0], image.shape[2:]).real.min() < -0.02)
+    shown = None if mask is None else _centre(mask).amin(1, keepdim=True)
+    return is_too_wide(plane, kernel[0, 0], shown, TOO_WIDE if has_zeros else TOO_WIDE_FOR_PRINT)
 
 
 def without_harm(picture: Observation, denoised: Tensor, noise: Noise) -> Tensor:

@@ -12,7 +12,7 @@ from torch_dtvp._cli.main import main
 from ..helpers import STREAK, colour_photograph, observe, photograph
 from ..stacks import PSF, specimen
 
-GREY, COLOUR = photograph(64), colour_photograph(48)
+GREY, COLOUR = photograph(64), colour_photograph(192)[:, ::3, ::3]
 ROWS = (torch.fft.fftfreq(48).abs() < 0.1) | (torch.arange(48) % 3 == 0)
 SCAN = operators.Linear(lambda x: torch.fft.fft2(x, norm="ortho")[:, :, ROWS], (1, 48, 48))
 
@@ -28,7 +28,7 @@ def scanned():
 
 CASES = {
     "blur": lambda: (GREY, observe(GREY), {"kernel": STREAK}),
-    "colour in tiles": lambda: (255 * COLOUR, 255 * observe(COLOUR, None, 0.08), {"method": "ml", "tile": 24}),
+    "colour in tiles": lambda: (255 * COLOUR, 255 * observe(COLOUR, None, 0.08), {"method": "ml", "tile": 32}),
     "volume": lambda: (*specimen((10, 28, 30)), {"kernel": PSF, "dims": 3}),
     "operator": scanned,
 }

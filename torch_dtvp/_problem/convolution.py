@@ -25,7 +25,7 @@ from .settings import Settings
 
 LEAST_GAIN = 0.05
 SPECTRUM_SIDE = 192  # of the grid on which a picture's error bars are tabulated; a volume's has a quarter of that
-STD_FACTOR = 0.8  # the method does better than the Gaussian model behind its error bars; fitted to photographs
+STD_FACTOR = 0.7  # the method does better than the Gaussian model behind its error bars; fitted to photographs
 
 
 class OnGrid(NamedTuple):

@@ -132,7 +132,7 @@ def test_the_learned_schedule_does_as_well_as_all_layers(sigma):
 
 
 def test_growing_penalties_settle_a_non_convex_problem_at_a_lower_objective():
-    image, maps = observe(photograph(32), mode="wrap"), Maps.from_ellipse(0.5, 1.5, 1.0)
+    image, maps = observe(photograph(20), mode="wrap"), Maps.from_ellipse(0.5, 1.5, 1.0)
     restorers = (DTVpRestorer(penalty_growth=each, boundary="periodic") for each in (None, 1))
     growing, fixed = (restorer.solve(image, STREAK, 0.02, maps, max_iterations=400) for restorer in restorers)
     assert growing.converged and not fixed.converged

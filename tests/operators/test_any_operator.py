@@ -91,7 +91,7 @@ def few_steps(monkeypatch):
     """The same code in a fraction of the time."""
     monkeypatch.setattr("torch_dtvp._admm.plug_and_play.SCHEDULE", (2, 3, 0.42))
     monkeypatch.setattr("torch_dtvp._admm.pilot.EVIDENCE_ROUNDS", 2)
-    for name in ("_admm.pilot.EVIDENCE_STEPS", "_maps.posterior.SAMPLE_STEPS"):
+    for name in ("_problem.general.PILOT_STEPS", "_problem.general.SAMPLE_STEPS"):
         monkeypatch.setattr(f"torch_dtvp.{name}", 3)
 
 

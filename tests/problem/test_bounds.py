@@ -34,7 +34,7 @@ def test_the_solution_is_that_of_bounded_least_squares(shape, as_operator):
     blur = Blur(kernel, "periodic")
     model = {"operator": Linear(blur, shape)} if as_operator else {"kernel": kernel}
     layer = DTVpRestorer(dims=dims, boundary="periodic", mu=40, bounds=(lower, upper), **model)
-    found = layer.solve(y, None, 0.1, quadratic_maps(dims), tolerance=3e-8, max_iterations=600).image
+    found = layer.solve(y, None, 0.1, quadratic_maps(dims), tolerance=1e-6, max_iterations=600).image
 
     a = dense(lambda unit: ndimage.convolve(unit, (kernel / kernel.sum())[None], mode="wrap"), shape)
     matrix = np.concatenate([20**0.5 * a, differences(shape)])

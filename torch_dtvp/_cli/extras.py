@@ -22,9 +22,7 @@ def check(args: argparse.Namespace, tasks: list[Task], kernel: np.ndarray | str 
     from .figures import check_figure_path, check_free  # Matplotlib is slow to import
 
     if len(tasks) > 1:
-        raise ValueError(
-            f"--save-kernel, --save-std and --compare each name one file: pass one input, not {len(tasks)}"
-        )
+        raise ValueError(f"--save-kernel, --save-std and --compare serve one file, not {len(tasks)} inputs: pass one")
     paths = [os.path.realpath(path) for path in (args.save_kernel, args.save_std, args.compare) if path is not None]
     if len({*paths} - set(map(os.path.realpath, tasks[0]))) < len(paths):
         raise ValueError(

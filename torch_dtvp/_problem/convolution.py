@@ -4,7 +4,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -25,7 +25,6 @@ from .settings import Settings
 
 LEAST_GAIN = 0.05
 SPECTRUM_SIDE = 192  # of the grid on which a picture's error bars are tabulated; a volume's has a quarter of that
-STD_FACTOR = 0.7  # the method does better than the Gaussian model behind its error bars; fitted to photographs
 
 
 class OnGrid(NamedTuple):
@@ -56,6 +55,7 @@ class Convolution(ForwardModel):
     """One blur all over the image. With no kernel it denoises."""
 
     is_convolution = True
+    std_factor: ClassVar[float]  # the method does better than the Gaussian model behind its error bars
 
     def __init_subclass__(cls) -> None:
         # The kernel then follows the observation's other tensors when items are taken apart or joined.
@@ -154,7 +154,7 @@ class Convolution(ForwardModel):
         factors = [shown, observation.precision, None if variance is None else 1 / variance]
         precision = math.prod((each for each in factors if each is not None), start=torch.ones_like(image[:, :1]))
         colour = self.layout(observation, settings).colour
-        return STD_FACTOR * posterior_std(image, noise, power, shape, precision, colour)
+        return self.std_factor * posterior_std(image, noise, power, shape, precision, colour)
 
     def with_margin(self, problem: Problem, u: Tensor, settings: Settings) -> Tensor:
         if settings.periodic:

@@ -42,6 +42,8 @@ PATCH, PATCHES_A_SIDE = 128, 8
 
 
 class PictureBlur(Convolution):
+    std_factor = 0.7  # fitted to photographs
+
     def layout(self, observation: Observation, settings: Settings) -> Layout:
         count = observation.y.shape[1]
         mask = observation.mask

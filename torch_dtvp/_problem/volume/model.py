@@ -69,6 +69,7 @@ def _grid_length(length: int, psf_size: int) -> int:
 
 
 class VolumeBlur(Convolution):
+    std_factor = 0.5  # fitted to simulated microscopes
     refusals: ClassVar = {
         "linear_light": "is for photographs: with dims=3, leave it out",
         "kernel": "is for pictures, since the PSF of a volume is not estimated: pass one, such as kernels.widefield",

@@ -177,6 +177,8 @@ def _run(function, args, kwargs):
             return outer
         if not to_device:
             return each
+        if each.dtype in (torch.float64, torch.complex128):
+            _note("faults", f"{name} in double precision, which MPS lacks")
         with torch.inference_mode(args[0].is_inference() if function.is_view else torch.is_inference_mode_enabled()):
             return OnDevice(each)
 

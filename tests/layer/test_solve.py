@@ -32,6 +32,12 @@ def test_an_earlier_solve_of_other_data_or_settings_does_not_change_the_result()
         assert psnr(layer.solve(image, init=earlier, **options).image, layer.solve(image, **options).image) > 45
 
 
+def test_an_earlier_solve_under_other_bounds_brings_neither_its_maps_nor_its_betas():
+    layer, image = DTVpRestorer(kernel=STREAK, sigma=0.02, boundary="periodic"), IMAGE[:24, :24]
+    earlier, cold = (layer.solve(image, bounds=(least, None)) for least in (0.0, 0.4))
+    assert torch.equal(layer.solve(image, init=earlier, bounds=(0.4, None)).maps.p, cold.maps.p)
+
+
 def assert_gradient_is_that_of_finite_differences(function, inputs):
     inputs = [each.double().requires_grad_() for each in inputs]
     result = function(*inputs)

@@ -64,7 +64,7 @@ class Stop(NamedTuple):
     growth: float | None  # of the betas in each late iteration. None is GROWTH for p < 1 or an early end, and else 1
     record: bool
     differentiable: bool = False  # the result is to have the gradient of the minimiser
-    done: int = 0  # iterations of an earlier solve of this very problem, whose betas may have grown
+    earlier_iterations: int = 0  # of an earlier solve of this very problem, whose betas may have grown
 
 
 class Progress(NamedTuple):
@@ -123,7 +123,9 @@ def converge(
     for iteration in range(1, stop.max_iterations + 1):
         # Short searches from scratch would leave an error that keeps the iterates from settling.
         layer = layers[iteration - 1] if iteration <= len(layers) else layers[-1].repeated()
-        if (beyond := stop.done + iteration - max(len(layers), SHORT_DESCENT if ends_early else DESCENT)) > 0:
+        if (
+            beyond := stop.earlier_iterations + iteration - max(len(layers), SHORT_DESCENT if ends_early else DESCENT)
+        ) > 0:
             layer = layer.repeated((factor**beyond).clamp_max(MOST_GROWTH))
         if ends_early and beyond > 0:  # as the moves shrink, one step of conjugate gradients follows them
             problem = problem._replace(system=replace(problem.system, steps=1, extra_steps=0))

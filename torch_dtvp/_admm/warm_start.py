@@ -1,6 +1,7 @@
 """Start the last round of a solve near its end: from an image, or from all that an earlier solve has left."""
 
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,11 +15,11 @@ from .regulariser import Form, Regulariser, Shrinkage
 from .splits import Split
 from .step import Penalties, State, initial_state
 
-Checkpoint = dict[str, Any]  # of tensors and plain values, so that a pickle of it names none of our classes
+Saved = dict[str, Any]  # of tensors and plain values, so that a pickle of it names none of our classes
 PROJECTIONS, STIFFNESS = 6, 10.0  # of the multiplier that is estimated from an image; its beta, over the layer's
 MARGIN_STEPS = 30  # of conjugate gradients
 FAR = 3.0  # an image whose data term is so many times the pilot's is no minimiser, and tells no multipliers
-SAME_MAPS = 0.1  # the change of the pilot, in units of the noise, up to which the earlier maps still serve
+SAME_MAPS = 0.1  # the drift of the pilot, in units of the noise, up to which the earlier maps still serve
 SAME_UNIT = 0.2  # the same of the logarithm of the noise level, for the multipliers
 
 
@@ -44,7 +45,7 @@ def _with_fitting_margin(problem: Problem, image: Tensor) -> Estimate:
     return system.at(u)
 
 
-def state_at(problem: Problem, image: Tensor, shrinkage: Shrinkage, penalties: Penalties) -> State:
+def _state_at(problem: Problem, image: Tensor, shrinkage: Shrinkage, penalties: Penalties) -> State:
     """The state at an image, with the multipliers that it would have if it were the minimiser.
 
     Then ``rho_r`` is mu times the data term's gradient, and ``rho_t`` is a subgradient of the regulariser for which
@@ -76,14 +77,18 @@ def state_at(problem: Problem, image: Tensor, shrinkage: Shrinkage, penalties: P
     return State(u, residual, t, Split(residual, mu * slope), v, torch.ones_like(u[:, :1]), mu)
 
 
-def checkpoint_of(problem: Problem, regulariser: Regulariser, state: State, pilot: Tensor, **more: Any) -> Checkpoint:
-    """All that a later solve needs. The maps were estimated for that ``pilot``."""
-    return more | {
+def save(
+    problem: Problem, regulariser: Regulariser, state: State, pilot: Tensor, signature: str | None, iterations: int
+) -> Saved:
+    """All that a later solve needs. The maps were estimated for that ``pilot``, in the way that ``signature`` names."""
+    return {
         "u": state.u.detach(),
         "multipliers": [split.multiplier.detach() for split in (*state.t, state.r, *state.v)],
         "mu": state.mu.detach(),
         "unit": problem.unit.detach(),
         "pilot": pilot.detach(),
+        "signature": signature,
+        "iterations": iterations,
         "fields": [field.detach() for field in regulariser.fields],
         "form": regulariser.form.name,
         "log_unit": regulariser.log_unit.detach(),
@@ -92,39 +97,49 @@ def checkpoint_of(problem: Problem, regulariser: Regulariser, state: State, pilo
     }
 
 
-def fits(earlier: Checkpoint, problem: Problem) -> bool:
-    """Whether its multipliers are those of a problem of this shape and of about this noise level."""
-    (u, residual), count = problem.pilot.estimate, len(problem.system.grid.shape)
-    multipliers, stored = earlier["multipliers"], earlier["u"]
-    if (stored.shape, stored.dtype, stored.device, multipliers[count].shape) != (
-        u.shape,
-        u.dtype,
-        u.device,
-        residual.shape,
-    ):
+def saved_regulariser(saved: Saved) -> Regulariser:
+    fields = (Fields if len(saved["fields"]) == len(Fields._fields) else VolumeFields)(*saved["fields"])
+    return Regulariser(fields, Form[saved["form"]], saved["log_unit"], saved["sets_strength"], saved["beta_factors"])
+
+
+def _fits(saved: Saved, problem: Problem) -> bool:
+    """Whether the saved multipliers are those of a problem of this shape and of about this noise level."""
+    (u, residual), count, multipliers = problem.pilot.estimate, len(problem.system.grid.shape), saved["multipliers"]
+    if (saved["u"].shape, saved["u"].dtype, saved["u"].device) != (u.shape, u.dtype, u.device):
         return False
-    is_near = (earlier["unit"] / problem.unit).log().abs().max() < SAME_UNIT
-    return len(multipliers) == count + 1 + (problem.constraint is not None) and bool(is_near)
+    if len(multipliers) != count + 1 + (problem.constraint is not None) or multipliers[count].shape != residual.shape:
+        return False
+    return bool((saved["unit"] / problem.unit).log().abs().max() < SAME_UNIT)
 
 
-def change_since(earlier: Checkpoint, problem: Problem) -> float:
-    """How far the pilot has moved since the earlier maps were estimated, in units of the noise."""
-    return float((problem.pilot.estimate.u.detach() - earlier["pilot"]).square().flatten(1).mean(1).sqrt().max())
-
-
-def regulariser_in(earlier: Checkpoint) -> Regulariser:
-    fields = (Fields if len(earlier["fields"]) == len(Fields._fields) else VolumeFields)(*earlier["fields"])
-    return Regulariser(
-        fields, Form[earlier["form"]], earlier["log_unit"], earlier["sets_strength"], earlier["beta_factors"]
-    )
-
-
-def resumed_state(earlier: Checkpoint, problem: Problem, image: Tensor, regulariser: Regulariser) -> State:
+def _resumed_state(saved: Saved, problem: Problem, image: Tensor, regulariser: Regulariser) -> State:
     """The state at an earlier solve's image, with its margin and its multipliers."""
-    (u, residual), factor = problem.starting_at(image, earlier["u"]), (earlier["log_unit"] - regulariser.log_unit).exp()
+    (u, residual), factor = problem.starting_at(image, saved["u"]), (saved["log_unit"] - regulariser.log_unit).exp()
     values = *problem.system.differences(u), residual, u
-    pairs = zip(values, earlier["multipliers"], strict=False)
+    pairs = zip(values, saved["multipliers"], strict=False)
     splits = [Split(value, each * factor.view(-1, *[1] * (each.dim() - 1))) for value, each in pairs]
     count, root = len(values) - 2, torch.ones_like(u[:, :1])
-    mu = earlier["mu"] * factor.flatten(1)
+    mu = saved["mu"] * factor.flatten(1)
     return State(u, residual, tuple(splits[:count]), splits[count], tuple(splits[count + 1 :]), root, mu)
+
+
+class WarmStart(NamedTuple):
+    """Where the last round of a solve starts."""
+
+    image: Tensor
+    saved: Saved | None = None  # by the solve that gave the image, if it fits this problem
+    drift: float = math.inf  # of the pilot since the saved maps were estimated, if that was done in the same way
+
+    @staticmethod
+    def of(image: Tensor, saved: Saved | None, problem: Problem, signature: str | None) -> "WarmStart":
+        if saved is None or not _fits(saved, problem):
+            return WarmStart(image)
+        if signature is None or signature != saved["signature"]:
+            return WarmStart(image, saved)
+        moved = problem.pilot.estimate.u.detach() - saved["pilot"]
+        return WarmStart(image, saved, float(moved.square().flatten(1).mean(1).sqrt().max()))
+
+    def state(self, problem: Problem, regulariser: Regulariser, shrinkage: Shrinkage, penalties: Penalties) -> State:
+        if self.saved is None:
+            return _state_at(problem, self.image, shrinkage, penalties)
+        return _resumed_state(self.saved, problem, self.image, regulariser)

@@ -39,7 +39,7 @@ def print_report(report: Report, as_json: bool) -> None:
         print_line("{input} skipped: {output} exists".format(**report), sys.stdout)
 
 
-def tell(task: Task, notes: list[str]) -> list[str]:
+def print_notes(task: Task, notes: list[str]) -> list[str]:
     """Print notes about an input at once, and return them for its report."""
     for note in notes:
         print_line(f"dtvp: {task.source}: {note}", sys.stderr)

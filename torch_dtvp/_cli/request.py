@@ -120,6 +120,13 @@ class Request:
         self.options["offset"] = args.offset[0] if args.offset and len(args.offset) == 1 else args.offset
         Pipeline(**self.options)  # a mistake in them stops the command before any file is read
 
+    def pipeline(self, options: dict[str, Any]) -> Pipeline:
+        """The pipeline of ``dtvp restore``, with the options of one page or volume."""
+        args = self.args
+        return Pipeline(
+            find_defects=args.find_defects, linear_light=args.linear_light, return_std=bool(args.save_std), **options
+        )
+
     def announce(self) -> None:
         if self.remedies:
             print(

@@ -15,7 +15,6 @@ from .._blind.search import Estimate
 from .._common.checks import warn_ignored
 from .._common.storage import remove_partial_outputs
 from .._pipeline.item import numbered_notes
-from .._pipeline.pipeline import Pipeline
 from .._pipeline.progress import Meter, metered
 from .._problem.call import Call
 from ..io import _formats
@@ -26,7 +25,7 @@ from ..io._zarr import is_zarr
 from . import extras, volumes
 from .batch import Task, left_out, plan
 from .ranks import ranks
-from .report import Report, measured_offsets, print_line, print_report, tell
+from .report import Report, measured_offsets, print_line, print_notes, print_report
 from .request import Request, collected_warnings, printed_warnings
 from .zarr_command import restore_zarr
 
@@ -42,17 +41,9 @@ class _Outcome(NamedTuple):
 def _restore_page(page: Page, kernel: np.ndarray | str | None, request: Request, meter: Meter) -> _Outcome:
     if page.is_empty:
         return _Outcome(page)
-    (image, mask), args = request.image(page), request.args
-    pipeline = Pipeline(
-        find_defects=args.find_defects,
-        linear_light=args.linear_light,
-        return_std=bool(args.save_std),
-        **request.options_for(page),
-    )
-    result, (item,) = pipeline(Call(image, kernel, request.sigma, request.maps, mask, request.grid), meter)
-    outcome = _Outcome(
-        page, item.sigma, item.estimate, item.method, None if item.std is None else item.std.numpy(force=True)
-    )
+    (image, mask), pipeline = request.image(page), request.pipeline(request.options_for(page))
+    result, std, (item,) = pipeline(Call(image, kernel, request.sigma, request.maps, mask, request.grid), meter)
+    outcome = _Outcome(page, item.sigma, item.estimate, item.method, None if std is None else std.numpy(force=True))
     if item.method is None:
         return outcome
     restored = result.numpy(force=True)
@@ -70,13 +61,10 @@ def _restore_volumes(
     psfs, items, told = {}, [], []
     for scene in (scenes := dict.fromkeys(stack.scene for stack in stacks)):
         psfs[scene], notes = volumes.psfs_of_scene(task.source, scene, stacks, pages, request)
-        told += tell(task, [f"image {scene}: {note}" for note in notes] if len(scenes) > 1 else notes)
+        told += print_notes(task, [f"image {scene}: {note}" for note in notes] if len(scenes) > 1 else notes)
     for number, stack in enumerate(stacks):
         call, options = volumes.call_for(stack, pages, psfs[stack.scene], request)
-        pipeline = Pipeline(
-            find_defects=args.find_defects, linear_light=args.linear_light, return_std=bool(args.save_std), **options
-        )
-        result, (item,) = pipeline(call, meter.part(number, len(stacks)))
+        result, std, (item,) = request.pipeline(options)(call, meter.part(number, len(stacks)))
         items.append(item._replace(image=result.new_empty(0), std=None))
         planes = list(zip(stack.indices, stack.planes(result.numpy(force=True)), strict=True))
         index, brightest = max(planes, key=lambda plane: plane[1].max())
@@ -84,12 +72,12 @@ def _restore_volumes(
             warnings.warn(message, stacklevel=1)
         for index, plane in planes:
             outcomes[index] = _Outcome(pages[index].with_image(plane), item.sigma, None, item.method)
-        for index, std in (
-            zip(stack.indices, stack.planes(item.std.numpy(force=True)), strict=True) if item.std is not None else ()
+        for index, plane in zip(
+            stack.indices, () if std is None else stack.planes(std.numpy(force=True)), strict=False
         ):
-            outcomes[index] = outcomes[index]._replace(std=std)
+            outcomes[index] = outcomes[index]._replace(std=plane)
     after, first = [outcome.page for outcome in outcomes], stacks[0]
-    report = {"notes": told + tell(task, numbered_notes(items, "volume"))}
+    report = {"notes": told + print_notes(task, numbered_notes(items, "volume"))}
     report |= measured_offsets([(stack.channel, item) for stack, item in zip(stacks, items, strict=True)])
     return (
         outcomes,
@@ -134,7 +122,7 @@ def _restore_file(task: Task, request: Request, meter: Meter) -> Report:
         _formats.loss_in(args.save_std, [page.as_float() for page in pages])  # it raises before the work is done
     if all(page.is_empty for page in pages):
         raise ValueError("none of its pixels holds data")
-    notes = tell(task, list(dict.fromkeys(note for page in pages for note in page.notes)))
+    notes = print_notes(task, list(dict.fromkeys(note for page in pages for note in page.notes)))
     if loss is not None:
         print_line(f"dtvp: warning: {task.source}: {loss}", sys.stderr)
     restore = _restore_volumes if request.dims == 3 else _restore_pages

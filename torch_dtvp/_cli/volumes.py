@@ -15,6 +15,7 @@ from ..io._optics import Optics, optics_in
 from ..io._page import Page
 from ..io._stacks import Stack
 from ..kernels import _beads as beads
+from ..kernels._microscope import confocal_defaults
 from .main import OPTICS
 from .request import Request
 
@@ -44,7 +45,8 @@ def _computed(kind: str, optics: Optics) -> tuple[np.ndarray, str]:
             warnings.warn("it was excited by two photons, which --kernel widefield ignores: use confocal", stacklevel=1)
         optics = {name: value for name, value in optics.items() if name not in ("excitation", "pinhole")}
     elif not has_two_photons:
-        optics = {"excitation": 0.93 * optics["wavelength"], "pinhole": 1.0} | optics
+        given = optics["wavelength"], optics.get("excitation"), optics.get("pinhole")
+        optics = dict(zip(("excitation", "pinhole"), confocal_defaults(*given), strict=True)) | optics
     psf = getattr(kernels, kind)(**optics).numpy()
     values = {name: " x ".join(f"{each:.4g}" for each in np.atleast_1d(value)) for name, value in optics.items()}
     listed = (f"{name.replace('_', ' ')} {values[name]}{UNITS.get(name, '')}" for name in OPTICS if name in values)

@@ -13,13 +13,12 @@ import numpy as np
 
 from .._pipeline.item import Item, numbered_notes
 from .._pipeline.lazy import Frame, in_default_tiles, restore_lazily
-from .._pipeline.pipeline import Pipeline
 from .._pipeline.progress import Meter
 from .._problem.call import Call
 from ..io._zarr import ZarrImage
 from . import extras, volumes
 from .batch import Task
-from .report import Report, measured_offsets, tell
+from .report import Report, measured_offsets, print_notes
 from .request import Request
 
 TIMEOUT = 20  # seconds, to reach the scheduler
@@ -74,14 +73,14 @@ def _kernels(task: Task, image: ZarrImage, request: Request) -> tuple[Any, list[
     if planes == 1:
         raise ValueError("it holds a single plane, which is no volume: pass a 2-D kernel, and leave --dims 3 out")
     psfs, notes = volumes.psfs_for([image.optics(channel) for channel in range(channels)], request)
-    return None if psfs is None else np.array(psfs[None]), tell(task, notes)
+    return None if psfs is None else np.array(psfs[None]), print_notes(task, notes)
 
 
 def _restored(pixels: Any, kernel: Any, request: Request, workers: _Workers) -> Any:
     """A (T, C, Z, Y, X) Dask array, restored lazily. With dims=2 each plane is a picture."""
-    args, (times, channels, planes, *sides) = request.args, pixels.shape
+    times, channels, planes, *sides = pixels.shape
     options: dict[str, Any] = request.options | ({"channels": "separate"} if request.dims == 2 else {})
-    pipeline = Pipeline(find_defects=args.find_defects, linear_light=args.linear_light, **options)
+    pipeline = request.pipeline(options)
     batch = pixels if request.dims == 3 else pixels.rechunk({0: 1, 2: 1}).swapaxes(1, 2).reshape(-1, channels, *sides)
     call = in_default_tiles(pipeline, Call(batch, kernel, request.sigma, request.maps, request.mask, request.grid))
     restored = restore_lazily(pipeline, call, partial(_send_item, workers.send))
@@ -122,5 +121,5 @@ def restore_zarr(task: Task, request: Request, meter: Meter) -> Report:
         "sigma": median(item.sigma for _, item in items),
         "pages": math.prod(pixels.shape[:3]),
         "method": ", ".join(sorted({item.method for _, item in items if item.method})),
-        "notes": told + tell(task, numbered_notes(merged, "volume")),
+        "notes": told + print_notes(task, numbered_notes(merged, "volume")),
     } | measured_offsets(items)

@@ -21,7 +21,7 @@ def _observed_planes(usable: Tensor) -> list[int]:
 def _contrast(plane: Tensor, usable: Tensor) -> float:
     """The covariance of neighbouring voxels, to which white noise adds nothing; but no less than its own error."""
     count = max(int(usable.count_nonzero()), 1)
-    centred = (plane - (plane * usable).sum() / count).double() * usable
+    centred = (plane - (plane * usable).sum() / count) * usable
     return float((centred * ops.shifted(centred, 2, 1)).sum().abs() + 3 * centred.square().sum() / count**0.5) / count
 
 

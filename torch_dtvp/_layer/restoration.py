@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._admm.loops import Progress
-from .._admm.warm_start import Checkpoint, checkpoint_of
+from .._admm.warm_start import Saved, save
 from .._common.legacy import allow_old_name
 from .._common.ops import root_mean_square
 from .._maps.maps import Maps, to_maps
@@ -40,13 +40,13 @@ class Restoration:
     iterations: int
     converged: bool
     history: dict[str, Tensor]
-    _checkpoint: Checkpoint | None = field(default=None, repr=False)  # for a solve that goes on from this one
+    _saved: Saved | None = field(default=None, repr=False)  # for a solve that goes on from this one
 
 
 allow_old_name(Restoration)
 
 
-def report(solution: Solution, call: Checked, how: str) -> Restoration:
+def report(solution: Solution, call: Checked, signature: str | None) -> Restoration:
     """Express a solution's maps and figures in the user's units."""
     problem, _, regulariser, _, iterations, converged, history, *_ = solution
     assert regulariser is not None
@@ -68,7 +68,5 @@ def report(solution: Solution, call: Checked, how: str) -> Restoration:
         iterations=iterations,
         converged=converged,
         history=rows,
-        _checkpoint=checkpoint_of(
-            problem, regulariser, solution.state, pilot, how=how, done=solution.done + len(history)
-        ),
+        _saved=save(problem, regulariser, solution.state, pilot, signature, solution.earlier_iterations + len(history)),
     )

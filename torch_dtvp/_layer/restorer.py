@@ -292,17 +292,17 @@ class DTVpRestorer(Holder):
                 f"differentiable=True, but penalty_growth={growth} stops short of the minimiser: leave it out"
             )
         stop = Stop(tolerance, max_iterations, 1.0 if differentiable else growth, True, differentiable)
-        start, earlier = (init.image.detach(), init._checkpoint) if isinstance(init, Restoration) else (init, None)
+        start, saved = (init.image.detach(), init._saved) if isinstance(init, Restoration) else (init, None)
         with torch.set_grad_enabled(differentiable and torch.is_grad_enabled()):
             call = self._checked(Call(image, kernel, sigma, maps, mask, operator, strength, mu, start, bounds), True)
-            solver = self._solver(call)._replace(stop=stop, may_wait=True, earlier=earlier)
+            solver = self._solver(call)._replace(stop=stop, may_wait=True, saved=saved)
             solution = self._run(solver, call)
             if differentiable and not solution.converged:
                 raise ValueError(
                     f"differentiable=True, but the image has not settled in max_iterations={max_iterations}, "
                     "so it is no minimiser: raise that, or the tolerance"
                 )
-            return report(solution, call, solver.how(call.observation))
+            return report(solution, call, solver.signature(call.observation))
 
     def _checked(self, call: Call, always_values: bool) -> Checked:
         """The checked call, with the restorer's own values for what the call leaves out."""

@@ -1,22 +1,24 @@
 """The whole method: measure the noise, make a pilot, and then estimate maps and iterate in turn."""
 
+import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.utils._pytree import tree_map_only
 
-from .._admm import warm_start
 from .._admm.implicit import with_gradient
 from .._admm.layer import Layer
 from .._admm.loops import Progress, Stop, converge, unroll
 from .._admm.penalties import penalties_for
 from .._admm.plug_and_play import plug_and_play
 from .._admm.problem import Problem
-from .._admm.regulariser import Regulariser, Shrinkage
+from .._admm.regulariser import Regulariser
 from .._admm.statistics import Round, Statistics
 from .._admm.step import State, initial_state
+from .._admm.warm_start import SAME_MAPS, Saved, WarmStart, saved_regulariser
 from .._maps.estimators import MapEstimator, TotalVariation
 from .._noise.impulses import find_impulses
 from .._noise.whitening import Noise
@@ -43,7 +45,7 @@ class Solution(NamedTuple):
     history: tuple[Progress, ...] = ()
     iterates: tuple[Tensor, ...] = ()  # each layer's u, if the solver keeps them
     pilot_of_maps: Tensor | None = None  # if they were estimated by an earlier solve
-    done: int = 0  # its iterations, if this one has gone on from them
+    earlier_iterations: int = 0  # of that solve, if this one has gone on from them
 
     def image(self) -> Tensor:
         return self.problem.result(self.state.u)
@@ -70,53 +72,56 @@ class Solver(NamedTuple):
     modules: Sequence[nn.Module] = ()  # one for each row of betas, if their hooks are to fire
     keep_iterates: bool = False
     report: Callable[[float], object] | None = None  # is told the share of the rounds that is done
-    earlier: warm_start.Checkpoint | None = None  # of the solve that gave the observation's ``init``
+    saved: Saved | None = None  # by the solve that gave the observation's ``init``
 
     def run(self, observation: Observation, known: Statistics = NOTHING_KNOWN) -> Solution:
         """Restore a batch in one piece. A tile comes without impulses, and with what is ``known`` of its image."""
         observation = self.without_impulses(observation) if known.noise is None else observation
         plan = self.plan(observation)
         problem = self.problem(observation, plan, known)
-        # A solve estimates its maps as it would from the pilot. Only its last round starts from the given image.
-        init, warm = (observation.init, None) if self.stop is None else (None, observation.init)
-        earlier = self.earlier if self.earlier is not None and warm_start.fits(self.earlier, problem) else None
-        solver = self._replace(earlier=earlier)
-        if solver._keeps_maps(problem, observation):
-            return solver._resume(problem, plan, warm)
+        init, warm = observation.init, None
+        if self.stop is not None and init is not None:
+            # A solve estimates its maps as it would from the pilot. Only its last round starts from the given image.
+            warm, init = WarmStart.of(init, self.saved, problem, self.signature(observation)), None
+            if warm.drift < SAME_MAPS and not self.stop.differentiable:
+                return self._resume(problem, plan, warm)
         if plan.plug_and_play:
-            return solver._plug_and_play(problem, plan, observation._replace(init=init), warm)
+            return self._plug_and_play(problem, plan, observation._replace(init=init), warm)
+        return self.run_rounds(problem, plan, known, init, warm)
 
+    def run_rounds(
+        self,
+        problem: Problem,
+        plan: Plan,
+        known: Statistics = NOTHING_KNOWN,
+        init: Tensor | None = None,
+        warm: WarmStart | None = None,
+    ) -> Solution:
+        """Estimate maps and iterate in turn, from the pilot or ``init``. The last round may start from ``warm``."""
         solution, guide = self._begin(problem, plan, init, known)
         for index, betas in enumerate(self.betas.tensor_split(plan.rounds)):
             recorded = known.round(len(solution.rounds))
             regulariser = (recorded and recorded.regulariser) or plan.estimator(problem, guide, solution.regulariser)
-            solution = solver._iterate(solution, regulariser, betas, plan, recorded, index == plan.rounds - 1, warm)
+            solution = self._iterate(solution, regulariser, betas, plan, recorded, index == plan.rounds - 1, warm)
             guide = solution.state
             if self.report is not None:
                 self.report((index + 1) / plan.rounds)
         return solution
 
-    def _keeps_maps(self, problem: Problem, observation: Observation) -> bool:
-        """Whether an earlier solve has estimated its maps in the same way, for nearly these data."""
-        earlier, needs_gradient = self.earlier, self.stop is not None and self.stop.differentiable
-        if earlier is None or needs_gradient or observation.maps is not None or earlier["how"] != self.how(observation):
-            return False
-        return warm_start.change_since(earlier, problem) < warm_start.SAME_MAPS
+    def signature(self, observation: Observation) -> str | None:
+        """All but the data that decides the estimated maps, to compare with another solve's. None if they are given."""
+        options = self.settings, observation.strength, observation.bounds, self.betas
+        return None if observation.maps is not None else repr(tree_map_only(Tensor, _checksum, options))
 
-    def how(self, observation: Observation) -> str:
-        """All but the data that decides the maps, to be compared with that of another solve."""
-        strength = [each.tolist() if isinstance(each, Tensor) else each for each in observation.strength]
-        return repr((self.settings, strength, observation.maps is None))
-
-    def _resume(self, problem: Problem, plan: Plan, warm: Tensor | None) -> Solution:
-        """The last round again, with the earlier maps. For the very same data the betas go on from where they were."""
-        assert self.earlier is not None and self.stop is not None
-        done = self.earlier["done"] if warm_start.change_since(self.earlier, problem) == 0 else 0
+    def _resume(self, problem: Problem, plan: Plan, warm: WarmStart) -> Solution:
+        """The last round again, with the saved maps. For the very same data the betas go on from where they were."""
+        assert warm.saved is not None and self.stop is not None
+        earlier = warm.saved["iterations"] if warm.drift == 0 else 0
         betas = self.betas.new_tensor([PLUG_AND_PLAY_BETAS]) if plan.plug_and_play else self.betas[-1:]
         start = Solution(problem, initial_state(problem, problem.pilot.estimate, is_pilot=True))
-        solver, regulariser = self._replace(stop=self.stop._replace(done=done)), warm_start.regulariser_in(self.earlier)
-        solution = solver._iterate(start, regulariser, betas, plan, None, True, warm)
-        return solution._replace(pilot_of_maps=self.earlier["pilot"], done=done)
+        solver = self._replace(stop=self.stop._replace(earlier_iterations=earlier))
+        solution = solver._iterate(start, saved_regulariser(warm.saved), betas, plan, None, True, warm)
+        return solution._replace(pilot_of_maps=warm.saved["pilot"], earlier_iterations=earlier)
 
     def plan(self, observation: Observation) -> Plan:
         return make_plan(
@@ -178,7 +183,7 @@ class Solver(NamedTuple):
         plan: Plan,
         recorded: Round | None,
         is_last: bool,
-        warm: Tensor | None = None,
+        warm: WarmStart | None = None,
     ) -> Solution:
         """One round of ADMM with fixed maps. The last one of a solve may start ``warm``, from an image."""
         problem, state, settings, effort = solution.problem, solution.state, self.settings, plan.effort
@@ -196,7 +201,7 @@ class Solver(NamedTuple):
             with torch.set_grad_enabled(torch.is_grad_enabled() and not self.stop.differentiable):
                 if warm is not None:
                     # The earlier layers' betas are meant for a start that is far off.
-                    state, layers = self._warm_state(problem, warm, regulariser, shrinkage, layers[-1]), layers[-1:]
+                    state, layers = warm.state(problem, regulariser, shrinkage, layers[-1].penalties), layers[-1:]
                 state, count, converged, history = converge(problem, regulariser, shrinkage, state, layers, self.stop)
             if self.stop.differentiable and converged:
                 state = with_gradient(problem, shrinkage, state, layers[-1].penalties, self.stop)
@@ -210,17 +215,12 @@ class Solver(NamedTuple):
         count, iterates = solution.iterations + count, [*solution.iterates, *iterates]
         return Solution(problem, state, regulariser, rounds, count, converged, tuple(history), tuple(iterates))
 
-    def _warm_state(
-        self, problem: Problem, image: Tensor, regulariser: Regulariser, shrinkage: Shrinkage, layer: Layer
-    ) -> State:
-        if self.earlier is None:
-            return warm_start.state_at(problem, image, shrinkage, layer.penalties)
-        return warm_start.resumed_state(self.earlier, problem, image, regulariser)
-
-    def _plug_and_play(self, problem: Problem, plan: Plan, observation: Observation, warm: Tensor | None) -> Solution:
+    def _plug_and_play(
+        self, problem: Problem, plan: Plan, observation: Observation, warm: WarmStart | None
+    ) -> Solution:
         """The network knows only blur and noise, so under another operator the whole method serves as a denoiser."""
         as_denoiser = replace(self.settings, noise="gaussian", gain=1, offset=0, read_noise=None, checkpoint=False)
-        denoiser = self._replace(settings=as_denoiser, stop=None, report=None, earlier=None)
+        denoiser = self._replace(settings=as_denoiser, stop=None, report=None, saved=None)
         strength = Strength(observation.strength.factor)
 
         def denoise(u: Tensor, level: Tensor) -> tuple[Tensor, Fields, tuple[Tensor, ...]]:
@@ -238,6 +238,10 @@ class Solver(NamedTuple):
             return Solution(problem, state, regulariser, iterates=iterates)
         betas = self.betas.new_tensor([PLUG_AND_PLAY_BETAS])
         return self._iterate(Solution(problem, state), regulariser, betas, plan, None, True, warm)
+
+
+def _checksum(tensor: Tensor) -> int:
+    return zlib.crc32(tensor.numpy(force=True).tobytes())
 
 
 def _check_convex(regulariser: Regulariser) -> None:

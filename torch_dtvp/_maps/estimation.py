@@ -8,7 +8,7 @@ from torch import Tensor
 from .._common import checks, limits
 from .._common.checks import ArrayLike, Level
 from .._common.execution import compiling
-from .._common.ops import binary_unit, central_gradient, safe_sqrt, weighted_mean
+from .._common.ops import central_gradient, nearest_power_of_two, safe_sqrt, weighted_mean
 from .._prox.fields import Fields
 from .bggd import BGGD
 from .likelihood import Search, fit_windows, floored, moments
@@ -102,7 +102,7 @@ def estimate_maps(
     level = None if sigma is None else checks.check_sigma(sigma, batch, readable)
     if readable:
         checks.check_finite(batch)
-    scale = binary_unit(batch)
+    scale = nearest_power_of_two(batch)
     contrast = safe_sqrt(weighted_mean((batch / scale - weighted_mean(batch / scale, None)).square(), None))
     unit = scale * torch.where(contrast > 1e-15, contrast, 1)
     floor = NOISE_FLOOR * (1e-4 if level is None else (level / unit).square().clamp_min(1e-10))

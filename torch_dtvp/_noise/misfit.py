@@ -76,9 +76,7 @@ def tapered_periodogram(image: Tensor, side: int, mask: Tensor | None, periodic:
 
 def smeared_power(kernel: Tensor, overlap: Tensor) -> Tensor:
     """``|K|^2`` as a periodogram shows it, whose window has the autocorrelation ``overlap``."""
-    shape = overlap.shape[2], overlap.shape[3]
-    spread = torch.fft.irfft2(ops.squared_magnitude(ops.transfer_function(kernel, shape)), shape)
-    return torch.fft.rfft2(spread * overlap).real.clamp_min(0) + 1e-9
+    return ops.smeared(ops.squared_magnitude(ops.transfer_function(kernel, overlap.shape[2:])), overlap, 2) + 1e-9
 
 
 def _binned(periodogram: Tensor, power: Tensor, width: int) -> _Bins:

@@ -4,6 +4,7 @@ It sees only the logarithms of filter energies in cells of 8 x 8 pixels. For eac
 and how sure that is, and the cells are then pooled. ``experiments/training/noise.py`` trains it.
 """
 
+import contextlib
 import copy
 from pathlib import Path
 from typing import NamedTuple
@@ -117,9 +118,7 @@ def shipped_network(like: Tensor) -> NoiseNetwork:
     key = like.device, like.dtype
     if key in _COPIES:
         return _COPIES[key]
-    if torch.compiler.is_compiling():
-        return copy.deepcopy(_COPIES[torch.device("cpu"), torch.float32]).to(like.dtype).to(like.device)
-    with torch.inference_mode(False):
+    with contextlib.nullcontext() if torch.compiler.is_compiling() else torch.inference_mode(False):
         network = copy.deepcopy(_COPIES[torch.device("cpu"), torch.float32]).to(like.dtype).to(like.device)
     if not is_transformed() and not isinstance(like, torch._subclasses.FakeTensor):  # those copies are placeholders
         _COPIES[key] = network

@@ -16,7 +16,7 @@ from .._common import ops
 SPACE = 2, 3, 4
 MOST_CELLS = 300_000  # a larger volume is sampled
 LINEAR_LOSS = 5.0  # the most that linear interpolation takes from a high band's energy, against a low one's
-TWICE_HIGH = 3, 5, 6  # of the eight bands; the first is low along all axes, and the last high
+HIGH_ON_TWO_AXES = 3, 5, 6  # of the eight bands; the first is low along all axes, and the last high
 CLEARLY = 1.15, 1.4  # a band's excess begins to count, and counts in full, at so many times the finest one's level
 COARSE = 3e-4, 8e-4  # of white noise's energy: a PSF that passes so much in those bands is coarsely sampled
 OUTLIER = 12.0  # times its variance: a greater energy counts as this
@@ -80,14 +80,14 @@ def harmful_level(cells: Cells, psf: Tensor, finest: Tensor) -> Tensor:
     Interpolation takes the noise out of the finest band, and leaves it where deconvolution amplifies it. It acts on
     each axis alone, so the band that is low along one axis tells the loss along that axis.
     """
-    total = sum((cells.energies[band] for band in TWICE_HIGH), cells.energies[-1]) * cells.shown
+    total = sum((cells.energies[band] for band in HIGH_ON_TWO_AXES), cells.energies[-1]) * cells.shown
     nearby = ops.box_mean(total.flatten(0, 1), 3).view_as(total)
     weights = (nearby + 1e-3 * cells.mean(total) + 1e-12).reciprocal()  # so that bright detail does not prevail
     found = [cells.mean(energy, weights) + 1e-12 for energy in cells.energies]
-    losses = torch.stack([found[band] / found[-1] for band in TWICE_HIGH]).clamp(1, LINEAR_LOSS)
+    losses = torch.stack([found[band] / found[-1] for band in HIGH_ON_TWO_AXES]).clamp(1, LINEAR_LOSS)
     # A coarsely sampled specimen reaches all three bands too, and interpolation mostly spares one axis.
     passed = _bands(F.pad(psf, [2] * 6), 1, cells.axes)
-    is_coarse = ops.ramp(torch.stack([passed[band] for band in TWICE_HIGH]).square().sum((0, 3, 4, 5)), *COARSE)
+    is_coarse = ops.ramp(torch.stack([passed[band] for band in HIGH_ON_TWO_AXES]).square().sum((0, 3, 4, 5)), *COARSE)
     level = ops.safe_sqrt(
         cells.mean(cells.energies[-1]) * (losses / losses.amin(0) ** is_coarse[..., None, None, None]).prod(0)
     )
@@ -124,6 +124,7 @@ def fit_photon_transfer(cells: Cells) -> PhotonTransfer:
     patches = 1 if cells.shares is None else len(cells.shares)
     count = ops.pooled(cells.shown.sum(SPACE, keepdim=True), cells.shares) * patches + 1e-3
     expected = cells.mean(energy).expand_as(energy) + 1e-12
+    darkest = cells.darkest()
     for index in range(REWEIGHTINGS):
         weights = (cells.mean(expected) / expected).square()
         bounded = torch.minimum(energy, OUTLIER * expected) if index else energy
@@ -133,6 +134,6 @@ def fit_photon_transfer(cells: Cells) -> PhotonTransfer:
         slope = (cells.mean(centred * bounded, weights) / spread / variance).clamp_min(0)
         # The energy of normal noise varies by twice its mean squared, and neighbouring cells share a few voxels.
         error = (2.4 / (count * cells.mean((variance / expected).square() * centred.square()) + 1e-12)).sqrt()
-        fit = PhotonTransfer(middle, variance, slope, error, cells.darkest())
+        fit = PhotonTransfer(middle, variance, slope, error, darkest)
         expected = fit.variance_at(brightness)
     return fit

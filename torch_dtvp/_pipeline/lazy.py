@@ -48,7 +48,7 @@ class _Job:
     pipeline: Pipeline
     template: Observation  # with all but the values and the mask
     settings: Settings
-    tell: Callable[[Frame, Item], object]  # is given each restored frame or tile
+    on_item: Callable[[Frame, Item], object]  # is given each restored frame or tile
 
     def _observe(self, frame: Frame, tile: Tile, y: np.ndarray, mask: np.ndarray | None) -> Observation:
         part = self.template.items(frame[0]).channels(*frame[1:]).part(tile.cut)
@@ -66,14 +66,14 @@ class _Job:
     def whole(self, frame: Frame, tile: Tile, *data: Any) -> np.ndarray:
         """A frame that is one chunk takes the route of any other image."""
         part = self._observe(frame, tile, *data)
-        part = part.in_unit(ops.binary_unit(part.y))
+        part = part.in_unit(ops.nearest_power_of_two(part.y))
         restored, (item,) = self.pipeline.run(part, self.settings, Meter())
-        return self._told(frame, item._replace(image=restored[0]), part).numpy()
+        return self._reported(frame, item._replace(image=restored[0]), part).numpy()
 
-    def _told(self, frame: Frame, item: Item, part: Observation) -> Tensor:
-        """The item's image as a batch in the user's units, once the item has been told."""
+    def _reported(self, frame: Frame, item: Item, part: Observation) -> Tensor:
+        """The item's image as a batch in the user's units, once ``on_item`` has been given it."""
         image = item.image * part.scale
-        self.tell(frame, item._replace(image=image[0]))
+        self.on_item(frame, item._replace(image=image[0]))
         return image
 
     def patch(self, frame: Frame, tile: Tile, *data: Any) -> list[Patch]:
@@ -83,7 +83,7 @@ class _Job:
     def survey(self, patches: list[Patch]) -> Surveyed:
         if not patches:
             raise ValueError("mask is empty for an image or a channel: it must be True where a value was observed")
-        scale = ops.binary_unit(torch.cat([patch.observation.y.flatten(2) for patch in patches], 2)).view(
+        scale = ops.nearest_power_of_two(torch.cat([patch.observation.y.flatten(2) for patch in patches], 2)).view(
             [1] * self.template.y.dim()
         )
         patches = [patch._replace(observation=patch.observation.in_unit(scale)) for patch in patches]
@@ -102,7 +102,7 @@ class _Job:
                 return part.y * scale
             outcome = solve_tile(solver, usable, tile, statistics)
         item = reviewed(part, usable, outcome, with_unknown_boundary(solver).settings, defects)
-        return self._told(frame, item, part)
+        return self._reported(frame, item, part)
 
     def blend(self, frame: Frame, chunk: Tile, near: Sequence[Tile], *pieces: Tensor) -> np.ndarray:
         part = self.template.items(frame[0]).channels(*frame[1:]).part(chunk.cut)
@@ -228,8 +228,8 @@ def in_default_tiles(pipeline: Pipeline, call: Call) -> Call:
     return call._replace(image=image.rechunk((1, 1, *chunks), method="tasks"))
 
 
-def restore_lazily(pipeline: Pipeline, call: Call, tell: Callable[[Frame, Item], object] = _warn_and_log) -> Any:
-    """A Dask array with the chunks of the image. Nothing is computed here, and its tasks ``tell`` what they find."""
+def restore_lazily(pipeline: Pipeline, call: Call, on_item: Callable[[Frame, Item], object] = _warn_and_log) -> Any:
+    """A Dask array with the chunks of the image. Nothing is computed here, and its tasks report to ``on_item``."""
     import dask.array
     from dask.base import tokenize
     from dask.highlevelgraph import HighLevelGraph
@@ -256,7 +256,7 @@ def restore_lazily(pipeline: Pipeline, call: Call, tell: Callable[[Frame, Item],
 
     known = [each.numpy() if isinstance(each, Tensor) else each for each in tree_leaves(template._replace(y=None))]  # type: ignore[arg-type]
     name = "restore-" + tokenize(y, mask, known, settings, pipeline.automatic, pipeline.find_defects)
-    graph, inputs = _graph(name, _Job(pipeline, template, settings, tell), y, mask)
+    graph, inputs = _graph(name, _Job(pipeline, template, settings, on_item), y, mask)
     dtype = template.y.new_zeros(()).numpy().dtype
     restored = dask.array.Array(HighLevelGraph.from_collections(name, graph, inputs), name, y.chunks, dtype)
     return restored[(0,) * (y.ndim - image.ndim)].rechunk(image.chunks, method="tasks")

@@ -59,8 +59,8 @@ class Pipeline:
         if linear_light and self.settings.noise == "poisson":
             raise ValueError("linear_light=True, but photon counts are linear already: leave it out")
 
-    def __call__(self, call: Call, meter: Meter) -> tuple[Tensor, list[Item]]:
-        """The restored image in the caller's shape, and its items. The first has the ``std`` of all, in that shape."""
+    def __call__(self, call: Call, meter: Meter) -> tuple[Tensor, Tensor | None, list[Item]]:
+        """The restored image and, if they were asked for, its error bars, both in the caller's shape; and its items."""
         plain, wrapper = self._with_one_kernel(call)
         checked = check_call(plain._replace(**self.per_item), self.settings, always_values=True)
         options = {"tile": self.tile, "linear_light": self.linear_light, "kernel": wrapper and call.kernel}
@@ -74,10 +74,8 @@ class Pipeline:
         # A flawed argument is the cause of whatever else went wrong.
         for message in flaws or [found.message for item in items for found in item.diagnostics]:
             warnings.warn(message, stacklevel=3)
-        if self.return_std:
-            std = torch.stack([item.error_bars() for item in items])
-            items[0] = items[0]._replace(std=checked.as_given(std).abs())
-        return checked.as_given(restored), items
+        std = checked.as_given(torch.stack([item.error_bars() for item in items])).abs() if self.return_std else None
+        return checked.as_given(restored), std, items
 
     def _with_one_kernel(self, call: Call) -> tuple[Call, Wrapper | None]:
         """The call without a kernel that is to be estimated or is undone in cells, and what then takes its place."""

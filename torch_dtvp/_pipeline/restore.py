@@ -90,9 +90,9 @@ def restore(
         results = [restore_lazily(pipeline, call)]
     else:
         with metered(progress) as meter:
-            restored, items = pipeline(call, meter)
+            restored, std, items = pipeline(call, meter)
         log_notes(items)
-        results = [restored, items[0].std] if return_std else [restored]
+        results = [restored, std] if return_std else [restored]
     if channel_axis is not None and results[0].ndim > dims:
         results = [checks.move_axis(each, -dims - 1, channel_axis) for each in results]
     if return_std:

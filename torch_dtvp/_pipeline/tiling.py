@@ -42,7 +42,7 @@ class Patch(NamedTuple):
 
     @staticmethod
     def of(observation: Observation, noise: Noise | None = None) -> "Patch":
-        unit, mask = ops.binary_unit(observation.y), observation.weights()
+        unit, mask = ops.nearest_power_of_two(observation.y), observation.weights()
         y = observation.y.detach() / unit
         shown = torch.ones_like(y[:, :1]) if mask is None else mask
         detail = 0.0

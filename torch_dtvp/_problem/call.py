@@ -98,7 +98,7 @@ def check_call(call: Call, settings: Settings, always_values: bool, has_data: bo
         init=None if call.init is None else _check_init(call.init, shape, like, phase, values),
     )
     _check_noise_law(observation, settings, given.is_complex(), values and has_data)
-    observation = observation.in_unit(ops.binary_unit(observation.y)) if has_data else observation
+    observation = observation.in_unit(ops.nearest_power_of_two(observation.y)) if has_data else observation
     return Checked(observation, settings, shape, checks.result_dtype(given.real), phase)
 
 
@@ -123,8 +123,8 @@ def _with_noise_law(settings: Settings, call: Call, given: Tensor) -> Settings:
     """The settings with noise="auto" only where the law is measured: in a real volume with no operator."""
     if settings.noise != "auto":
         return settings
-    is_stated = any(each is not None for each in (call.sigma, call.mu, settings.mu, settings.tau))
-    if not (is_stated or call.operator is not None or given.is_complex() or settings.channels == "joint"):
+    has_level_or_weight = any(each is not None for each in (call.sigma, call.mu, settings.mu, settings.tau))
+    if not (has_level_or_weight or call.operator is not None or given.is_complex() or settings.channels == "joint"):
         return settings
     if settings.offset and call.sigma is not None:
         raise ValueError(
@@ -189,7 +189,7 @@ def _observe_through(
     y, mask, sigma, precision = _check_data(call, given, y.reshape(shaped.measurement_shape), 0, values)
     if sigma is None and settings.noise == "gaussian" and (shaped.keeps_pixels or isinstance(operator, Blur)):
         weights = None if mask is None else mask.to(y.real.dtype).repeat_interleave(1 + y.is_complex(), 1)
-        unit = ops.binary_unit(y)
+        unit = ops.nearest_power_of_two(y)
         parts = ops.to_parts(y / unit / ops.dominant_phase(y) if y.is_complex() else y / unit)
         sigma = (white_level(parts, weights) * unit).mean(1)
 
@@ -207,7 +207,11 @@ def _observe_through(
         matrix, rows = matrix.with_rows_scaled(factors), rows * factors
     # The model holds the data, in the unit that the observation is about to get.
     model = GeneralOperator.of(
-        matrix, rows / ops.binary_unit(rows), None if mask is None else mask.to(rows.dtype), settings, operator._owner()
+        matrix,
+        rows / ops.nearest_power_of_two(rows),
+        None if mask is None else mask.to(rows.dtype),
+        settings,
+        operator._owner(),
     )
     model = replace(model, may_be_complex=y.is_complex() and phase is None)
     sigma, mask = (None if each is None else as_item(each) for each in (sigma, mask))

@@ -24,7 +24,6 @@ from .plan import Plan
 from .settings import Settings
 
 LEAST_GAIN = 0.05
-SPECTRUM_SIDE = 192  # of the grid on which a picture's error bars are tabulated; a volume's has a quarter of that
 
 
 class OnGrid(NamedTuple):
@@ -56,6 +55,7 @@ class Convolution(ForwardModel):
 
     is_convolution = True
     std_factor: ClassVar[float]  # the method does better than the Gaussian model behind its error bars
+    std_side: ClassVar[int]  # of the grid of frequencies on which they are tabulated
 
     def __init_subclass__(cls) -> None:
         # The kernel then follows the observation's other tensors when items are taken apart or joined.
@@ -144,7 +144,7 @@ class Convolution(ForwardModel):
 
     def uncertainty(self, observation: Observation, settings: Settings, noise: Noise, image: Tensor) -> Tensor:
         sizes = zip(image.shape[2:], self.kernel_size(image.dim() - 2), strict=True)
-        shape = tuple(max(min(length, SPECTRUM_SIDE // (image.dim() - 3) ** 2), size) for length, size in sizes)
+        shape = tuple(max(min(length, self.std_side), size) for length, size in sizes)
         kernel = image.new_ones([1] * image.dim()) if self.kernel is None else self.kernel
         power, shown = ops.squared_magnitude(ops.transfer_function(kernel, shape)), observation.weights()
         variance = noise.local

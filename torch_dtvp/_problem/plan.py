@@ -23,11 +23,11 @@ class Effort(NamedTuple):
     grid_multiple: int = 8  # the network pools three times
     overwrite: bool = False  # a layer may write over the last one's state
     extra_steps: int = 0  # of conjugate gradients in the linear step of a general operator, for as long as they gain
-    share: float = 1.0  # of the products with a general operator that the noise, the pilot and the maps may take
+    budget: float = 1.0  # the fraction of their usual products with an operator that the noise, pilot and maps take
 
     def steps(self, full: int) -> int:
-        """The share of so many steps or rounds."""
-        return max(round(self.share * full), 1)
+        """As many of ``full`` steps or rounds as the budget allows."""
+        return max(round(self.budget * full), 1)
 
 
 class Plan(NamedTuple):

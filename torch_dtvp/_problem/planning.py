@@ -10,7 +10,7 @@ from .plan import Effort, Plan
 from .settings import Settings
 
 EXTRA_STEPS = 4
-FULL_DEPTH, LEAST_SHARE = 14, 0.2  # fewer layers are meant to be cheap, so the effort outside them follows
+FULL_DEPTH, LEAST_BUDGET = 14, 0.2  # fewer layers are meant to be cheap, so the effort outside them follows
 
 
 def make_plan(
@@ -29,7 +29,7 @@ def make_plan(
     effort = Effort(1, 2, 1, None, 8 if preset.has_network else 4, overwrite=True) if inference else Effort()
     effort = effort._replace(extra_steps=EXTRA_STEPS * may_wait)
     if 0 < layers < FULL_DEPTH and not (converges or preset.has_network or settings.format_version < 3):
-        effort = effort._replace(share=max(layers / FULL_DEPTH, LEAST_SHARE))
+        effort = effort._replace(budget=max(layers / FULL_DEPTH, LEAST_BUDGET))
     has_network, separate = network is not None and maps is None, settings.channels == "separate"
 
     def adjust(likelihood: Likelihood) -> Likelihood:

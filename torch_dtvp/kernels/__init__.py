@@ -173,9 +173,9 @@ def confocal(
         microscope.check_wavelength("excitation", excitation)
     if pinhole is not None:
         check_positive("pinhole", pinhole)
-    excitation = excitation or 0.93 * wavelength
-    pinhole = pinhole or (math.inf if excitation > wavelength else 1.0)
-    return _microscope(na, wavelength, index, voxel, sample_index, depth, (excitation, pinhole))
+    return _microscope(
+        na, wavelength, index, voxel, sample_index, depth, microscope.confocal_defaults(wavelength, excitation, pinhole)
+    )
 
 
 def _prepared_volumes(

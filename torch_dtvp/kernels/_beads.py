@@ -15,6 +15,7 @@ FIELD_REACH = 3.0  # of a bead's box in a field, in full widths at half maximum
 FAINT_GROUND = 1e-3  # of the peak
 NARROWEST = np.multiply.outer(*[[0.0, 0.4, 1, 0.4, 0.0]] * 2)[None]  # a peak that is clearly sharper is no bead
 DIMMER = "It is too wide, so the result would ring: record the beads with less light."
+FLAT_TOP = f"the PSF has a flat top, as a saturated bead does. {DIMMER}"
 
 
 def _corners(volume: np.ndarray) -> np.ndarray:
@@ -103,7 +104,7 @@ def distilled(volume: np.ndarray) -> tuple[np.ndarray, list[str]]:
 
     if is_clean(volume):
         if clipped(volume).any():
-            warnings.warn(f"the PSF has a flat top, as a saturated bead does. {DIMMER}", stacklevel=2)
+            warnings.warn(FLAT_TOP, stacklevel=2)
         return volume, []
     if volume[0, 0, 0] == volume.max() and is_clean(np.fft.fftshift(volume)):
         return np.fft.fftshift(volume), ["moved its origin from the corner to the centre"]

@@ -20,6 +20,12 @@ PINHOLES = 0.1, 20.0  # Airy units. A smaller one acts as a point, and a larger 
 SAMPLING = 1 / 400, 30.0  # a voxel, over the width of the focus: no instrument is beyond these
 
 
+def confocal_defaults(wavelength: float, excitation: float | None, pinhole: float | None) -> tuple[float, float]:
+    """The exciting wavelength and the pinhole's size, where they are not given. Two photons need no pinhole."""
+    excitation = excitation or 0.93 * wavelength
+    return excitation, pinhole or (math.inf if excitation > wavelength else 1.0)
+
+
 def _likely_unit(value: float, usual: float, units: dict[str, float]) -> str:
     """Of the units, each given with its size, the one in which the value is nearest to the usual one."""
     return min(units, key=lambda name: abs(math.log(value * units[name] / usual)))

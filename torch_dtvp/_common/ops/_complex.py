@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ._filters import binary_unit, pseudo_random_signs
+from ._filters import nearest_power_of_two, pseudo_random_signs
 
 
 def to_parts(image: Tensor) -> Tensor:
@@ -29,7 +29,7 @@ def dominant_phase(image: Tensor) -> Tensor:
     Dividing by it first makes any method commute with a global phase.
     """
     axes = tuple(range(1, image.dim()))
-    image = image / binary_unit(image)
+    image = image / nearest_power_of_two(image)
     # Uneven weights keep the sum of a plane wave from vanishing.
     weights = image.abs() * (1 + 0.1 * pseudo_random_signs(image.shape[1:], 20, image.real))
     return ((image * weights).sum(axes, keepdim=True) + 1e-20).sgn()

@@ -71,7 +71,7 @@ def root_mean_square(levels: Tensor) -> Tensor:
     return top * safe_sqrt((levels / top).square().mean(1, keepdim=True))
 
 
-def binary_unit(batch: Tensor) -> Tensor:
+def nearest_power_of_two(batch: Tensor) -> Tensor:
     """For each item, the power of two that is nearest to its largest size. Dividing by it rounds nothing."""
     values, axes = batch.detach(), tuple(range(1, batch.dim()))
     values = values.abs() if values.is_complex() else values

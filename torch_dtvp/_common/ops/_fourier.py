@@ -94,3 +94,9 @@ def shepard_fill(image: Tensor, mask: Tensor) -> Tensor:
     parts = image, mask.expand_as(image), total.expand_as(image)
     planes = zip(*(part.split(1, -3) for part in parts), strict=True)  # one at a time, for the sake of memory
     return torch.cat([torch.lerp(spread(plane * own) / norm, plane, own) for plane, own, norm in planes], -3)
+
+
+def smeared(power: Tensor, overlap: Tensor, dims: int) -> Tensor:
+    """A power spectrum as a periodogram shows it, whose window has the autocorrelation ``overlap``."""
+    axes = tuple(range(-dims, 0))
+    return torch.fft.rfftn(torch.fft.irfftn(power, overlap.shape[-dims:], axes) * overlap, dim=axes).real.clamp_min(0)

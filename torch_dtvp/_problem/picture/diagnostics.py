@@ -96,11 +96,11 @@ def _about_result(observation: Observation, outcome: Outcome, settings: Settings
     restored, noise, indicators, _ = outcome
     residual, primal_residual, roughness, patchiness = (float(each.nan_to_num().max()) for each in indicators or ())
     factor, mu, tau = (None if value is None else float(value) for value in observation.strength)
-    factor, is_stated = factor or 1, observation.strength.states_objective
+    factor, has_objective = factor or 1, observation.strength.states_objective
     underfitted = residual > UNDERFITTED * max(factor**0.5, factor**-0.5, tau or 1)
     underfitted = underfitted and residual * float(noise.unit(per_channel=False)) > VISIBLE * contrast
     schedule = settings.given_schedule()
-    if observation.model.kernel is None and observation.sigma is None and not schedule and not is_stated:
+    if observation.model.kernel is None and observation.sigma is None and not schedule and not has_objective:
         primal_residual, underfitted = 0.0, False  # what was wrongly removed has been given back
     if not restored.isfinite().all() or primal_residual > UNCONVERGED or (underfitted and mu is None):
         remedy = (
@@ -121,7 +121,7 @@ def _about_result(observation: Observation, outcome: Outcome, settings: Settings
 
     undershoots = not observation.is_complex and undershot_share(observation.y, restored) > UNDERSHOT_SHARE
     rings = roughness > ROUGH or undershoots
-    if rings and (factor < 1 or is_stated):
+    if rings and (factor < 1 or has_objective):
         values = {"strength": None if factor == 1 else factor, "tau": tau, "mu": mu}
         given = ", ".join(f"{name}={value:g}" for name, value in values.items() if value is not None)
         return Diagnostic(Cause.STRENGTH, f"the result shows amplified noise or ringing: {given} smooths too little.")

@@ -43,6 +43,7 @@ PATCH, PATCHES_A_SIDE = 128, 8
 
 class PictureBlur(Convolution):
     std_factor = 0.7  # fitted to photographs
+    std_side = 192
 
     def layout(self, observation: Observation, settings: Settings) -> Layout:
         count = observation.y.shape[1]

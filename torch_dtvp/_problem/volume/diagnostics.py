@@ -34,7 +34,7 @@ def kernel_flaws(kernel: ArrayLike) -> list[str]:
     if any(map(beads.is_transposed, psfs)):
         return ["the PSF looks transposed: it is round about x or y, not about z. Pass its axes as (z, y, x)."]
     if any(beads.clipped(psf).any() for psf in psfs):
-        return [f"the PSF has a flat top, as a saturated bead does. {beads.DIMMER}"]
+        return [beads.FLAT_TOP]
     if not all(map(beads.is_clean, psfs)):
         return [
             "the PSF is off-centre, or lies on a background. If that is not meant, pass it through kernels.prepare."
@@ -66,10 +66,10 @@ def _line_shift(y: Tensor, mask: Tensor | None) -> float:
     slope = (smooth[..., 2:] - smooth[..., :-2]) / 2
     slope = slope if mask is None else slope * mask.unfold(-2, 3, 1).amin(-1).unfold(-1, 3, 1).amin(-1)
     # The terms of one row hang together, so the error is judged by pairs of rows.
-    rows = (departure * slope).double().sum(-1)
+    rows = (departure * slope).sum(-1).cpu().double()
     pairs = rows[..., 1::2] - rows[..., : rows.shape[-1] - 1 : 2]
     is_clear = pairs.sum().abs() > SIGNIFICANT * pairs.norm()
-    return float(pairs.sum().abs() / slope.double().square().sum()) if is_clear else 0.0
+    return float(pairs.sum().abs()) / float(slope.square().sum()) if is_clear else 0.0
 
 
 def _some_planes(observation: Observation) -> tuple[Tensor, Tensor | None]:

@@ -55,11 +55,9 @@ def _with_margins(volume: Tensor, shape: Sequence[int]) -> Tensor:
     return volume
 
 
-def _smeared(power: Tensor, window: Tensor) -> Tensor:
-    """A power spectrum as the periodogram under that window shows it."""
-    shape, leakage = window.shape[2:], ops.squared_magnitude(ops.to_spectrum(window, 3)) / window.square().mean()
-    spread, overlap = (torch.fft.irfftn(each, shape, SPACE) for each in (power, leakage))
-    return torch.fft.rfftn(spread * overlap, dim=SPACE).real.clamp_min(0)
+def _autocorrelation(window: Tensor) -> Tensor:
+    leakage = ops.squared_magnitude(ops.to_spectrum(window, 3)) / window.square().mean()
+    return torch.fft.irfftn(leakage, window.shape[2:], SPACE)
 
 
 def _grid_length(length: int, psf_size: int) -> int:
@@ -70,6 +68,7 @@ def _grid_length(length: int, psf_size: int) -> int:
 
 class VolumeBlur(Convolution):
     std_factor = 0.5  # fitted to simulated microscopes
+    std_side = 48
     refusals: ClassVar = {
         "linear_light": "is for photographs: with dims=3, leave it out",
         "kernel": "is for pictures, since the PSF of a volume is not estimated: pass one, such as kernels.widefield",
@@ -105,7 +104,7 @@ class VolumeBlur(Convolution):
             if plan.settings.periodic or plan.settings.format_version < 3:
                 return weight
             # In a thin stack the taper spreads the specimen over frequencies that the PSF stops.
-            seen = data._replace(power=_smeared(data.power, ops.grow(window, data.grid.shape)))
+            seen = data._replace(power=ops.smeared(data.power, _autocorrelation(ops.grow(window, data.grid.shape)), 3))
             return torch.maximum(weight, SMEARED_WEIGHT * seen.by_sure(tapered, energy))
 
         if data.mask is not None and observation.trust() is not None:

@@ -14,12 +14,14 @@ from ..plan import Plan
 
 
 def _measured_black_and_offset(
-    observation: Observation, cells: Cells, photons: Photons, is_stated: bool
+    observation: Observation, cells: Cells, photons: Photons, says_poisson: bool
 ) -> tuple[Tensor, Tensor]:
     """The value at which the variance would be zero, and the value of no light, which bounds the result."""
     black = fit_photon_transfer(cells).black_level(photons.black_level)
     # Read noise lowers the black level, but not the light.
-    is_light = is_stated | (observation.y.amin((0, *SPACE) if cells.shares is not None else SPACE, keepdim=True) >= 0)
+    is_light = says_poisson | (
+        observation.y.amin((0, *SPACE) if cells.shares is not None else SPACE, keepdim=True) >= 0
+    )
     return black, torch.where(is_light, (black - photons.black_level).clamp_min(0), black)
 
 
@@ -32,7 +34,7 @@ def level_under_blur(y: Tensor, mask: Tensor | None, cells: Cells, psf: Tensor) 
 def measure_noise(observation: Observation, plan: Plan) -> Noise:
     """The noise of a batch of volumes, or of the one for which a sample of patches stands."""
     y, mask, psf, photons = observation.y, observation.trust(), observation.model.kernel, observation.photons
-    is_joint, is_stated = not plan.layout.per_channel, plan.settings.noise == "poisson"
+    is_joint, says_poisson = not plan.layout.per_channel, plan.settings.noise == "poisson"
 
     def mean_of(values: Tensor, weights: Tensor | None) -> Tensor:
         return ops.weighted_mean(values, weights, 1 if is_joint and plan.one_level else 2, observation.shares)
@@ -42,7 +44,7 @@ def measure_noise(observation: Observation, plan: Plan) -> Noise:
     if photons is not None:
         black, offset = photons.black_level, photons.offset
         if plan.settings.offset is None:
-            black, offset = _measured_black_and_offset(observation, cells, photons, is_stated)
+            black, offset = _measured_black_and_offset(observation, cells, photons, says_poisson)
         light = mean - (black.mean(1, keepdim=True) if is_joint else black)
         mean = black + light  # channels that are solved together share one level of light
     if observation.sigma is not None:
@@ -50,7 +52,7 @@ def measure_noise(observation: Observation, plan: Plan) -> Noise:
     elif psf is not None:
         sigma = level_under_blur(y, mask, cells, psf)
         sigma = ops.root_mean_square(sigma) if is_joint and plan.one_level else sigma
-    elif photons is not None and is_stated:
+    elif photons is not None and says_poisson:
         sigma = photons.sigma(photons.light(light, 0))
     else:  # with no blur, edges reach that frequency too, and the mean size is less moved by them
         finest, shown = finest_differences(y, mask)

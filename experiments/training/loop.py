@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 from tqdm import tqdm
 
-SAVE_EVERY = 250
+SAVE_EVERY = 100
 
 
 @contextmanager

@@ -115,7 +115,7 @@ class Patches:
 
     def batch(self, seed: int) -> Batch:
         rng = np.random.default_rng(seed)
-        colour, periodic, large = rng.random() < 0.08, rng.random() < 0.75, rng.random() < 0.5
+        colour, periodic, large = rng.random() < 0.12, rng.random() < 0.75, rng.random() < 0.5
         size = int(rng.choice([17, 23, 31]))
         # Every kind of batch costs about the same, so that no rank waits for another.
         seen, planes = {(True, False): (64, 9), (True, True): (96, 4), (False, False): (48, 6), (False, True): (72, 3)}[

@@ -19,7 +19,7 @@ from .._common.checks import ArrayLike, Level, Limits
 from .._common.execution import compiling, full_precision
 from .._maps import weights
 from .._maps.maps import Maps
-from .._maps.network import MapNetwork
+from .._maps.network import CompactNetwork
 from .._maps.weights import NETWORKS
 from .._noise.network import shipped_network
 from .._problem.call import Call, Checked, check_call, check_operator
@@ -129,7 +129,7 @@ class DTVpRestorer(Holder):
         self.log_betas = nn.Parameter(self.settings.initial_log_betas())
         self.layers = _new_layers(self.settings.layers)
         self.register_buffer("format_version", torch.tensor(FORMAT_VERSION))
-        self.network: MapNetwork | None = None
+        self.network: CompactNetwork | None = None
         if self.settings.preset.has_network:
             self.load_state_dict(weights.pretrained_state())
         if operator is not None:

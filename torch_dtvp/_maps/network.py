@@ -1,4 +1,4 @@
-"""A small U-Net that predicts the maps of each round. It never outputs a pixel."""
+"""The network of method="learned": for each round, a small U-Net that predicts the maps. It never outputs a pixel."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -6,88 +6,32 @@ from typing import Any
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
-from torch.nn.modules import module
 
 from .._admm.problem import Problem
 from .._admm.regulariser import Form, Regulariser
 from .._admm.step import State
-from .._common.execution import native_loops
-from .._common.ops import channels_last
-from .features import CONDITIONS, FEATURES, Context, as_fields, describe, features
+from .._common.legacy import classes_moved_from
+from .convolutions import apply, conv3x3, in_whole_cells
+from .features import (
+    CONDITIONS,
+    FEATURES,
+    NOISE_CONDITIONS,
+    Context,
+    as_fields,
+    describe,
+    features,
+    noise_conditioning,
+    spatial_conditioning,
+)
 
-Widths = tuple[int, int, int]  # at a half, a quarter and an eighth of the resolution
-NARROW: Widths = 32, 48, 64
-ROUNDS, EMBEDDING = 5, 32
-NARROWEST = 8  # result that the native convolutions take
+ROUNDS, WIDTH, EMBEDDING = 5, 32, 32
+OUTPUTS = 4 * 4  # four maps for each of 2 x 2 pixels
 
-
-def _conv(inputs: int, outputs: int) -> nn.Conv2d:
-    return nn.Conv2d(inputs, outputs, 3, padding=1)
-
-
-def _is_plain(layer: Any) -> bool:
-    """Whether calling the layer does nothing but convolve with its weight. Pruning, for one, works by a hook."""
-    hooks = (
-        layer._forward_hooks,
-        layer._forward_pre_hooks,
-        module._global_forward_hooks,
-        module._global_forward_pre_hooks,
-    )
-    return type(layer) in (nn.Conv2d, nn.ConvTranspose2d) and not any(hooks) and "forward" not in vars(layer)
-
-
-def apply(layer: Any, x: Tensor, skip: Tensor | None = None, before: bool = False, after: bool = False) -> Tensor:
-    """A convolution, plus ``skip``, with a ReLU before it or after all."""
-    is_wide = _is_plain(layer) and x.shape[3] >= NARROWEST * layer.stride[0] and layer.out_channels % 16 == 0
-    if is_wide and (native := native_loops(x, layer.weight, layer.bias, skip)):
-        return native.convolve(layer, x, before, after, skip)
-    y = layer(channels_last(x.relu() if before else x))
-    y = y if skip is None else y.add_(skip)
-    return y.relu_() if after else y
-
-
-class _Residual(nn.Module):
-    def __init__(self, width: int) -> None:
-        super().__init__()
-        self.first, self.second = _conv(width, width), _conv(width, width)
-
-    def forward(self, features: Tensor) -> Tensor:
-        return apply(self.second, apply(self.first, features, after=True), features)
-
-
-class _Trunk(nn.Module):
-    """The U-Net that all rounds share."""
-
-    def __init__(self, widths: Widths) -> None:
-        super().__init__()
-        fine, middle, coarse = widths
-        self.enter, self.leave = _conv(fine, fine), _conv(fine, fine)
-        self.middle = nn.Sequential(nn.Conv2d(fine, middle, 2, stride=2), _Residual(middle))
-        self.coarse = nn.Sequential(
-            nn.Conv2d(middle, coarse, 2, stride=2),
-            _Residual(coarse),
-            nn.ConvTranspose2d(coarse, middle, 2, 2),
-        )
-        self.merge = nn.Sequential(_conv(middle, middle), nn.ReLU(True), nn.ConvTranspose2d(middle, fine, 2, 2))
-
-    def forward(self, features: Tensor) -> Tensor:
-        fine = apply(self.enter, features, before=True, after=True)
-        middle = self.middle[1](apply(self.middle[0], fine))
-        middle = apply(self.coarse[2], self.coarse[1](apply(self.coarse[0], middle)), middle)
-        fine = apply(self.merge[2], apply(self.merge[0], middle, after=True), fine, after=True)
-        return apply(self.leave, fine, features)
-
-
-def in_whole_cells(planes: Tensor, cell: int) -> Tensor:
-    """Wrapped to whole cells of the coarsest level."""
-    for axis, length in zip((-2, -1), planes.shape[-2:], strict=True):
-        if length % cell:
-            planes = planes.index_select(axis, torch.arange(length + -length % cell, device=planes.device) % length)
-    return planes
+__getattr__ = classes_moved_from(__name__)
 
 
 def modulated(hidden: Tensor, film: Tensor, earlier: Tensor | None) -> Tensor:
-    """With the gain and bias in ``film``, and with what the last round has passed on."""
+    """The features with the gain and bias in ``film``, and with what the last round has passed on."""
     gain, bias = film.chunk(2, dim=1)
     hidden = torch.addcmul(bias, hidden, 1 + gain)
     return hidden if earlier is None else hidden.add_(earlier, alpha=0.5)
@@ -99,39 +43,110 @@ def keep_in_graph(values: Tensor, unused: Iterable[Tensor]) -> Tensor:
     return values + 0 * torch.stack(sums).sum().to(values.dtype) if sums else values
 
 
-class MapNetwork(nn.Module):
-    """The network of format 1, which gives each channel a pass of its own.
+class UNet(nn.Module):
+    """Three levels, at a half, a quarter and an eighth of the image's resolution."""
 
-    Each round has its own first and last layer, and passes its features on to the next.
+    def __init__(self) -> None:
+        super().__init__()
+        self.fine, self.middle, self.coarse = (conv3x3(WIDTH, WIDTH) for _ in range(3))
+        self.down = nn.ModuleList(nn.Conv2d(WIDTH, WIDTH, 2, 2) for _ in range(2))
+        self.up = nn.ModuleList(nn.ConvTranspose2d(WIDTH, WIDTH, 2, 2) for _ in range(2))
+        self.leave = conv3x3(WIDTH, WIDTH)
+
+    def forward(self, hidden: Tensor) -> Tensor:
+        fine = apply(self.fine, hidden, before=True, after=True)
+        middle = apply(self.down[0], fine)
+        coarse = apply(self.down[1], middle)
+        coarse = apply(self.coarse, coarse, coarse, before=True)
+        middle = apply(self.middle, apply(self.up[1], coarse, middle), after=True)
+        return apply(self.leave, apply(self.up[0], middle, fine, after=True), hidden)
+
+
+class _Shallow(nn.Module):
+    def __init__(self) -> None:
+        super().__init__()
+        self.first, self.second = conv3x3(WIDTH, WIDTH), conv3x3(WIDTH, WIDTH)
+
+    def forward(self, hidden: Tensor) -> Tensor:
+        return apply(self.second, apply(self.first, hidden, before=True, after=True), hidden)
+
+
+class _Chrominance(nn.Module):
+    """Both colour differences in one pass, at half the luminance's resolution. Their maps amend the luminance's."""
+
+    def __init__(self, luminance_width: int) -> None:
+        super().__init__()
+        self.heads = nn.ModuleList(nn.Conv2d(2 * FEATURES, WIDTH, 6, stride=4, padding=1) for _ in range(ROUNDS))
+        self.trunk = _Shallow()  # the luminance supplies the wider view
+        self.tails = nn.ModuleList(conv3x3(WIDTH, 2 * OUTPUTS) for _ in range(ROUNDS))
+        self.hint = nn.Conv2d(WIDTH, luminance_width, 1)  # for the luminance's next round
+        self.likeness = nn.Parameter(torch.ones(ROUNDS, 2, 4))
+
+    def forward(
+        self, index: int, planes: Tensor, film: Tensor, guide: Tensor, earlier: Tensor | None, luminance: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        film = film.unflatten(1, (2, -1))[:, :, :WIDTH].flatten(1, 2)
+        hidden = self.trunk(modulated(apply(self.heads[index], in_whole_cells(planes)), film, earlier).add_(guide))
+        own = F.interpolate(F.pixel_shuffle(apply(self.tails[index], hidden), 2).contiguous(), scale_factor=2.0)
+        likeness = self.likeness[index, ..., None, None].to(own.dtype)
+        return own.unflatten(1, (2, 4)).addcmul(likeness, luminance[:, None]), hidden
+
+
+def embedding_of_noise() -> nn.Module:
+    return nn.Sequential(nn.Linear(NOISE_CONDITIONS, EMBEDDING), nn.SiLU(), nn.Linear(EMBEDDING, EMBEDDING))
+
+
+class CompactNetwork(nn.Module):
+    """The network of format 3. Each round passes its features on to the next.
+
+    The blur and the kind of noise modulate each round's first features (FiLM; Perez et al., 2018), and scale its betas.
     """
 
-    def __init__(self, rounds: int, detach: bool, widths: Widths = NARROW) -> None:
+    def __init__(self, detach: bool) -> None:
         super().__init__()
-        fine = widths[0]
-        self.embed = nn.Sequential(nn.Linear(CONDITIONS, EMBEDDING), nn.SiLU())
-        self.controls = nn.ModuleList(nn.Linear(EMBEDDING, 2 * fine + 3) for _ in range(rounds))
-        self.heads = nn.ModuleList(nn.Conv2d(FEATURES, fine, 6, stride=2, padding=2) for _ in range(rounds))
-        self.trunk = _Trunk(widths)
-        self.guide: Any = nn.Conv2d(fine, fine, 1)
-        self.tails = nn.ModuleList(_conv(fine, 4 * 4) for _ in range(rounds))
         self.detach = detach
+        self._add_layers()
         self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
+    def _add_layers(self) -> None:
+        self.embed, self.attend = nn.Sequential(nn.Linear(CONDITIONS, EMBEDDING), nn.SiLU()), embedding_of_noise()
+        self.controls = nn.ModuleList(nn.Linear(EMBEDDING, 2 * WIDTH + 3) for _ in range(ROUNDS))
+        self.survey = nn.Conv2d(2, WIDTH, 2, stride=2)  # of missing pixels and uneven noise
+        self.heads = nn.ModuleList(nn.Conv2d(FEATURES, WIDTH, 4, stride=2, padding=1) for _ in range(ROUNDS))
+        self.unets = nn.ModuleList(UNet() for _ in range(ROUNDS))
+        self.tails = nn.ModuleList(nn.Conv2d(WIDTH, OUTPUTS, 1) for _ in range(ROUNDS))
+        self.guide, self.chrominance = nn.Conv2d(WIDTH, WIDTH, 1), _Chrominance(WIDTH)
+
+    def _unet(self, index: int) -> nn.Module:
+        return self.unets[index]
+
     def _embedding(self, problem: Problem, context: Context) -> Tensor:
-        return self.embed(context.conditions.to(self.guide.weight.dtype))
+        dtype = self.guide.weight.dtype
+        return self.embed(context.conditions.to(dtype)) + self.attend(noise_conditioning(problem).to(dtype))
 
     def _predict(self, problem: Problem, index: int, planes: Tensor, film: Tensor, earlier: Any) -> tuple[Tensor, Any]:
         """Four outputs for each pixel, and what the next round gets as ``earlier``."""
-        hidden = modulated(apply(self.heads[index], in_whole_cells(planes, 8)), film, earlier)
-        if problem.layout.opponent_items:  # the chrominances see what the luminance holds, and follow its geometry
-            per_channel = hidden.unflatten(0, (-1, 3))
-            hidden = torch.cat(
-                [per_channel[:, :1], per_channel[:, 1:] + self.guide(per_channel[:, 0])[:, None]], dim=1
-            ).flatten(0, 1)
-        else:
-            hidden = keep_in_graph(hidden, self.guide.parameters())
-        hidden = self.trunk(channels_last(hidden))
-        return F.pixel_shuffle(apply(self.tails[index], hidden), 2), hidden
+        count = 3 if problem.layout.opponent_items else 1
+        planes, film = planes.unflatten(0, (-1, count)), film.unflatten(0, (-1, count))
+        if earlier is None:
+            conditions = in_whole_cells(spatial_conditioning(problem)[::count].to(planes.dtype))
+            earlier = apply(self.survey, conditions), None, None
+        scene, carried, coloured = earlier
+
+        hidden = modulated(apply(self.heads[index], in_whole_cells(planes[:, 0])), film[:, 0], carried).add_(scene)
+        if coloured is not None:
+            hidden = hidden.add_(F.interpolate(apply(self.chrominance.hint, coloured), scale_factor=2.0))
+        hidden = self._unet(index)(hidden)
+        luminance = F.pixel_shuffle(apply(self.tails[index], hidden), 2).contiguous()
+        if count == 1:
+            unused = [*self.chrominance.parameters(), *self.guide.parameters()] if index == 0 else []
+            return keep_in_graph(luminance, unused), (scene, hidden, None)
+
+        guide = apply(self.guide, F.avg_pool2d(hidden, 2))
+        chrominances, coloured = self.chrominance(
+            index, planes[:, 1:].flatten(1, 2), film[:, 1:].mean(1), guide, coloured, luminance
+        )
+        return torch.cat([luminance[:, None], chrominances], dim=1).flatten(0, 1), (scene, hidden, coloured)
 
     def forward(self, problem: Problem, state: State, last: Regulariser | None) -> Regulariser:
         context = describe(problem) if last is None else last.memory[1]

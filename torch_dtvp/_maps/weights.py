@@ -7,11 +7,11 @@ import torch
 from safetensors.torch import load_file
 from torch import Tensor
 
-from .colour_network import ColourNetwork
-from .network import ROUNDS, MapNetwork
+from .earlier_networks import ColourNetwork, MapNetwork
+from .network import CompactNetwork
 
 PATH = Path(__file__).parent / "learned.safetensors"
-NETWORKS = {1: MapNetwork, 2: ColourNetwork, 3: ColourNetwork}  # by the version of the state dict
+NETWORKS = {1: MapNetwork, 2: ColourNetwork, 3: CompactNetwork}  # by the version of the state dict
 LARGEST_KERNEL = 63
 LEAST_SIGMA = 0.05 / 255  # of the image's range
 
@@ -21,17 +21,17 @@ def pretrained_state() -> dict[str, Tensor]:
     return load_file(PATH)
 
 
-def new_network(version: int, detach: bool) -> MapNetwork:
+def new_network(version: int, detach: bool) -> CompactNetwork:
     with torch.random.fork_rng(devices=[]):  # the caller's random numbers are not ours to draw
-        return NETWORKS[version](ROUNDS, detach)
+        return NETWORKS[version](detach)
 
 
 @functools.cache
-def pretrained_network(dtype: torch.dtype, device: torch.device, detach: bool) -> MapNetwork:
+def pretrained_network(dtype: torch.dtype, device: torch.device, detach: bool) -> CompactNetwork:
     """The shipped network, frozen, and shared by all calls of ``restore``."""
     state = {name.removeprefix("network."): value for name, value in pretrained_state().items() if "." in name}
     with torch.inference_mode(False):
-        network = new_network(max(NETWORKS), detach)
+        network = new_network(int(pretrained_state()["format_version"]), detach)
         network.load_state_dict(state)
         return network.requires_grad_(False).to(dtype).to(device)
 

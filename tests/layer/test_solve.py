@@ -25,6 +25,13 @@ def test_a_warm_start_saves_iterations_and_ends_at_the_same_image(method):
         assert warm.converged and warm.iterations <= share * cold.iterations and psnr(warm.image, cold.image) > 55
 
 
+def test_a_warm_start_from_an_image_finds_its_margin():
+    layer, image = DTVpRestorer(method="tv", kernel=STREAK, sigma=0.02), observe(TRUTH)
+    cold = layer.solve(image)
+    warm = layer.solve(image, init=cold.image)
+    assert warm.converged and warm.iterations <= 0.7 * cold.iterations and psnr(warm.image, cold.image) > 45
+
+
 def test_an_earlier_solve_of_other_data_or_settings_does_not_change_the_result():
     layer, other = DTVpRestorer(kernel=STREAK, sigma=0.02), observe(TRUTH.roll(2, 1), seed=1)[:24, :24]
     earlier = layer.solve(same := IMAGE[:24, :24])

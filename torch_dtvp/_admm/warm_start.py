@@ -1,6 +1,7 @@
 """Start the last round of a solve near its end: from an image, or from all that an earlier solve has left."""
 
 import math
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -17,32 +18,64 @@ from .step import Penalties, State, initial_state
 
 Saved = dict[str, Any]  # of tensors and plain values, so that a pickle of it names none of our classes
 PROJECTIONS, STIFFNESS = 6, 10.0  # of the multiplier that is estimated from an image; its beta, over the layer's
-MARGIN_STEPS = 30  # of conjugate gradients
+MARGIN_ROUNDS, MARGIN_STEPS, MARGIN_STIFFNESS = 8, 6, 40.0  # of reweighting; of conjugate gradients in each
 FAR = 3.0  # an image whose data term is so many times the pilot's is no minimiser, and tells no multipliers
 SAME_MAPS = 0.1  # the drift of the pilot, in units of the noise, up to which the earlier maps still serve
 SAME_UNIT = 0.2  # the same of the logarithm of the noise level, for the multipliers
 
 
-def _with_fitting_margin(problem: Problem, image: Tensor) -> Estimate:
-    """The unknown for an image, with the smooth margin that best explains what the image leaves of the data."""
-    system, (u, residual), solver = problem.system, problem.starting_at(image), ops.ConjugateGradients(dot)
-    margin, weight = torch.ones_like(u), problem.pilot.weight
+def _move_margin(problem: Problem, start: Estimate, slopes: Sequence[Tensor], weight: Tensor, steps: int) -> Estimate:
+    """Minimise over the margin alone: the data term, plus a quadratic of those slopes and that curvature in ``D u``."""
+    system, (u, residual), solver = problem.system, start, ops.ConjugateGradients(dot)
+    margin = torch.ones_like(u)
     system.crop(margin).zero_()
-    preconditioner = (system.power + weight * system.laplacian + 1e-6).reciprocal()
+    typical = ops.weighted_mean(weight.log().expand_as(u), margin).exp()
+    preconditioner = (system.power + typical * system.laplacian + 1e-6).reciprocal()
 
-    def normal(values: Tensor, measured: Tensor) -> Tensor:
-        smoothing = weight * system.differences_adjoint(*system.differences(values))
-        return margin * (smoothing + system.adjoint(problem.data.masked(measured)))
+    def gradient(slopes: Iterable[Tensor], residual: Tensor) -> Tensor:
+        return margin * (system.differences_adjoint(*slopes) + system.adjoint(problem.data.masked(residual)))
 
-    descent = -normal(u, residual)
-    for _ in range(MARGIN_STEPS if margin.any() else 0):
-        direction = solver.direction(
-            descent, margin * ops.from_spectrum(system.grid.spectrum(descent) * preconditioner, u.shape[2:])
-        )
-        response = normal(direction, system.forward(direction))
+    descent = -gradient(slopes, residual)
+    for _ in range(steps):
+        preconditioned = ops.from_spectrum(system.grid.spectrum(descent) * preconditioner, system.grid.shape)
+        direction = solver.direction(descent, margin * preconditioned)
+        response = gradient((weight * part for part in system.differences(direction)), system.forward(direction))
         length = solver.step_length(dot(direction, response))
         u, descent = u + length * direction, descent - length * response
     return system.at(u)
+
+
+def _subgradient(shrinkage: Shrinkage, q: Sequence[Tensor], beta: Tensor) -> list[Tensor]:
+    """The regulariser's subgradient at the prox of q, which is near q for a large beta."""
+    return [beta * (given - shrunk) for given, shrunk in zip(q, shrinkage.prox(q, beta, None)[0], strict=True)]
+
+
+def _data_force(problem: Problem, at: Estimate, shrinkage: Shrinkage, penalties: Penalties) -> tuple[Tensor, Tensor]:
+    """The gradient of the data term to the residual, and mu."""
+    system, (u, residual), small = problem.system, at, torch.full_like(penalties.mu, 1e-2)
+    slope, gradient = (residual - problem.data.prox(residual, small)) * (1 + small) / small, system.differences(u)
+    # The discrepancy principle has no mu yet. The two terms balance along u itself, which gives it.
+    work = sum(map(dot, _subgradient(shrinkage, gradient, STIFFNESS * penalties.betas(problem).t), gradient))
+    usual = problem.pilot.weight.reciprocal()
+    balanced = (-work / dot(system.adjoint(slope), u)).nan_to_num(0).clamp(0.1 * usual, 10 * usual)
+    return slope, torch.where(penalties.mu > 0, penalties.mu, balanced.flatten(1))
+
+
+def _with_best_margin(problem: Problem, image: Tensor, shrinkage: Shrinkage, penalties: Penalties) -> Estimate:
+    """The unknown for an image, with the margin that suits it: first a smooth one, then by reweighted least squares."""
+    system, found, weight = problem.system, problem.starting_at(image), problem.pilot.weight
+    if system.crop(found.u).shape == found.u.shape:
+        return found
+    slopes = [weight * part for part in system.differences(found.u)]
+    found = _move_margin(problem, found, slopes, weight, 4 * MARGIN_STEPS)
+    beta = MARGIN_STIFFNESS * penalties.betas(problem).t
+    for _ in range(MARGIN_ROUNDS):
+        mu, gradient = _data_force(problem, found, shrinkage, penalties)[1].view_as(beta), system.differences(found.u)
+        slopes = _subgradient(shrinkage, gradient, beta)
+        force, size = (torch.stack(parts).square().sum(0) + 1e-12 for parts in (slopes, gradient))
+        weight = torch.minimum((force / size).sqrt(), beta) / mu
+        found = _move_margin(problem, found, [part / mu for part in slopes], weight, MARGIN_STEPS)
+    return found
 
 
 def _state_at(problem: Problem, image: Tensor, shrinkage: Shrinkage, penalties: Penalties) -> State:
@@ -51,28 +84,18 @@ def _state_at(problem: Problem, image: Tensor, shrinkage: Shrinkage, penalties: 
     Then ``rho_r`` is mu times the data term's gradient, and ``rho_t`` is a subgradient of the regulariser for which
     ``D' rho_t + A' rho_r = 0``. It is found by projecting on those two conditions in turn.
     """
-    system, (u, residual) = problem.system, _with_fitting_margin(problem, image)
-    if (problem.data.cost(residual) > FAR * problem.data.cost(problem.pilot.estimate.residual)).any():
-        return initial_state(problem, Estimate(u, residual), is_pilot=False)
+    system, found = problem.system, _with_best_margin(problem, image, shrinkage, penalties)
+    if not (problem.data.cost(found.residual) <= FAR * problem.data.cost(problem.pilot.estimate.residual)).all():
+        return initial_state(problem, problem.starting_at(image), is_pilot=False)
+    (u, residual), (slope, mu) = found, _data_force(problem, found, shrinkage, penalties)
     gradient, beta = system.differences(u), STIFFNESS * penalties.betas(problem).t
-
-    def subgradient(guess: list[Tensor]) -> list[Tensor]:
-        q = [part + each / beta for part, each in zip(gradient, guess, strict=True)]
-        return [beta * (a - b) for a, b in zip(q, shrinkage.prox(q, beta, None)[0], strict=True)]
-
-    rho_t, small = subgradient([0 * part for part in gradient]), torch.full_like(penalties.mu, 1e-2)
-    slope = (residual - problem.data.prox(residual, small)) * (1 + small) / small
-    back = system.adjoint(slope)
-    # The discrepancy principle has no mu yet. The balance holds along u itself, which gives it.
-    work = sum((a * b).flatten(1).sum(1, keepdim=True) for a, b in zip(rho_t, gradient, strict=True))
-    usual = problem.pilot.weight.flatten(1).reciprocal()
-    balanced = (-work / (back * u).flatten(1).sum(1, keepdim=True)).nan_to_num(0).clamp(0.1 * usual, 10 * usual)
-    mu = torch.where(penalties.mu > 0, penalties.mu, balanced)
+    rho_t, back = _subgradient(shrinkage, gradient, beta), mu.view_as(beta) * system.adjoint(slope)
     inverse = torch.where(system.laplacian > 0, system.laplacian, torch.inf).reciprocal()
     for _ in range(PROJECTIONS):
-        excess = system.differences_adjoint(*rho_t) + mu.view_as(beta) * back
-        potential = ops.from_spectrum(system.grid.spectrum(excess) * inverse, system.grid.shape)
-        rho_t = subgradient([a - b for a, b in zip(rho_t, system.differences(potential), strict=True)])
+        excess = system.grid.spectrum(system.differences_adjoint(*rho_t) + back)
+        steps = system.differences(ops.from_spectrum(excess * inverse, system.grid.shape))
+        q = [part + (each - step) / beta for part, each, step in zip(gradient, rho_t, steps, strict=True)]
+        rho_t = _subgradient(shrinkage, q, beta)
     t, v = tuple(map(Split, gradient, rho_t)), () if problem.constraint is None else (Split(u, torch.zeros_like(u)),)
     return State(u, residual, t, Split(residual, mu * slope), v, torch.ones_like(u[:, :1]), mu)
 

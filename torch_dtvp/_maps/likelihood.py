@@ -203,9 +203,12 @@ def _gradient_of_means(grad: Tensor, moments: Tensor, estimate: Tensor, search: 
     of_means, direct = torch.func.vmap(back)(identity[..., None, None].expand(4, *estimate.shape))
     of_means = torch.cat([of_means[:, :2], of_means[:, 3:]], dim=1)
     rows = direct + (jacobian * of_means[:, None]).sum(2)
-    adjoint = torch.linalg.solve_ex(identity - rows.permute(2, 3, 1, 0), grad.movedim(0, 2)[..., None]).result
-    # A window whose optimum is not isolated has no derivative.
-    return (adjoint[..., 0].movedim(2, 0).nan_to_num(0, 0, 0)[:, None] * of_means).sum(0)
+    # The series of inverse(I - rows), cut where the rounds were. The inverse itself is unbounded in a window that
+    # has not converged, and is not the derivative of what was computed there.
+    adjoint = grad
+    for _ in range(search.rounds):
+        adjoint = grad + (rows * adjoint[:, None]).sum(0)
+    return (adjoint.nan_to_num(0, 0, 0)[:, None] * of_means).sum(0)
 
 
 def _strip_gradient(

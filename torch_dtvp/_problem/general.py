@@ -25,7 +25,7 @@ from .._noise.data_terms import DataTerm, Gaussian, Poisson
 from .._noise.whitening import Noise
 from ..operators._matrix import Matrix
 from .observation import ForwardModel, Observation
-from .plan import Effort, Plan
+from .plan import PILOT_STEPS, Effort, Plan
 from .settings import Settings
 
 LEAST_SMOOTHING = 0.1
@@ -34,8 +34,7 @@ LEAST_NOISE = 0.01  # relative to the data. With less, a few steps of conjugate 
 GUESSED_NOISE = 0.03  # relative to the data. With mu given and no sigma, it only scales the pilot and the betas
 BOUND_PENALTY = 0.25
 FLAT_STEPS, BLIND = 3, 1e-4  # an operator whose response to a flat image is weaker than this is taken to have none
-POSTERIOR_ROUNDS, SAMPLE_STEPS = 5, 12
-PILOT_STEPS = 10  # of conjugate gradients, between two updates of its weight
+POSTERIOR_ROUNDS = 5
 STD_FACTOR = 0.97  # on the Gaussian model's error bars; fitted to simulated MRI and tomography
 WRONG_SIGMA = 1.35  # the factor from which a given sigma draws a warning
 UNEXPLAINED = 2.0  # a residual, in units of the noise
@@ -90,9 +89,7 @@ class GeneralOperator(ForwardModel):
     ) -> tuple[MapEstimator, int]:
         preset, sets_strength = settings.preset, observation.strength.tau is None
         if preset.posterior is not None:
-            return PosteriorFitted(adjust(preset.posterior), sets_strength, effort.steps(SAMPLE_STEPS)), effort.steps(
-                POSTERIOR_ROUNDS
-            )
+            return PosteriorFitted(adjust(preset.posterior), sets_strength, effort.sample_steps), POSTERIOR_ROUNDS
         if preset.likelihood is not None:
             return Fitted(adjust(preset.likelihood)), preset.rounds
         return TrivariateFitted(sets_strength, settings.channels == "separate", settings.detach_maps), preset.rounds
@@ -125,7 +122,7 @@ class GeneralOperator(ForwardModel):
         elif sigma is None and observation.strength.mu is not None:
             sigma = GUESSED_NOISE * contrast
         elif sigma is None:
-            levels = self._residuals(y, None, plan.effort.steps(PILOT_STEPS))
+            levels = self._residuals(y, None, plan.effort.pilot_steps)
             sigma = levels.noise if plan.has_network else levels.sigma  # the network allows for the rest itself
         unit = plan.noise_multiplier * torch.maximum(sigma, LEAST_NOISE * contrast) * scale
         return Noise.white(self.system.to_channels(self.flat) * scale, unit, sigma, unit)
@@ -136,7 +133,7 @@ class GeneralOperator(ForwardModel):
         multiplier, count = plan.noise_multiplier.flatten(1), self.system.mask.sum(1, keepdim=True)
         # The network meets each channel at the noise's own level.
         system = replace(self.system, observed=self.centred / level, extra_steps=plan.effort.extra_steps)
-        system, pilot = fit_operator_pilot(system, pilot_weights, not plan.has_network, plan.effort.steps(PILOT_STEPS))
+        system, pilot = fit_operator_pilot(system, pilot_weights, not plan.has_network, plan.effort.pilot_steps)
 
         # A measured level holds the pilot's own error too, and so is no residual to aim at.
         tau: Tensor | float | None = None if observation.sigma is None and photons is None else plan.settings.preset.tau

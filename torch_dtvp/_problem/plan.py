@@ -10,7 +10,7 @@ from .._maps.estimators import MapEstimator
 from .._prox.function import CONVEX_STEPS
 from .settings import Settings
 
-FILL_STEPS = 12
+FILL_STEPS, PILOT_STEPS, SAMPLE_STEPS = 12, 10, 12
 
 
 class Effort(NamedTuple):
@@ -23,11 +23,8 @@ class Effort(NamedTuple):
     grid_multiple: int = 8  # the network pools three times
     overwrite: bool = False  # a layer may write over the last one's state
     extra_steps: int = 0  # of conjugate gradients in the linear step of a general operator, for as long as they gain
-    budget: float = 1.0  # the fraction of their usual products with an operator that the noise, pilot and maps take
-
-    def steps(self, full: int) -> int:
-        """As many of ``full`` steps or rounds as the budget allows."""
-        return max(round(self.budget * full), 1)
+    pilot_steps: int = PILOT_STEPS  # of conjugate gradients for its pilot, between two updates of the pilot's weight
+    sample_steps: int = SAMPLE_STEPS  # the same in each round, for the sample of the error that its maps allow for
 
 
 class Plan(NamedTuple):

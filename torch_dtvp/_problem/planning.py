@@ -6,11 +6,10 @@ import torch
 
 from .._maps.estimators import Given, Likelihood, MapEstimator, Predicted, TotalVariation
 from .observation import Observation
-from .plan import Effort, Plan
+from .plan import PILOT_STEPS, SAMPLE_STEPS, Effort, Plan
 from .settings import Settings
 
 EXTRA_STEPS = 4
-FULL_DEPTH, LEAST_BUDGET = 14, 0.2  # fewer layers are meant to be cheap, so the effort outside them follows
 
 
 def make_plan(
@@ -28,8 +27,10 @@ def make_plan(
     factor = strength.factor * y.new_ones(y.shape[0], *[1] * (y.dim() - 1))
     effort = Effort(1, 2, 1, None, 8 if preset.has_network else 4, overwrite=True) if inference else Effort()
     effort = effort._replace(extra_steps=EXTRA_STEPS * may_wait)
-    if 0 < layers < FULL_DEPTH and not (converges or preset.has_network or settings.format_version < 3):
-        effort = effort._replace(budget=max(layers / FULL_DEPTH, LEAST_BUDGET))
+    if layers and not (converges or preset.has_network or settings.format_version < 3):
+        # Few layers are meant to be cheap, so the products outside them follow. The sample matters least.
+        pilot, sample = min(max(layers, 2), PILOT_STEPS), min(max(layers - 4, 1), SAMPLE_STEPS)
+        effort = effort._replace(pilot_steps=pilot, sample_steps=sample)
     has_network, separate = network is not None and maps is None, settings.channels == "separate"
 
     def adjust(likelihood: Likelihood) -> Likelihood:

@@ -7,14 +7,19 @@ import pytest
 import torch
 from PIL import Image
 from safetensors.torch import load_file
+from torch.utils.flop_counter import FlopCounterMode
 
 from experiments.support.common import paper_parser
 from experiments.training import betas, network, noise
+from experiments.training.examples import CYCLE
 from experiments.training.frames import Frames
 from experiments.training.patches import Patches
 from torch_dtvp import DTVpRestorer
+from torch_dtvp._admm.statistics import Statistics
+from torch_dtvp._layer.solver import Solver
+from torch_dtvp._problem.call import Call, check_call
 
-from .helpers import ROOT, colour_photograph, photograph, torchrun
+from .helpers import ROOT, STREAK, colour_photograph, observe, photograph, psnr, torchrun
 
 PAPER = "accuracy", "neighbourhoods", "maps", "tables", "open_choices", "ablation", "convergence", "windows"
 OTHERS = (
@@ -28,6 +33,8 @@ OTHERS = (
     "speed.memory",
     "examples.betas",
     "examples.blur",
+    "examples.error_bars",
+    "examples.frames",
     "examples.mri",
     "speed.peers",
     "speed.everyday",
@@ -71,7 +78,7 @@ def test_betas_resume_from_a_run_under_torchrun(tmp_path):
     assert torch.load(tmp_path / "betas.pt")["log_betas"].std(0).min() > 0
 
 
-@pytest.mark.parametrize("kind", sorted(set(network.CYCLE) - {None}), ids=str)
+@pytest.mark.parametrize("kind", sorted(set(CYCLE) - {None}), ids=str)
 def test_simulated_captures_are_faithful_and_follow_their_seed(kind):
     patches = Patches({"one": colour_photograph(300)}, 0, seed=0)
     first, second = (Frames(patches, DTVpRestorer(method="learned").settings).batch(kind, 5, 31) for _ in range(2))
@@ -92,10 +99,19 @@ def test_fine_tuning_moves_every_weight_a_little(tmp_path, pictures):
     model.load_state_dict(tuned)
 
 
-def test_training_from_scratch_does_not_start_from_the_shipped_weights():
-    model, shipped = DTVpRestorer(method="learned"), DTVpRestorer(method="learned").state_dict()
-    network.reset(model)
-    assert not any(torch.equal(value, shipped[name]) for name, value in model.named_parameters())
+def test_a_network_cut_out_of_its_teacher_is_small_and_restores_nearly_as_well():
+    teacher, model = DTVpRestorer(method="learned"), DTVpRestorer(method="learned")
+    truth = photograph(96)
+    observed = observe(truth)
+    observation, settings, *_ = check_call(Call(observed, STREAK, 0.02), teacher.settings, always_values=False)
+    solver = Solver(settings, teacher.log_betas, teacher.network)
+    problem = solver.problem(observation, solver.plan(observation), Statistics())
+    network.start_from(teacher, model, [(observation, settings, problem)])
+    with torch.no_grad(), FlopCounterMode(display=False) as counter:
+        model(torch.rand(64, 64), sigma=0.02, boundary="periodic")
+    rounds = counter.get_flop_counts()["DTVpRestorer.network"]
+    assert 30_000 < sum(rounds.values()) / 2 / 64**2 < 35_000 and model.format_version == 3
+    assert psnr(model(observed, STREAK, 0.02), truth) > psnr(teacher(observed, STREAK, 0.02), truth) - 1
 
 
 def test_the_noise_network_trains_from_scratch(tmp_path):

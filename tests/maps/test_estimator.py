@@ -128,3 +128,18 @@ def test_series_for_digamma_matches_scipy():
     value, slope = likelihood._digamma_and_slope(x)
     assert np.allclose(value, polygamma(0, x.double()), atol=1e-6)
     assert np.allclose(slope, polygamma(1, x.double()), atol=1e-5)
+
+
+def test_the_gradient_of_a_short_fit_is_near_that_of_its_rounds():
+    """Some windows have not converged after three rounds. An implicit gradient is far too large in those."""
+    image = 100 * observe(photograph(96), torch.ones(2, 2) / 4, 0)[None, None]
+    planes = likelihood.floored(likelihood.moments(image.diff(dim=3)[..., 1:, :], image.diff(dim=2)[..., 1:]), 0.002)
+    planes, search = planes.requires_grad_(), likelihood.Search(1.0, 2.0, 0.99, 2.0, rounds=3)
+    fitted = likelihood.fit_windows(planes, (7, 7), 3, search)
+    unrolled = likelihood._converge(likelihood._Windows.of(planes, [7, 7], 3), search)
+    weights = torch.randn_like(unrolled[:3])
+    ours, true = (
+        torch.autograd.grad(each, planes, weights)[0] * planes[:, :1].detach()
+        for each in (torch.cat([fitted.p.log(), fitted.a, fitted.b], 1)[0], unrolled[:3])
+    )
+    assert (ours - true).norm() < 0.2 * true.norm()

@@ -210,3 +210,11 @@ def test_a_kernel_that_is_a_third_too_wide_draws_a_warning(shape, size):
     restore(image, shape(size), method="ml")
     with pytest.warns(UserWarning, match="too large|smaller kernel"):
         restore(image, shape(size * 4 / 3), method="ml")
+
+
+@pytest.mark.parametrize(("gain", "sigma"), [(1.0, 0.02), (1.15, 0.005)], ids=["by noise", "overexposed"])
+def test_clipped_pixels_in_a_scene_within_white_are_no_defect(gain, sigma):
+    truth, kernel = (gain * torch.from_numpy(data.page()[:96, 230:380]) / 245).clamp(0, 1), shake(rng(), 15)
+    observed = (255 * observe(truth, kernel, sigma).clamp(0, 1)).round() / 255
+    found, plain = (restore(observed, kernel, method="ml", find_defects=each) for each in (True, False))
+    assert (observed == 1).sum() > 100 and psnr(found, truth) > psnr(plain, truth) - 0.03

@@ -126,7 +126,7 @@ def _sharper_than_blur(
 ) -> Defects:
     """With the spikes, the clipped lights and the overlays."""
     bars, painted, faults = _with_spikes(marks, image, kernel, sigma, mask)
-    lights = find_lights(image, kernel, mask & ~bars, painted | faults)
+    lights = find_lights(image, kernel, sigma, mask & ~bars, painted | faults)
     kept, unusable = painted, painted | faults
     if lights is not None:
         painted = painted & ~lights.covered

@@ -18,6 +18,7 @@ from .._common.tiles import Span, Tile, blocks
 
 NEARLY_WHITE = 0.97  # of the range: JPEG leaves a clipped pixel a few levels under white
 STEEP = 0.95  # of the steepest fall that an edge within the range could have
+NOISE_FALL = 4.0  # times the noise: a pixel may be clipped by it, and its neighbour lowered
 LEAST_FALL = 0.2  # of the image's range
 BLOCK = 256
 GLARE = 8  # pixels, at most
@@ -43,7 +44,7 @@ def steepest_falls(kernel: Tensor) -> list[float]:
     return [float((profile + profile.roll(1)).max()) for profile in profiles]
 
 
-def _steep(plane: Tensor, clipped: Tensor, kernel: Tensor, span: float) -> Tensor:
+def _steep(plane: Tensor, clipped: Tensor, sigma: Tensor, kernel: Tensor, span: float) -> Tensor:
     """The clipped pixels beside which the plane falls faster than any edge within its range could."""
     rows, columns = clipped.nonzero().unbind(1)
     top, steep = plane.max(), torch.zeros_like(clipped)
@@ -59,7 +60,8 @@ def _steep(plane: Tensor, clipped: Tensor, kernel: Tensor, span: float) -> Tenso
             beside = plane[
                 (rows + sign * down).clamp(0, len(plane) - 1), (columns + sign * right).clamp(0, plane.shape[1] - 1)
             ]
-            steep[rows, columns] |= (top - beside > STEEP * fall * depth) & (depth > LEAST_FALL * span)
+            drop = plane[rows, columns] - beside - NOISE_FALL * sigma[rows, columns]
+            steep[rows, columns] |= (drop > STEEP * fall * depth) & (depth > LEAST_FALL * span)
     return steep
 
 
@@ -149,7 +151,7 @@ def _blocks_near(steep: Tensor, halo: int) -> Iterator[Tile]:
             yield Tile(tuple(map(narrowed, block.spans, points.T)))
 
 
-def find_lights(image: Tensor, kernel: Tensor, mask: Tensor, marked: Tensor) -> Lights | None:
+def find_lights(image: Tensor, kernel: Tensor, sigma: Tensor, mask: Tensor, marked: Tensor) -> Lights | None:
     """For a (C, H, W) image and a kernel of one or C channels. None if no light is clipped steeply.
 
     ``marked`` pixels were taken for paint or faults, as the crisp trail of a light can be.
@@ -161,7 +163,8 @@ def find_lights(image: Tensor, kernel: Tensor, mask: Tensor, marked: Tensor) -> 
     clipped = mask & (image > black + NEARLY_WHITE * span)
     clipped &= clipped.roll(1, 1) | clipped.roll(-1, 1) | clipped.roll(1, 2) | clipped.roll(-1, 2)
     blur, halo = kernel.mean(0), max(kernel.shape[1:])
-    steep = torch.stack([_steep(*plane, blur, span) for plane in zip(image, clipped, strict=True)]).any(0)
+    planes = zip(image, clipped, sigma.expand_as(image), strict=True)
+    steep = torch.stack([_steep(*plane, blur, span) for plane in planes]).any(0)
     scene = glow = _placed(image[:, :0], 0, 0, image.shape)
     covered, glare, response = torch.zeros_like(mask), torch.zeros_like(mask), None
     lit = list(_blocks_near(steep, halo))
@@ -173,11 +176,13 @@ def find_lights(image: Tensor, kernel: Tensor, mask: Tensor, marked: Tensor) -> 
             response = _best_response(values.amax(0, keepdim=True), shown, blur[None])
         lights, misfit = _fit(values, shown, kernel, ITERATIONS, response)
         unexplained = misfit > UNEXPLAINED  # a white caption, for one
+        is_glare = unexplained & cut(steep) & (values == 1).any(0)
+        is_glare &= ops.grow(running_max(lights.amax(0) > 2 * LIT, 2), values.shape[1:])  # not a fit's overshoot
         lights *= ~ops.grow(unexplained, lights.shape[1:])
         trails = _trails(lights, kernel, values)
         spilt = F.threshold(values - response.encode((response.decode(values) - trails).clamp_min(0)), 1e-3, 0)[inner]
         scene = scene + _placed(span * response.encode(lights[inner]), own[1].start, own[2].start, image.shape)
         glow = glow + _placed(span * spilt, own[1].start, own[2].start, image.shape)
         covered[own] = spilt.amax(0) > FAINT
-        glare[own] = running_max(unexplained & cut(steep) & (values == 1).any(0), min(halo // 3, GLARE))[inner]
+        glare[own] = running_max(is_glare, min(halo // 3, GLARE))[inner]
     return Lights(scene.coalesce(), glow.coalesce(), covered, glare & ~covered) if lit else None

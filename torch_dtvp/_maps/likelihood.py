@@ -142,8 +142,8 @@ def _converge(windows: _Windows, search: Search) -> Tensor:
         if search.tolerance and (estimate - previous)[:3].abs().max() < search.tolerance:
             break
     # Then the scale that belongs to these p, a and b.
-    estimate[3] += next(_weighted_means(windows.samples(), estimate)).log() / estimate[0].exp()
-    return estimate
+    correction = next(_weighted_means(windows.samples(), estimate)).log() / estimate[0].exp()
+    return torch.cat([estimate[:3], estimate[3:] + correction])
 
 
 def _empty_estimates(planes: Tensor, window: list[int], stride: int) -> Tensor:

@@ -20,7 +20,7 @@ from .._common.execution import full_precision
 from .._maps.estimators import Fitted, Likelihood, MapEstimator
 from .._maps.posterior import PosteriorFitted
 from .._maps.trivariate import TrivariateFitted
-from .._maps.uncertainty import posterior_std
+from .._maps.uncertainty import nearby_mean, posterior_std
 from .._noise.data_terms import DataTerm, Gaussian, Poisson
 from .._noise.whitening import Noise
 from ..operators._matrix import Matrix
@@ -167,9 +167,8 @@ class GeneralOperator(ForwardModel):
     def uncertainty(self, observation: Observation, settings: Settings, noise: Noise, image: Tensor) -> Tensor:
         # The operator is taken for the nearest convolution, which flatters it.
         grid = self.system.grid
-        return STD_FACTOR * posterior_std(
-            image, noise, self.system.diagonal.clamp_min(0), grid.shape, None, grid.colour
-        )
+        std = posterior_std(image, noise, self.system.diagonal.clamp_min(0), grid.shape, None, grid.colour)
+        return STD_FACTOR * nearby_mean(nearby_mean(std.square())).sqrt()  # it also spreads errors further
 
     def with_margin(self, problem: Problem, u: Tensor, settings: Settings) -> Tensor:
         warn_ignored("margin=True", "only a kernel's result has a margin")

@@ -88,13 +88,13 @@ def test_simulated_captures_are_faithful_and_follow_their_seed(kind):
     assert 0 < (first.observation.y - first.truth)[seen].abs().mean() < 0.3
 
 
-def test_fine_tuning_moves_every_weight_a_little(tmp_path, pictures):
+def test_fine_tuning_on_grey_white_noise_moves_the_weights_that_serve_it_a_little(tmp_path, pictures):
     network.main(["--images", str(pictures), "--steps", "2", "--scenes", "2", "--output", str(tmp_path)])
     tuned, model = load_file(tmp_path / "learned.safetensors"), DTVpRestorer(method="learned")
     assert all(
         0 < (tuned[name] - value).abs().max() < 0.01
         for name, value in model.named_parameters()
-        if not re.search("guide|chrominance", name)
+        if not re.search("guide|chrominance|survey", name)
     )
     model.load_state_dict(tuned)
 

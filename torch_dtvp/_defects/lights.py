@@ -55,13 +55,17 @@ def _steep(plane: Tensor, clipped: Tensor, sigma: Tensor, kernel: Tensor, span: 
         depth = top - ops.windows_at(plane, rows, columns, reach).amin((1, 2))
     else:
         depth = top + running_max(-plane, reach)[rows, columns]
+    # On a ground that is itself nearly white, such as paper, only the whole range bounds an edge.
+    ground = F.avg_pool2d(plane[None], 4 * reach, ceil_mode=True)[0, rows // (4 * reach), columns // (4 * reach)]
+    depth = torch.where(top - ground > LEAST_FALL * span, depth, span)
     for down, right, fall in zip((2, 0), (0, 2), steepest_falls(kernel), strict=True):
+        possible = (fall**0.5 * depth).clamp_max(fall * span)  # the blur hides part of a thin line's depth
         for sign in (1, -1):
             beside = plane[
                 (rows + sign * down).clamp(0, len(plane) - 1), (columns + sign * right).clamp(0, plane.shape[1] - 1)
             ]
             drop = plane[rows, columns] - beside - NOISE_FALL * sigma[rows, columns]
-            steep[rows, columns] |= (drop > STEEP * fall * depth) & (depth > LEAST_FALL * span)
+            steep[rows, columns] |= drop > STEEP * possible
     return steep
 
 
@@ -176,13 +180,11 @@ def find_lights(image: Tensor, kernel: Tensor, sigma: Tensor, mask: Tensor, mark
             response = _best_response(values.amax(0, keepdim=True), shown, blur[None])
         lights, misfit = _fit(values, shown, kernel, ITERATIONS, response)
         unexplained = misfit > UNEXPLAINED  # a white caption, for one
-        is_glare = unexplained & cut(steep) & (values == 1).any(0)
-        is_glare &= ops.grow(running_max(lights.amax(0) > 2 * LIT, 2), values.shape[1:])  # not a fit's overshoot
         lights *= ~ops.grow(unexplained, lights.shape[1:])
         trails = _trails(lights, kernel, values)
         spilt = F.threshold(values - response.encode((response.decode(values) - trails).clamp_min(0)), 1e-3, 0)[inner]
         scene = scene + _placed(span * response.encode(lights[inner]), own[1].start, own[2].start, image.shape)
         glow = glow + _placed(span * spilt, own[1].start, own[2].start, image.shape)
         covered[own] = spilt.amax(0) > FAINT
-        glare[own] = running_max(is_glare, min(halo // 3, GLARE))[inner]
+        glare[own] = running_max(unexplained & cut(steep) & (values == 1).any(0), min(halo // 3, GLARE))[inner]
     return Lights(scene.coalesce(), glow.coalesce(), covered, glare & ~covered) if lit else None

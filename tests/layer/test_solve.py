@@ -25,11 +25,22 @@ def test_a_warm_start_saves_iterations_and_ends_at_the_same_image(method):
         assert warm.converged and warm.iterations <= share * cold.iterations and psnr(warm.image, cold.image) > 55
 
 
-def test_a_warm_start_from_an_image_finds_its_margin():
-    layer, image = DTVpRestorer(method="tv", kernel=STREAK, sigma=0.02), observe(TRUTH)
+@pytest.mark.parametrize("method", ["ml", "tv"])
+def test_a_warm_start_from_an_image_finds_its_margin(method):
+    layer, image = DTVpRestorer(method=method, kernel=STREAK, sigma=0.02), observe(TRUTH)
     cold = layer.solve(image)
     warm = layer.solve(image, init=cold.image)
     assert warm.converged and warm.iterations <= 0.7 * cold.iterations and psnr(warm.image, cold.image) > 45
+
+
+def test_with_an_operator_only_a_good_start_ends_sooner():
+    operator = operators.Linear(torch.nn.AvgPool2d(4), (1, 48, 48))
+    y = operator(TRUTH[None, None]) + 0.01 * torch.randn(1, 1, 12, 12)
+    layer = DTVpRestorer(method="tv", operator=operator, sigma=0.01)
+    cold = layer.solve(y)
+    good, poor = (layer.solve(y, init=init) for init in (cold.image, 16 * operator.adjoint(y)))
+    assert good.iterations <= 0.7 * cold.iterations and poor.iterations > 1.5 * good.iterations
+    assert good.converged and psnr(good.image, cold.image) > 45
 
 
 def test_an_earlier_solve_of_other_data_or_settings_does_not_change_the_result():

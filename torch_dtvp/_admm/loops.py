@@ -12,6 +12,7 @@ from torch.utils.checkpoint import checkpoint
 
 from .._common.execution import current_mode
 from .layer import Layer
+from .linear_system import Estimate
 from .problem import Problem
 from .regulariser import Regulariser, Shrinkage
 from .step import Penalties, State
@@ -20,6 +21,7 @@ SEGMENT = 10  # layers between two checkpoints
 GROWTH, MOST_GROWTH = 1.05, 1e8
 DESCENT = 140  # iterations before the betas grow; growing at once would freeze them at a higher objective
 SHORT_DESCENT = 40  # the same under a general operator, whose null space would settle only after thousands
+TRIAL, LEAST_GAIN = 10, 0.005  # if so many iterations lower a warm start's objective by less, it has had its descent
 TOLERANCE, MAX_ITERATIONS = 1e-4, 1000  # of the stopping rule, by default
 RESIDUAL_TOLERANCE = 300  # times that of the change
 
@@ -65,6 +67,7 @@ class Stop(NamedTuple):
     record: bool
     differentiable: bool = False  # the result is to have the gradient of the minimiser
     earlier_iterations: int = 0  # of an earlier solve of this very problem, whose betas may have grown
+    is_warm: bool = False  # the iterations start at a given image
 
 
 class Progress(NamedTuple):
@@ -96,11 +99,19 @@ def _residuals(problem: Problem, before: State, after: State, penalties: Penalti
     return primal, dual
 
 
-def _value(problem: Problem, regulariser: Regulariser, state: State, penalties: Penalties) -> Tensor:
-    """The regulariser, plus the data term unless that is a constraint."""
+def _value(problem: Problem, regulariser: Regulariser, state: State | Estimate, mu: Tensor) -> Tensor:
+    """The regulariser, plus the data term unless that is a constraint, for which mu is zero."""
     value = regulariser.fields.penalty(torch.stack(problem.system.differences(state.u), 2)).flatten(1).sum(1)
     value = value / regulariser.log_unit.exp().flatten()
-    return value + torch.where(penalties.mu > 0, penalties.mu * problem.data.cost(state.residual), 0)[:, 0]
+    return value + torch.where(mu > 0, mu * problem.data.cost(state.residual), 0)[:, 0]
+
+
+def _improves(problem: Problem, regulariser: Regulariser, start: State, state: State) -> bool:
+    """Whether any item's objective is clearly lower than at the start, both within the bounds and with the present mu."""
+    before, after = (
+        _value(problem, regulariser, problem.system.at(problem.project(each.u)), state.mu) for each in (start, state)
+    )
+    return bool((after < (1 - LEAST_GAIN) * before).any())
 
 
 def converge(
@@ -119,13 +130,12 @@ def converge(
     factor = factor if stop.growth is None else torch.full_like(state.mu, stop.growth)
     done = torch.zeros(len(state.u), dtype=torch.bool, device=state.u.device)
     history: list[Progress] = []
-    crop = problem.system.crop
+    crop, start = problem.system.crop, state
+    descent = max(len(layers), SHORT_DESCENT if ends_early else DESCENT) - stop.earlier_iterations
     for iteration in range(1, stop.max_iterations + 1):
         # Short searches from scratch would leave an error that keeps the iterates from settling.
         layer = layers[iteration - 1] if iteration <= len(layers) else layers[-1].repeated()
-        if (
-            beyond := stop.earlier_iterations + iteration - max(len(layers), SHORT_DESCENT if ends_early else DESCENT)
-        ) > 0:
+        if (beyond := iteration - descent) > 0:
             layer = layer.repeated((factor**beyond).clamp_max(MOST_GROWTH))
         if ends_early and beyond > 0:  # as the moves shrink, one step of conjugate gradients follows them
             problem = problem._replace(system=replace(problem.system, steps=1, extra_steps=0))
@@ -142,9 +152,10 @@ def converge(
                     torch.maximum(primal, dual * dual_counts) < RESIDUAL_TOLERANCE * stop.tolerance
                 )
             if stop.record:
-                history.append(
-                    Progress(_value(problem, regulariser, state, layer.penalties), change, primal, dual, state.mu[:, 0])
-                )
+                objective = _value(problem, regulariser, state, layer.penalties.mu)
+                history.append(Progress(objective, change, primal, dual, state.mu[:, 0]))
+            if stop.is_warm and iteration == TRIAL < descent and not _improves(problem, regulariser, start, state):
+                descent = TRIAL
         if done.all():
             break
     return state, iteration, bool(done.all()), history

@@ -1,7 +1,7 @@
 """Start the last round of a solve near its end: from an image, or from all that an earlier solve has left."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -18,31 +18,11 @@ from .step import Penalties, State, initial_state
 
 Saved = dict[str, Any]  # of tensors and plain values, so that a pickle of it names none of our classes
 PROJECTIONS, STIFFNESS = 6, 10.0  # of the multiplier that is estimated from an image; its beta, over the layer's
-MARGIN_ROUNDS, MARGIN_STEPS, MARGIN_STIFFNESS = 8, 6, 40.0  # of reweighting; of conjugate gradients in each
-FAR = 3.0  # an image whose data term is so many times the pilot's is no minimiser, and tells no multipliers
+MARGIN_ROUNDS, MARGIN_STEPS, MARGIN_STIFFNESS = 2, 30, 40.0  # the same of its margin
+MARGIN_CURVATURE = 0.1  # the regulariser's usual curvature there, over that beta
+FAR = 3.0  # an image whose data term is so many times the usual is no minimiser, and tells no multipliers
 SAME_MAPS = 0.1  # the drift of the pilot, in units of the noise, up to which the earlier maps still serve
 SAME_UNIT = 0.2  # the same of the logarithm of the noise level, for the multipliers
-
-
-def _move_margin(problem: Problem, start: Estimate, slopes: Sequence[Tensor], weight: Tensor, steps: int) -> Estimate:
-    """Minimise over the margin alone: the data term, plus a quadratic of those slopes and that curvature in ``D u``."""
-    system, (u, residual), solver = problem.system, start, ops.ConjugateGradients(dot)
-    margin = torch.ones_like(u)
-    system.crop(margin).zero_()
-    typical = ops.weighted_mean(weight.log().expand_as(u), margin).exp()
-    preconditioner = (system.power + typical * system.laplacian + 1e-6).reciprocal()
-
-    def gradient(slopes: Iterable[Tensor], residual: Tensor) -> Tensor:
-        return margin * (system.differences_adjoint(*slopes) + system.adjoint(problem.data.masked(residual)))
-
-    descent = -gradient(slopes, residual)
-    for _ in range(steps):
-        preconditioned = ops.from_spectrum(system.grid.spectrum(descent) * preconditioner, system.grid.shape)
-        direction = solver.direction(descent, margin * preconditioned)
-        response = gradient((weight * part for part in system.differences(direction)), system.forward(direction))
-        length = solver.step_length(dot(direction, response))
-        u, descent = u + length * direction, descent - length * response
-    return system.at(u)
 
 
 def _subgradient(shrinkage: Shrinkage, q: Sequence[Tensor], beta: Tensor) -> list[Tensor]:
@@ -61,21 +41,36 @@ def _data_force(problem: Problem, at: Estimate, shrinkage: Shrinkage, penalties:
     return slope, torch.where(penalties.mu > 0, penalties.mu, balanced.flatten(1))
 
 
-def _with_best_margin(problem: Problem, image: Tensor, shrinkage: Shrinkage, penalties: Penalties) -> Estimate:
-    """The unknown for an image, with the margin that suits it: first a smooth one, then by reweighted least squares."""
-    system, found, weight = problem.system, problem.starting_at(image), problem.pilot.weight
-    if system.crop(found.u).shape == found.u.shape:
-        return found
-    slopes = [weight * part for part in system.differences(found.u)]
-    found = _move_margin(problem, found, slopes, weight, 4 * MARGIN_STEPS)
+def _with_best_margin(problem: Problem, start: Estimate, shrinkage: Shrinkage, penalties: Penalties) -> Estimate:
+    """The unknown with the margin that minimises the objective.
+
+    The regulariser is smoothed to its Moreau envelope, and conjugate gradients (Polak and Ribiere) move the margin.
+    """
+    system, (u, residual), margin = problem.system, start, torch.ones_like(start.u)
+    system.crop(margin).zero_()
+    if not margin.any():
+        return start
     beta = MARGIN_STIFFNESS * penalties.betas(problem).t
-    for _ in range(MARGIN_ROUNDS):
-        mu, gradient = _data_force(problem, found, shrinkage, penalties)[1].view_as(beta), system.differences(found.u)
-        slopes = _subgradient(shrinkage, gradient, beta)
-        force, size = (torch.stack(parts).square().sum(0) + 1e-12 for parts in (slopes, gradient))
-        weight = torch.minimum((force / size).sqrt(), beta) / mu
-        found = _move_margin(problem, found, [part / mu for part in slopes], weight, MARGIN_STEPS)
-    return found
+    mu = _data_force(problem, start, shrinkage, penalties)[1].view_as(beta)
+    preconditioner = (mu * system.power + MARGIN_CURVATURE * beta * system.laplacian + 1e-6).reciprocal()
+    direction = last = torch.zeros_like(u)
+    trial = last_size = torch.ones_like(beta)
+    for _ in range(MARGIN_STEPS):
+        q = system.differences(u)
+        slopes = _subgradient(shrinkage, q, beta)
+        descent = -margin * (system.differences_adjoint(*slopes) + mu * system.adjoint(problem.data.masked(residual)))
+        preconditioned = margin * ops.from_spectrum(system.grid.spectrum(descent) * preconditioner, system.grid.shape)
+        direction = preconditioned + (dot(preconditioned, descent - last) / last_size).clamp_min(0) * direction
+        last, last_size = descent, dot(preconditioned, descent) + 1e-20
+        # One secant step along the direction, over about the length of the last one.
+        change, measured = system.differences(direction), system.forward(direction)
+        ahead = _subgradient(shrinkage, [part + trial * each for part, each in zip(q, change, strict=True)], beta)
+        curvature = sum(map(dot, map(torch.sub, ahead, slopes), change)) / trial
+        curvature = curvature + mu * dot(measured, problem.data.masked(measured)).view_as(mu)
+        length = (dot(descent, direction) / curvature.clamp_min(1e-20)).clamp(-3 * trial, 3 * trial)
+        u, residual = u + length * direction, residual + length.flatten(1) * measured
+        trial = torch.maximum(length, trial / 4).clamp_min(1e-3)
+    return system.at(u)
 
 
 def _state_at(problem: Problem, image: Tensor, shrinkage: Shrinkage, penalties: Penalties) -> State:
@@ -84,8 +79,11 @@ def _state_at(problem: Problem, image: Tensor, shrinkage: Shrinkage, penalties: 
     Then ``rho_r`` is mu times the data term's gradient, and ``rho_t`` is a subgradient of the regulariser for which
     ``D' rho_t + A' rho_r = 0``. It is found by projecting on those two conditions in turn.
     """
-    system, found = problem.system, _with_best_margin(problem, image, shrinkage, penalties)
-    if not (problem.data.cost(found.residual) <= FAR * problem.data.cost(problem.pilot.estimate.residual)).all():
+    system, found = problem.system, problem.starting_at(image)
+    for _ in range(MARGIN_ROUNDS):  # a better margin gives a better mu
+        found = _with_best_margin(problem, found, shrinkage, penalties)
+    usual = torch.maximum(problem.data.cost(problem.pilot.estimate.residual), problem.radius.square() / 2)
+    if not (problem.data.cost(found.residual) <= FAR * usual).all():
         return initial_state(problem, problem.starting_at(image), is_pilot=False)
     (u, residual), (slope, mu) = found, _data_force(problem, found, shrinkage, penalties)
     gradient, beta = system.differences(u), STIFFNESS * penalties.betas(problem).t

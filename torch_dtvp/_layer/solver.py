@@ -202,7 +202,8 @@ class Solver(NamedTuple):
                 if warm is not None:
                     # The earlier layers' betas are meant for a start that is far off.
                     state, layers = warm.state(problem, regulariser, shrinkage, layers[-1].penalties), layers[-1:]
-                state, count, converged, history = converge(problem, regulariser, shrinkage, state, layers, self.stop)
+                stop = self.stop._replace(is_warm=warm is not None)
+                state, count, converged, history = converge(problem, regulariser, shrinkage, state, layers, stop)
             if self.stop.differentiable and converged:
                 state = with_gradient(problem, shrinkage, state, layers[-1].penalties, self.stop)
             mus = [state.mu]

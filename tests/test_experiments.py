@@ -36,6 +36,7 @@ OTHERS = (
     "examples.error_bars",
     "examples.frames",
     "examples.mri",
+    "speed.native",
     "speed.peers",
     "speed.everyday",
     "speed.scaling",
@@ -101,6 +102,7 @@ def test_fine_tuning_on_grey_white_noise_moves_the_weights_that_serve_it_a_littl
 
 def test_a_network_cut_out_of_its_teacher_is_small_and_restores_nearly_as_well():
     teacher, model = DTVpRestorer(method="learned"), DTVpRestorer(method="learned")
+    teacher.load_state_dict(load_file(network.TEACHER))
     truth = photograph(96)
     observed = observe(truth)
     observation, settings, *_ = check_call(Call(observed, STREAK, 0.02), teacher.settings, always_values=False)

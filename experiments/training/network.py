@@ -20,7 +20,8 @@ from .loop import process_group, train
 from .patches import Patches
 from .pruning import prune
 
-STEPS, FINE_TUNING_STEPS, SCENES = 14_000, 1000, 300
+TEACHER = Path(__file__).with_name("teacher.safetensors")  # the network of format 2, which is four times as costly
+STEPS, FINE_TUNING_STEPS, SCENES = 24_000, 1000, 300
 TRUTH_SHARE = 0.3  # of the target. The rest is the teacher's result, whose gradient is far less noisy
 
 
@@ -75,20 +76,18 @@ def validate(restorer: DTVpRestorer) -> dict[str, float]:
 
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    source = parser.add_mutually_exclusive_group(required=True)
-    source.add_argument("--teacher", type=Path, help="weights of format 2, from which a new network learns")
-    source.add_argument("--images", type=Path, help="fine-tune the shipped weights on this folder")
+    parser.add_argument("--images", type=Path, help="fine-tune the shipped weights on this folder, with no teacher")
     parser.add_argument("--more-images", type=Path, help="photographs to train on beside the others")
     parser.add_argument("--output", type=Path, default=Path("results/learned"), help="a run found here is resumed")
     parser.add_argument("--steps", type=int, help=f"default: {STEPS}, or {FINE_TUNING_STEPS} to fine-tune")
     parser.add_argument("--rate", type=float, help="the peak learning rate (default: 2e-3, or 2e-4 to fine-tune)")
     parser.add_argument("--scenes", type=int, help=f"generated ones (default: {SCENES}, or none to fine-tune)")
     args = parser.parse_args(arguments)
-    steps, rate, scenes = (STEPS, 2e-3, SCENES) if args.teacher else (FINE_TUNING_STEPS, 2e-4, 0)
+    steps, rate, scenes = (FINE_TUNING_STEPS, 2e-4, 0) if args.images else (STEPS, 2e-3, SCENES)
     steps, rate, scenes = args.steps or steps, args.rate or rate, scenes if args.scenes is None else args.scenes
     args.output.mkdir(parents=True, exist_ok=True)
 
-    restorer, teacher = DTVpRestorer(method="learned"), DTVpRestorer(method="learned") if args.teacher else None
+    restorer, teacher = DTVpRestorer(method="learned"), None if args.images else DTVpRestorer(method="learned")
     pictures = photographs.load(args.images, photographs.TRAINING) | photographs.load(args.more_images, ())
     examples = Examples(Patches(pictures, scenes, seed=0), restorer, teacher, TRUTH_SHARE)
 
@@ -97,7 +96,7 @@ def main(arguments: list[str] | None = None) -> None:
 
     with process_group() as rank, compiling(None):
         if teacher is not None:
-            teacher.load_state_dict(load_file(args.teacher))
+            teacher.load_state_dict(load_file(TEACHER))
             start_from(teacher, restorer, [examples.at(index) for index in range(min(steps, len(CYCLE)))])
         train(Trainee(restorer), optimisers_for(restorer, rate), loss_at, steps, args.output / "checkpoint.pt")
         if rank == 0:

@@ -134,7 +134,7 @@ def simulate(patches: Patches, channels: int, seed: int) -> Sample:
     unclipped = ops.box_mean(((image != 0) & (image != 1)).float().amax(0)[None, None], 2)[0] > 0.1
     noise, (image, mask, noisy) = image - scene, _with_defects(image, rng)
     noisy = noisy * unclipped + 1e-4
-    image, scales = standardised(image[None], None if mask.all() else mask[None], channels == 3)
+    image, _, scales = standardised(image[None], None if mask.all() else mask[None], channels == 3)
     noise = noise * (noisy > 0.5) / scales
     noise = ops.to_opponent(noise) if channels == 3 else noise
 

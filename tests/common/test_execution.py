@@ -174,8 +174,9 @@ def test_a_pruned_network_gives_what_the_tensor_code_does():
     image, results = observe(photograph(32)), []
     for choice in (None, False):
         layer = DTVpRestorer(method="learned", kernel=STREAK, sigma=0.02, compile=choice).requires_grad_(False)
-        prune.custom_from_mask(layer.network.trunk.enter, "weight", layer.network.trunk.enter.weight > 0)
-        layer.network.trunk.enter.weight_orig.mul_(2)  # as a step of training would; only the hook passes it on
+        first = layer.network.unets[0].fine
+        prune.custom_from_mask(first, "weight", first.weight > 0)
+        first.weight_orig.mul_(2)  # as a step of training would; only the hook passes it on
         results.append(layer(image))
     assert_close(*results, atol=1e-4, rtol=0)
 

@@ -1,12 +1,16 @@
+import io
+
 import dask.array as da
 import numpy as np
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from PIL import Image
 
 from torch_dtvp import estimate_maps, restore
 from torch_dtvp._common.tiles import Tile, spans, tiles
+from torch_dtvp._pipeline import chrominance
 from torch_dtvp._problem.picture import model
 
 from ..helpers import STREAK, colour_photograph, observe, photograph, psnr
@@ -41,6 +45,16 @@ def test_a_sample_stands_in_for_a_large_image(monkeypatch):
     assert psnr(restore(observed, STREAK, tile=150), truth) == pytest.approx(psnr(whole, truth), abs=0.15)
 
 
+def test_an_inner_tile_is_solved_as_a_periodic_image_and_leaves_no_seam(monkeypatch):
+    truth, filled = photograph(240), []
+    observed, fill = observe(truth), model.fill_missing
+    whole = restore(observed, STREAK)
+    monkeypatch.setattr(model, "fill_missing", lambda *arguments: filled.append(1) or fill(*arguments))
+    error = (restore(observed, STREAK, tile=80) - whole)[60:180, 60:180].square()
+    assert len(filled) == 2 + 8  # twice for the pilot's weight, and then for each tile at the border
+    assert max(error.mean(0).max(), error.mean(1).max()).sqrt() < 0.002
+
+
 def test_bfloat16_in_a_large_image_changes_less_than_rounding_to_8_bits(monkeypatch):
     observed, results = observe(colour_photograph(260)[:, :24]), []
     monkeypatch.setattr(model, "LARGEST_UNTILED", 1000)
@@ -49,6 +63,23 @@ def test_bfloat16_in_a_large_image_changes_less_than_rounding_to_8_bits(monkeypa
         monkeypatch.setattr(torch.cpu, "_is_avx512_bf16_supported", lambda answer=is_native: answer)
         results.append(restore(observed, STREAK, tile=None))
     assert 0 < (results[0] - results[1]).std() < 0.29 / 255
+
+
+@pytest.mark.parametrize("subsampling", ["4:2:0", None])
+def test_a_large_jpeg_is_restored_at_two_sizes_and_as_well(subsampling, monkeypatch):
+    truth, file, shapes = colour_photograph(261)[:, :101], io.BytesIO(), []
+    observed = observe(truth)
+    if subsampling:
+        pixels = (255 * observed.clamp(0, 1)).round().byte().permute(1, 2, 0).numpy()
+        Image.fromarray(pixels).save(file, "JPEG", quality=90, subsampling=subsampling)
+        observed = torch.tensor(np.array(Image.open(file))).permute(2, 0, 1) / 255
+    mask = torch.arange(261) != 77
+    whole, run = restore(observed, STREAK, mask=mask), chrominance.run_tiled
+    monkeypatch.setattr(model, "LARGEST_UNTILED", 1000)
+    monkeypatch.setattr(model, "TILE_VALUES", 1000)
+    monkeypatch.setattr(chrominance, "run_tiled", lambda *given: shapes.append(given[1].y.shape[1:]) or run(*given))
+    assert psnr(restore(observed, STREAK, mask=mask), truth) == pytest.approx(psnr(whole, truth), abs=0.2)
+    assert shapes == ([(3, 51, 131), (1, 101, 261)] if subsampling else [])
 
 
 def test_given_maps_are_tiled_too():

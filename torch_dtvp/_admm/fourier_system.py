@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from .._common import ops
-from .._common.execution import native_loops
 from .linear_system import Betas, Estimate, Grid, LinearSystem
 
 
@@ -73,10 +72,5 @@ class FourierSystem(LinearSystem):
         return self.grid.inverse(spectrum / ops.multiplicity(self.grid.shape, residual).sqrt())
 
     def solve(self, start: Estimate, from_t: Tensor, from_r: Tensor, betas: Betas) -> Estimate:
-        if not self.spectral and (native := native_loops(from_t, from_r, self.forward_symbol, *betas)):
-            spectra = self.grid.spectrum(from_t), self.grid.transform(self.as_image(from_r))
-            u, blurred = native.solve_spectrum(*spectra, self.forward_symbol, self.laplacian, betas)
-            residual = self.grid.inverse(blurred).flatten(1).sub_(self.observed)
-            return Estimate(ops.from_spectrum(u, self.grid.shape), residual)
         inverse = betas.v.addcmul(betas.t, self.laplacian).addcmul(betas.r, self.power).reciprocal()
         return self.at_spectrum((self.grid.spectrum(from_t) + self.adjoint_spectrum(from_r)) * inverse)

@@ -107,7 +107,7 @@ def _value(problem: Problem, regulariser: Regulariser, state: State | Estimate, 
 
 
 def _improves(problem: Problem, regulariser: Regulariser, start: State, state: State) -> bool:
-    """Whether any item's objective is clearly lower than at the start, both within the bounds and with the present mu."""
+    """Whether any objective is clearly lower than at the start, both within the bounds and with the present mu."""
     before, after = (
         _value(problem, regulariser, problem.system.at(problem.project(each.u)), state.mu) for each in (start, state)
     )

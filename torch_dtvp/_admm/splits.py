@@ -125,10 +125,6 @@ def update_v(
     problem: Problem, u: Tensor, v: Split, from_t: Tensor, beta: Tensor, relaxation: float
 ) -> tuple[Tensor, Split]:
     """Update v and its multiplier. Returns ``from_t + beta v - rho`` and the new split."""
-    floor = None if problem.constraint is None else problem.constraint.floor
-    if floor is not None and u.shape[1] == 1 and (native := native_loops(u, *v, from_t, floor, beta)):
-        from_t, *new = native.update_v(u, v, floor, from_t, beta, relaxation)
-        return from_t, Split(*new)
     argument = v.prox_argument(u, beta, relaxation)
     v = Split.after_prox(argument, problem.project(argument), beta)
     return from_t + v.right_hand_side(beta), v

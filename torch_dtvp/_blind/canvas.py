@@ -7,7 +7,6 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._common import ops
-from .._common.execution import native_loops
 
 
 class Plane(NamedTuple):
@@ -78,8 +77,6 @@ class Canvas(NamedTuple):
 
 def weighted_laplacian(u: Tensor, weights: Tensor | float) -> Tensor:
     """``D' weights D u``. A number keeps the gradients whose square exceeds it."""
-    if native := native_loops(u):
-        return native.weighted_laplacian(u, weights)
     along_x, along_y = ops.differences(u)
     weights = weights if isinstance(weights, Tensor) else along_x.square() + along_y.square() > weights
     return ops.differences_adjoint(weights * along_x, weights * along_y)

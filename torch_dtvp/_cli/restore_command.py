@@ -42,6 +42,8 @@ def _restore_page(page: Page, kernel: np.ndarray | str | None, request: Request,
     if page.is_empty:
         return _Outcome(page)
     (image, mask), pipeline = request.image(page), request.pipeline(request.options_for(page))
+    if page.pixels.dtype == np.uint8 and page.scale is None and not page.premultiplied:
+        image = image.byte()  # the solver makes its own floats, and two copies of those would be kept to the end
     result, std, (item,) = pipeline(Call(image, kernel, request.sigma, request.maps, mask, request.grid), meter)
     outcome = _Outcome(page, item.sigma, item.estimate, item.method, None if std is None else std.numpy(force=True))
     if item.method is None:

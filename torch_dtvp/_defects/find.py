@@ -1,12 +1,15 @@
 """Find all the defects of an image, and decide what becomes of each."""
 
+import math
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._common.ops import eroded, label, running_max, shepard_fill
-from .._common.tiles import blocks
+from .._common.tiles import blocks, even_sizes, spans, tiles
 from .lights import find_lights, steepest_falls
 from .overlays import find_overlays
 from .paint import find_bars, find_holes, find_paint
@@ -14,9 +17,11 @@ from .spikes import find_spikes
 from .stars import Stars, find_stars
 
 SMALLEST_SIDE = 16
-BLOCK, HALO = 448, 32
+BLOCK, HALO = 448, 32  # in which holes are filled
+WIDE_BLOCK, WIDE_HALO = 1400, 64  # in which spikes and overlays are sought
 LEAST_JUMP, NOISE_JUMP = 0.04, 5.0  # a step is evidence above this share of the range, and so many times the noise
 SPECK = 6  # pixels: a painted area up to this size is a fault of the sensor
+USUAL_VALUES = 500_000  # in a picture with more, a spike must stand out further
 MOST_SPIKES = 0.1  # more than this share is noise
 LEAST_LEFT = 0.1  # if less than this share would remain, the picture is a drawing
 
@@ -54,6 +59,14 @@ def _filled(image: Tensor, mask: Tensor) -> Tensor:
             part = level + shepard_fill(block.cut(image) - level, block.cut(mask).to(image.dtype))
             filled[block.own] = torch.where(mask[block.own], image[block.own], part[block.inner])
     return filled
+
+
+def _in_blocks(find: Callable[..., Tensor], *planes: Tensor) -> Tensor:
+    """What ``find`` marks in (H, W) planes. It must be local. Block by block, a large picture stays in cache."""
+    marks, counts = torch.zeros_like(planes[0], dtype=torch.bool), [-(-size // WIDE_BLOCK) for size in planes[0].shape]
+    for block in tiles([spans(sizes, WIDE_HALO) for sizes in map(even_sizes, marks.shape, counts)]):
+        marks[block.own] = find(*map(block.cut, planes))[block.inner]
+    return marks
 
 
 def _broad(marks: Tensor) -> Tensor:
@@ -112,8 +125,11 @@ def _paint(image: Tensor, kernel: Tensor | None, sigma: Tensor, mask: Tensor, sp
 
 
 def _with_spikes(marks: _Marks, image: Tensor, kernel: Tensor, sigma: Tensor, mask: Tensor) -> _Marks:
-    planes = zip(image, kernel.expand(len(image), -1, -1), sigma.expand_as(image), strict=True)
-    spikes = torch.stack([find_spikes(*plane) for plane in planes]).any(0)
+    chance = math.sqrt(max(1, math.log(image.numel(), USUAL_VALUES)))  # the largest of n noisy values grows so
+    planes = zip(kernel.expand(len(image), -1, -1), image, sigma.expand_as(image), strict=True)
+    spikes = torch.stack(
+        [_in_blocks(partial(find_spikes, kernel=own, factor=chance), *rest) for own, *rest in planes]
+    ).any(0)
     if not spikes.any() or spikes.float().mean() >= MOST_SPIKES:
         return marks
     spikes &= eroded(mask, 1)
@@ -137,8 +153,9 @@ def _sharper_than_blur(
     usable = mask & ~(unusable & ~kept | flat)
     unlit = image if lights is None else (plane - glow for plane, glow in zip(image, lights.glow, strict=True))
     rest = (_filled(plane[None], usable)[0] for plane in unlit)  # one at a time, for the sake of memory
-    planes = zip(rest, kernel.expand(len(image), -1, -1), sigma.expand_as(image), strict=True)
-    overlays = torch.stack([find_overlays(*plane, span, kept & ~flat) for plane in planes]).any(0)
+    overlays, known = torch.zeros_like(mask), kept & ~flat
+    for own, *planes in zip(kernel.expand(len(image), -1, -1), rest, sigma.expand_as(image), strict=True):
+        overlays |= _in_blocks(partial(find_overlays, kernel=own, span=span), *planes, known)
     if lights is not None:  # what is left of a trail is filled in, not kept
         remains = running_max(lights.covered, 3) & (overlays | painted & ~flat)
         unusable, kept, overlays = unusable | remains, kept & ~remains, overlays & ~remains

@@ -46,8 +46,15 @@ def steepest_falls(kernel: Tensor) -> list[float]:
 
 def _steep(plane: Tensor, clipped: Tensor, sigma: Tensor, kernel: Tensor, span: float) -> Tensor:
     """The clipped pixels beside which the plane falls faster than any edge within its range could."""
-    rows, columns = clipped.nonzero().unbind(1)
     top, steep = plane.max(), torch.zeros_like(clipped)
+    rows, columns = clipped.nonzero().unbind(1)
+    beside = [
+        plane[(rows + down).clamp(0, len(plane) - 1), (columns + right).clamp(0, plane.shape[1] - 1)]
+        for down, right in ((2, 0), (-2, 0), (0, 2), (0, -2))
+    ]
+    drops = plane[rows, columns] - torch.stack(beside).view(2, 2, len(rows)).amin(1) - NOISE_FALL * sigma[rows, columns]
+    falls = (drops > 0).any(0)
+    rows, columns, drops = rows[falls], columns[falls], drops[:, falls]
     if not len(rows):
         return steep
     reach = max(3, max(kernel.shape) // 2)
@@ -58,14 +65,9 @@ def _steep(plane: Tensor, clipped: Tensor, sigma: Tensor, kernel: Tensor, span: 
     # On a ground that is itself nearly white, such as paper, only the whole range bounds an edge.
     ground = F.avg_pool2d(plane[None], 4 * reach, ceil_mode=True)[0, rows // (4 * reach), columns // (4 * reach)]
     depth = torch.where(top - ground > LEAST_FALL * span, depth, span)
-    for down, right, fall in zip((2, 0), (0, 2), steepest_falls(kernel), strict=True):
+    for drop, fall in zip(drops, steepest_falls(kernel), strict=True):
         possible = (fall**0.5 * depth).clamp_max(fall * span)  # the blur hides part of a thin line's depth
-        for sign in (1, -1):
-            beside = plane[
-                (rows + sign * down).clamp(0, len(plane) - 1), (columns + sign * right).clamp(0, plane.shape[1] - 1)
-            ]
-            drop = plane[rows, columns] - beside - NOISE_FALL * sigma[rows, columns]
-            steep[rows, columns] |= drop > STEEP * possible
+        steep[rows, columns] |= drop > STEEP * possible
     return steep
 
 

@@ -36,7 +36,7 @@ def _sharpness(plane: Tensor, removed: Tensor, kernel: Tensor) -> Tensor:
     return _local_mean(removed) / (slopes + 1e-3 * slopes.max())
 
 
-def find_overlays(plane: Tensor, kernel: Tensor, sigma: Tensor, span: float, known: Tensor) -> Tensor:
+def find_overlays(plane: Tensor, sigma: Tensor, known: Tensor, kernel: Tensor, span: float) -> Tensor:
     """True on and just around what is too sharp in an (H, W) plane. Next to ``known`` marks less proof will do."""
     point = F.pad(kernel, [MARGIN] * 4)
     power = ops.squared_magnitude(torch.fft.rfft2(point))

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from itertools import product
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from .._common import ops
@@ -18,7 +19,7 @@ SHARP = 3.0  # a step is sharp if it is so many times the next one
 
 def _bar_width(lines: Tensor, jump: float) -> int:
     """How many of the first (C, lines, length) are a border. JPEG may have left ripples in it."""
-    lines = lines[:, : lines.shape[1] // 2, :: max(1, lines.shape[2] // 512)]
+    lines = lines[:, : lines.shape[1] // 2]
     distance = (lines - ops.median(lines[:, :1])[..., None]).abs().amax(0).mean(1)
     beyond = (distance > jump / 2).nonzero()
     if not len(beyond) or distance[0] > jump / 10 or int(beyond[0]) + 4 >= len(distance):
@@ -34,6 +35,7 @@ def find_bars(image: Tensor, axes: list[int], jump: float) -> Tensor:
     bars = torch.zeros_like(image[0], dtype=torch.bool)
     for axis in axes:
         lines, marks = image.movedim(axis, 1), bars.movedim(axis, 0)
+        lines = lines[..., :: max(1, lines.shape[2] // 512)]
         marks[: _bar_width(lines, jump)] = True
         marks[len(marks) - _bar_width(lines.flip(1), jump) :] = True
     return bars
@@ -45,9 +47,10 @@ def _outline(image: Tensor, area: Tensor, axes: list[int], jump: float) -> tuple
     for axis in axes:
         for sign in (1, -1):
             start = (area & ~shifted(area, sign, axis)).nonzero()
-            path = start[None].repeat(5, 1, 1)
-            path[..., axis] += sign * torch.arange(5, device=area.device)[:, None]
-            values = image[:, path[..., 0].clamp(0, area.shape[0] - 1), path[..., 1].clamp(0, area.shape[1] - 1)]
+            along, stride = start[:, axis, None], area.shape[1] if axis == -2 else 1
+            steps = (along + sign * torch.arange(5, device=area.device)).clamp(0, area.shape[axis] - 1) - along
+            path = start[:, :1] * area.shape[1] + start[:, 1:] + stride * steps
+            values = torch.stack([plane.take(path).T for plane in image])
             first, second, step, beyond = (
                 (values[:, far] - values[:, near]).abs().amax(0) for near, far in ((0, 1), (1, 2), (0, 2), (2, 4))
             )
@@ -58,16 +61,23 @@ def _outline(image: Tensor, area: Tensor, axes: list[int], jump: float) -> tuple
     return torch.cat(pixels), torch.cat(kinds)
 
 
+def _has_solid_part(area: Tensor) -> bool:
+    """Every second pixel is tested first, which mostly settles it."""
+    return bool(eroded(area[::2, ::2].contiguous(), SOLID // 2).any() and eroded(area, SOLID).any())
+
+
 def _likely_areas(image: Tensor, mask: Tensor, axes: list[int], jump: float) -> Iterator[tuple[Tensor, Tensor]]:
     """The values, each (C,), that most often repeat next to a sharp step, and where each occurs."""
-    below = same_colour(image, image.roll(1, 1))
-    twins = mask & (below | below.roll(-1, 0) | same_colour(image, image.roll(1, 2)))
+    below = F.pad(same_colour(image[:, 1:], image[:, :-1]), (0, 0, 1, 0))
+    twins = mask & (below | below.roll(-1, 0) | F.pad(same_colour(image[..., 1:], image[..., :-1]), (1, 0)))
     if int(twins.sum()) < LEAST_OUTLINE:
         return
     at_step = torch.zeros_like(mask)
     for axis, plane in product(axes, image):
-        large = (plane - shifted(plane, 2, axis)).abs_() > jump
-        at_step |= large | large.roll(2, axis)
+        length = plane.shape[axis] - 2
+        large = (plane.narrow(axis, 2, length) - plane.narrow(axis, 0, length)).abs_() > jump
+        for start in (0, 2):
+            at_step.narrow(axis, start, length).logical_or_(large)
     start, kinds = _outline(image, twins & at_step, axes, jump)
     rows, columns = start[kinds[:, 1]].unbind(1)
     # MPS has no kernel for this in older torch.
@@ -76,7 +86,7 @@ def _likely_areas(image: Tensor, mask: Tensor, axes: list[int], jump: float) -> 
     for index in counts.argsort(descending=True, stable=True)[:MOST_VALUES]:
         if counts[index] >= LEAST_OUTLINE // 2:
             area = mask & same_colour(image, values[index, :, None, None])
-            if counts[index] > BY_CHANCE * area.sum() or eroded(area, SOLID).any():
+            if counts[index] > BY_CHANCE * area.sum() or _has_solid_part(area):
                 yield values[index], area
 
 
@@ -96,6 +106,8 @@ def find_paint(image: Tensor, mask: Tensor, axes: list[int], jump: float) -> Ten
         else:
             accepted = (sharp > 2 * soft) & (sharp > torch.where(solid, 0.15, 0.6) * steps)
         accepted &= sharp >= LEAST_OUTLINE
+        if not accepted.any():
+            continue
         smoothed = accepted & (crisp < 0.7 * sharp)
         painted |= area & (accepted[labels] | accepted[0])
         painted |= running_max(area & (smoothed[labels] | smoothed[0]), 1)

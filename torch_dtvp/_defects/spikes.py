@@ -29,13 +29,13 @@ def _sharpness(kernel: Tensor) -> Tensor:
     return (peak / (rise + 1e-3)).amax(0).clamp_min(0)
 
 
-def find_spikes(plane: Tensor, kernel: Tensor, sigma: Tensor) -> Tensor:
-    """True at the spikes of an (H, W) plane. ``sigma`` is a number or a map."""
+def find_spikes(plane: Tensor, sigma: Tensor, kernel: Tensor, factor: float = 1.0) -> Tensor:
+    """True at the spikes of an (H, W) plane. ``sigma`` is a number or a map, and ``factor`` raises the bar."""
     spikes = torch.zeros_like(plane, dtype=torch.bool)
     centred = (plane - plane.mean())[None, None]
     deviation = (centred - box_mean(centred, 1))[0, 0]
     roughness = F.avg_pool2d(deviation.abs()[None, None], CELL, ceil_mode=True)
-    sigma = torch.maximum(sigma, F.interpolate(roughness, plane.shape, mode="bilinear")[0, 0])
+    sigma = factor * torch.maximum(sigma, F.interpolate(roughness, plane.shape, mode="bilinear")[0, 0])
     rows, columns = (deviation.abs() > 0.6 * SIGNIFICANT * sigma).nonzero().unbind(1)
     windows, sharpness = windows_at(plane, rows, columns, 2), _sharpness(kernel)
     peak, rise, spread = _profile(windows * deviation[rows, columns].sign()[:, None, None])

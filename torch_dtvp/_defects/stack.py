@@ -59,7 +59,7 @@ def _spikes(volume: Tensor, mask: Tensor, psf: Tensor, noise: PhotonTransfer) ->
     def spikes(plane: Tensor, shown: Tensor, averaged: Tensor | int) -> Tensor:
         plane = plane if shown.all() else ops.shepard_fill(plane, shown.to(plane.dtype))
         variance = noise.variance_at(ops.box_mean(plane[None, None], 1))[0, 0, 0]
-        return find_spikes(plane, focus, (variance / averaged).sqrt()) & shown
+        return find_spikes(plane, (variance / averaged).sqrt(), focus) & shown
 
     def excess(rows: Tensor, columns: Tensor) -> Tensor:
         """In each plane, of those pixels over the median around them."""

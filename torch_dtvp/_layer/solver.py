@@ -19,11 +19,12 @@ from .._admm.regulariser import Regulariser
 from .._admm.statistics import Round, Statistics
 from .._admm.step import State, initial_state
 from .._admm.warm_start import SAME_MAPS, Saved, WarmStart, saved_regulariser
+from .._common import ops
 from .._maps.estimators import MapEstimator, TotalVariation
 from .._noise.impulses import find_impulses
 from .._noise.whitening import Noise
 from .._problem.observation import Observation, Strength
-from .._problem.picture.model import PictureBlur
+from .._problem.picture.model import MARGIN, PictureBlur
 from .._problem.plan import Plan
 from .._problem.planning import make_plan
 from .._problem.settings import Settings
@@ -221,18 +222,23 @@ class Solver(NamedTuple):
     ) -> Solution:
         """The network knows only blur and noise, so under another operator the whole method serves as a denoiser."""
         as_denoiser = replace(self.settings, noise="gaussian", gain=1, offset=0, read_noise=None, checkpoint=False)
+        # With no blur a mirrored margin serves as well as an unknown one, and spares half the FFTs.
+        is_mirrored = not self.settings.periodic and self.settings.format_version >= 3
+        as_denoiser = replace(as_denoiser, boundary="periodic") if is_mirrored else as_denoiser
         denoiser = self._replace(settings=as_denoiser, stop=None, report=None, saved=None)
-        strength = Strength(observation.strength.factor)
+        strength, (height, width) = Strength(observation.strength.factor), problem.system.grid.shape
+        shape = [ops.fast_length(length + MARGIN) if is_mirrored else length for length in (height, width)]
 
         def denoise(u: Tensor, level: Tensor) -> tuple[Tensor, Fields, tuple[Tensor, ...]]:
-            solution = denoiser.run(Observation(problem.system.to_channels(u), PictureBlur(), level, strength=strength))
+            noisy = ops.grow_mirrored(problem.system.to_channels(u), shape)
+            solution = denoiser.run(Observation(noisy, PictureBlur(), level, strength=strength))
             fields, mu = solution.maps()
             fields = fields._replace(log_weight=fields.log_weight - mu.log()).each(solution.problem.layout.gather)
             image, *iterates = (
-                problem.project(problem.system.from_channels(solution.problem.result(each)))
+                problem.project(problem.system.from_channels(solution.problem.result(each)[..., :height, :width]))
                 for each in (solution.state.u, *solution.iterates)
             )
-            return image, fields, tuple(iterates)
+            return image, fields.each(lambda field: field[..., :height, :width]), tuple(iterates)
 
         state, regulariser, iterates = plug_and_play(problem, denoise, observation.init, self.settings.checkpoint)
         if self.stop is None:

@@ -9,7 +9,6 @@ from .._admm.pilot import hat_matrix
 from .._admm.problem import Layout, Problem
 from .._admm.step import State
 from .._common import ops
-from .._common.execution import native_loops
 from .._prox.fields import Fields
 from .maps import RHO_MAX
 
@@ -23,9 +22,8 @@ class Context(NamedTuple):
     """What stays the same in all rounds."""
 
     filters: Tensor  # (B, 2, ...): two that deblur, with unit noise gain
-    mean_level: Tensor  # of the pilot's noise
-    local: Tensor | None  # its level here, over that
-    level: Tensor  # their product
+    local: Tensor | None  # the level of the noise here, over its mean
+    level: Tensor  # of the pilot's noise
     conditions: Tensor
 
 
@@ -40,7 +38,7 @@ def describe(problem: Problem) -> Context:
     conditions = torch.cat([scalars.flatten(1), spread.flatten(1)], dim=1)
     local = None if problem.local is None else problem.local.sqrt()
     level = levels[0] if local is None else levels[0] * local
-    return Context(torch.cat(filters, dim=1) / torch.cat(levels, dim=1), levels[0], local, level, conditions)
+    return Context(torch.cat(filters, dim=1) / torch.cat(levels, dim=1), local, level, conditions)
 
 
 def _of_luminance(values: Tensor, layout: Layout) -> Tensor:
@@ -75,8 +73,6 @@ def features(problem: Problem, state: State, context: Context) -> Tensor:
     unexplained = problem.system.adjoint_spectrum(problem.data.masked(state.residual))
     views = ops.from_spectrum(unexplained * context.filters, problem.system.grid.shape)
     multipliers = [split.multiplier for split in state.t]
-    if native := native_loops(state.u, *multipliers, views, context.level):
-        return native.features(state.u, multipliers, views, context.mean_level, context.local)
     slopes = (part / context.level for part in (*ops.differences(state.u), *multipliers))
     parts = *slopes, views if context.local is None else views / context.local
     # Linear at the size of the noise, and a square root for strong edges.

@@ -11,7 +11,7 @@ from .._admm.problem import Problem
 from .._admm.regulariser import Form, Regulariser
 from .._admm.step import State
 from .._common.legacy import classes_moved_from
-from .convolutions import apply, conv3x3, in_whole_cells
+from .convolutions import apply, conv3x3, in_whole_cells, pixel_shuffle
 from .features import (
     CONDITIONS,
     FEATURES,
@@ -87,7 +87,7 @@ class _Chrominance(nn.Module):
     ) -> tuple[Tensor, Tensor]:
         film = film.unflatten(1, (2, -1))[:, :, :WIDTH].flatten(1, 2)
         hidden = self.trunk(modulated(apply(self.heads[index], in_whole_cells(planes)), film, earlier).add_(guide))
-        own = F.interpolate(F.pixel_shuffle(apply(self.tails[index], hidden), 2).contiguous(), scale_factor=2.0)
+        own = F.interpolate(pixel_shuffle(apply(self.tails[index], hidden)), scale_factor=2.0)
         likeness = self.likeness[index, ..., None, None].to(own.dtype)
         return own.unflatten(1, (2, 4)).addcmul(likeness, luminance[:, None]), hidden
 
@@ -137,7 +137,7 @@ class CompactNetwork(nn.Module):
         if coloured is not None:
             hidden = hidden.add_(F.interpolate(apply(self.chrominance.hint, coloured), scale_factor=2.0))
         hidden = self._unet(index)(hidden)
-        luminance = F.pixel_shuffle(apply(self.tails[index], hidden), 2).contiguous()
+        luminance = pixel_shuffle(apply(self.tails[index], hidden))
         if count == 1:
             unused = [*self.chrominance.parameters(), *self.guide.parameters()] if index == 0 else []
             return keep_in_graph(luminance, unused), (scene, hidden, None)

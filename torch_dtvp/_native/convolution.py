@@ -3,30 +3,55 @@
 Those of 3 x 3 take Winograd's F(4 x 4, 3 x 3), which needs a quarter of the products (Lavin and Gray, 2016).
 """
 
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
 import numpy as np
+import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
 from .threads import Array, Loop, empty
-from .vector import LANES, Vector, broadcast, full, inlined, load, maximum, store
+from .vector import LANES, Vector, broadcast, full, inlined, load, maximum, njit, store
 
 Six = tuple[Vector, ...]
-TILES = 24  # that are transformed together, and stay in cache
+# Six sums fill AVX2's registers, and AVX-512 has room for twelve.
+COLUMNS = 2 if torch.backends.cpu.get_cpu_capability() == "AVX512" else 1
+TILES = 12  # that are transformed together, and stay in cache
+WEIGHT_TRANSFORM = np.array([[6, 0, 0], [-4, -4, -4], [-4, 4, -4], [1, 2, 4], [1, -2, 4], [0, 0, 24]]) / 24
 
 
 @inlined
-def _products(values: Array, at: int, step: int, offsets: Array, weights: Array, first: int, start: Vector) -> Six:
-    """Six dot products with one column of vectors. Six sums fill AVX2's registers."""
-    s0 = s1 = s2 = s3 = s4 = s5 = start
-    for index in range(len(offsets)):
-        weight, here = load(weights, first + LANES * index, LANES), at + offsets[index]
-        s0 += weight * broadcast(values, here)
-        s1 += weight * broadcast(values, here + step)
-        s2 += weight * broadcast(values, here + 2 * step)
-        s3 += weight * broadcast(values, here + 3 * step)
-        s4 += weight * broadcast(values, here + 4 * step)
-        s5 += weight * broadcast(values, here + 5 * step)
-    return s0, s1, s2, s3, s4, s5
+def _plus(sums: Six, weight: Vector, values: Array, at: int, step: int) -> Six:
+    return (
+        sums[0] + weight * broadcast(values, at),
+        sums[1] + weight * broadcast(values, at + step),
+        sums[2] + weight * broadcast(values, at + 2 * step),
+        sums[3] + weight * broadcast(values, at + 3 * step),
+        sums[4] + weight * broadcast(values, at + 4 * step),
+        sums[5] + weight * broadcast(values, at + 5 * step),
+    )
+
+
+@inlined
+def _products(values: Array, at: int, step: int, offsets: Array, weights: Array, first: int) -> tuple[Six, Six]:
+    """The dot products of six windows with ``COLUMNS`` columns of vectors. Beyond the last column it repeats that."""
+    zero, size = full(0), len(offsets)
+    second = min(first + LANES * size, len(weights) - LANES * size)
+    left = right = zero, zero, zero, zero, zero, zero
+    for index in range(size):
+        here = at + offsets[np.uint64(index)]
+        left = _plus(left, load(weights, first + LANES * index, LANES), values, here, step)
+        if COLUMNS == 2:
+            right = _plus(right, load(weights, second + LANES * index, LANES), values, here, step)
+    return left, right
+
+
+@njit(forceinline=True)
+def _aligned_zeros(size: int) -> Array:
+    """Zeros that start on a cache line. Numba's own arrays may start in the middle of one."""
+    values = np.zeros(size + LANES, np.float32)
+    return values[-(np.int64(values.ctypes.data) // 4) % LANES :]
 
 
 @inlined
@@ -59,12 +84,6 @@ def _at_least(d: Six, low: float) -> Six:
 
 
 @inlined
-def _of_weights(a: Vector, b: Vector, c: Vector) -> Six:
-    outer = a * (1 / 24) + c * (1 / 6)
-    return a * 0.25, (a + b + c) * (-1 / 6), (a - b + c) * (-1 / 6), outer + b * (1 / 12), outer - b * (1 / 12), c
-
-
-@inlined
 def _of_inputs(d: Six) -> Six:
     even, odd, near, far = d[4] - 4 * d[2], d[3] - 4 * d[1], d[4] - d[2], 2 * (d[3] - d[1])
     return 4 * d[0] - 5 * d[2] + d[4], even + odd, even - odd, near + far, near - far, 4 * d[1] - 5 * d[3] + d[5]
@@ -85,28 +104,6 @@ def _of_outputs(m: Six) -> Six:
 
 
 @Loop
-def _transform_weights(start: int, stop: int, weights: Array, result: Array) -> None:
-    """(3, 3, n, LANES) to (6, 6, n, LANES)."""
-    size, square = len(weights) // 9, np.empty(18 * LANES, np.float32)
-    for at in range(start * LANES, stop * LANES, LANES):
-        for row in range(3):
-            first = at + 3 * row * size
-            taps = (
-                load(weights, first, LANES),
-                load(weights, first + size, LANES),
-                load(weights, first + 2 * size, LANES),
-            )
-            _put(square, 6 * LANES * row, LANES, _of_weights(*taps))
-        for first in range(0, 6 * LANES, LANES):
-            taps = (
-                load(square, first, LANES),
-                load(square, first + 6 * LANES, LANES),
-                load(square, first + 12 * LANES, LANES),
-            )
-            _put(result, at + first // LANES * size, 6 * size, _of_weights(*taps))
-
-
-@Loop
 def _winograd(
     start: int,
     stop: int,
@@ -123,8 +120,8 @@ def _winograd(
     down, across, offsets = (height + 3) // 4, (width + 3) // 4, np.arange(inputs)
     # The odd pitches keep the 36 streams out of each other's cache sets.
     in_pitch, out_pitch = TILES * inputs + LANES, TILES * outputs + LANES
-    tiles, sums = np.zeros(36 * in_pitch, np.float32), np.empty(36 * out_pitch, np.float32)
-    square = np.empty(36 * LANES, np.float32)
+    tiles, sums = _aligned_zeros(36 * in_pitch), _aligned_zeros(36 * out_pitch)
+    square = _aligned_zeros(36 * LANES)
     for first in range(start, stop, TILES):
         count = min(TILES, stop - first)
         for tile in range(count):
@@ -146,11 +143,14 @@ def _winograd(
                     at = column * in_pitch + tile * inputs + channel
                     _put(tiles, at, 6 * in_pitch, _of_inputs(_six(square, column * LANES, 6 * LANES)))
         for point in range(36):
-            for channel in range(0, outputs, LANES):
+            for channel in range(0, outputs, COLUMNS * LANES):
                 for tile in range(0, count, 6):
                     at, column = point * in_pitch + tile * inputs, (point * outputs + channel) * inputs
-                    found = _products(tiles, at, inputs, offsets, weights, column, full(0))
-                    _put(sums, point * out_pitch + tile * outputs + channel, outputs, found)
+                    left_sums, right_sums = _products(tiles, at, inputs, offsets, weights, column)
+                    at = point * out_pitch + tile * outputs + channel
+                    _put(sums, at, outputs, left_sums)
+                    if COLUMNS == 2 and channel + LANES < outputs:
+                        _put(sums, at + LANES, outputs, right_sums)
         for tile in range(count):
             item, place = divmod(first + tile, down * across)
             top, left = 4 * (place // across), 4 * (place % across)
@@ -184,23 +184,45 @@ def _direct(
     """``offsets`` lead from a window's corner to its values, and ``targets`` from its output to each vector's place."""
     height, width = shape
     item_step, row_step, step, out_row_step, out_step = steps
-    sums = np.empty(6 * LANES, np.float32)
     for row in range(start, stop):
         for next_column in range(0, width, 6):
             column = min(next_column, width - 6)
             at = row // height * item_step + row % height * row_step + column * step
-            for group in range(len(targets)):
-                first = group * LANES * len(offsets)
-                _put(sums, 0, LANES, _products(x, at, step, offsets, weights, first, load(bias, group * LANES, LANES)))
-                for index in range(6):
-                    target = row * out_row_step + (column + index) * out_step + targets[group]
-                    value = load(sums, index * LANES, LANES)
-                    store(y, target, LANES, maximum(value + load(skip, target, LANES) if len(skip) else value, floor))
+            for group in range(0, len(targets), COLUMNS):
+                found = _products(x, at, step, offsets, weights, group * LANES * len(offsets))
+                for side in range(COLUMNS):
+                    if group + side == len(targets):
+                        break
+                    target = row * out_row_step + column * out_step + targets[group + side]
+                    shift = load(bias, (group + side) * LANES, LANES)
+                    for index in range(6):
+                        value = found[side][index] + shift
+                        value = value + load(skip, target + index * out_step, LANES) if len(skip) else value
+                        store(y, target + index * out_step, LANES, maximum(value, floor))
 
 
-def _in_vectors(weight: Tensor) -> Tensor:
-    """(outputs, ...) to (outputs / LANES, ..., LANES)."""
-    return weight.unflatten(0, (-1, LANES)).movedim(1, -1)
+class _Prepared(NamedTuple):
+    weight: Tensor  # a copy of the layer's, to tell when it has changed
+    vectors: Array  # the weight as the loop reads it
+    taps: Array  # each weight's channel, row and column in a window
+
+
+_PREPARED: WeakKeyDictionary[nn.Module, _Prepared] = WeakKeyDictionary()
+
+
+def _prepared(layer: nn.Conv2d | nn.ConvTranspose2d) -> _Prepared:
+    if (last := _PREPARED.get(layer)) is not None and torch.equal(last.weight, layer.weight):
+        return last
+    weight = layer.weight.detach()
+    if isinstance(layer, nn.ConvTranspose2d):  # each pixel gives a square of them
+        weight = weight.permute(2, 3, 1, 0).flatten(0, 2)[..., None, None]
+    vectors = weight.unflatten(0, (-1, LANES)).movedim(1, -1)
+    if layer.kernel_size[0] == 3:
+        transform = weight.new_tensor(WEIGHT_TRANSFORM)
+        vectors = torch.einsum("ay,bx,giyxl->abgil", transform, transform, vectors)
+    taps = np.indices(weight.shape[1:]).reshape(3, -1)
+    _PREPARED[layer] = _Prepared(layer.weight.detach().clone(), vectors.flatten().clone().numpy(), taps)
+    return _PREPARED[layer]
 
 
 def convolve(
@@ -208,33 +230,27 @@ def convolve(
 ) -> Tensor:
     """``after(layer(before(x)) + skip)``, each being a ReLU or nothing. The result is channels-last."""
     floors = tuple(0.0 if is_relu else -np.inf for is_relu in (before, after))
-    weight, bias, (batch, inputs, height, width) = layer.weight, layer.bias, x.shape
+    (_, weights, taps), bias, (batch, inputs, height, width) = _prepared(layer), layer.bias, x.shape
     size, stride, outputs = layer.kernel_size[0], layer.stride[0], layer.out_channels
     skip = empty(0) if skip is None else skip.permute(0, 2, 3, 1)
     assert bias is not None
     if size == 3:
-        y, transformed = empty(batch, height, width, outputs), empty(36, outputs * inputs)
-        _transform_weights(outputs * inputs // LANES, _in_vectors(weight).permute(2, 3, 0, 1, 4), transformed)
-        tiles = batch * -(-height // 4) * -(-width // 4)
-        _winograd(tiles, (height, width, inputs, outputs), x.permute(0, 2, 3, 1), transformed, bias, floors, skip, y)
+        y, tiles = empty(batch, height, width, outputs), batch * -(-height // 4) * -(-width // 4)
+        _winograd(tiles, (height, width, inputs, outputs), x.permute(0, 2, 3, 1), weights, bias, floors, skip, y)
         return y.permute(0, 3, 1, 2)
 
     x, channels, margin = x.relu() if before else x, np.arange(0, outputs, LANES), int(layer.padding[0])
     x = F.pad(x, [margin] * 4) if margin else x
     memory = x if x.is_contiguous() else x.permute(0, 2, 3, 1).contiguous()
     item_step, channel_step, row_step, step = (x if memory is x else memory.permute(0, 3, 1, 2)).stride()
-    if isinstance(layer, nn.ConvTranspose2d):  # each pixel gives a square of them
-        y = empty(batch, stride * height, stride * width, outputs)
-        weight, bias = weight.permute(2, 3, 1, 0).flatten(0, 2), bias.repeat(size * size)
-        offsets = channel_step * np.arange(inputs)
+    offsets = np.array([channel_step, row_step, step]) @ taps
+    if isinstance(layer, nn.ConvTranspose2d):
+        y, bias = empty(batch, stride * height, stride * width, outputs), bias.repeat(size * size)
         targets = np.add.outer(np.add.outer(y.stride(1) * np.arange(size), outputs * np.arange(size)), channels).ravel()
         steps = item_step, row_step, step, stride * y.stride(1), stride * outputs
     else:
         height, width = ((length - size) // stride + 1 for length in x.shape[2:])
         y, targets = empty(batch, height, width, outputs), channels
-        offsets = np.array([channel_step, row_step, step]) @ np.indices(weight.shape[1:]).reshape(3, -1)
         steps = item_step, stride * row_step, stride * step, y.stride(1), outputs
-    _direct(
-        batch * height, (height, width), steps, memory, offsets, _in_vectors(weight), bias, targets, floors[1], skip, y
-    )
+    _direct(batch * height, (height, width), steps, memory, offsets, weights, bias, targets, floors[1], skip, y)
     return y.permute(0, 3, 1, 2)

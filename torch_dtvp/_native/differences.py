@@ -1,9 +1,7 @@
 """Periodic forward differences and their adjoint. An image is a volume of depth one."""
 
-from torch import Tensor
-
-from .threads import Array, Loop, empty
-from .vector import LANES, Vector, if_greater, inlined, load, padded, shift_in, store
+from .threads import Array, Loop
+from .vector import LANES, Vector, inlined, load, padded, shift_in, store
 
 
 @inlined
@@ -47,29 +45,3 @@ def adjoint(
                 value += factor * across_rows(first[axis], at, distances[axis - 1], count)
                 value += other_factor * across_rows(second[axis], at, distances[axis - 1], count)
             store(result, at, count, value)
-
-
-@Loop
-def _weighted(
-    start: int, stop: int, height: int, width: int, u: Array, weights: Array, least: float, parts: tuple[Array, ...]
-) -> None:
-    for row in range(start, stop):
-        down = neighbours(row, 1, height, width, 1)[0]
-        for x in range(0, width, LANES):
-            at, count = row * width + x, width - x
-            along, across = along_row(u, at, x, width), across_rows(u, at, down, count)
-            weight = (
-                load(weights, at, count) if len(weights) else if_greater(along * along + across * across, least, 1, 0)
-            )
-            store(parts[0], at, count, weight * along)
-            store(parts[1], at, count, weight * across)
-
-
-def weighted_laplacian(u: Tensor, weights: Tensor | float) -> Tensor:
-    """That of ``_blind/canvas.py``."""
-    (height, width), (result, *parts) = u.shape, (empty(*u.shape) for _ in range(3))
-    _weighted(
-        height, height, width, u, *((weights, 0.0) if isinstance(weights, Tensor) else (empty(0), weights)), parts
-    )
-    adjoint(height, (1, 1, height, width), parts, u.new_ones(1), parts, 0.0, result)
-    return result

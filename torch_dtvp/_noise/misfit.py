@@ -41,6 +41,10 @@ class _Bins(NamedTuple):
     laplacian: Tensor
 
 
+def _patch_side(kernel: Tensor) -> int:
+    return max(PATCH, 4 * max(kernel.shape[-2:]))
+
+
 def _patches(image: Tensor, side: int) -> Tensor:
     """(B, C, H, W) to (B, C, patches, h, w)."""
     return ops.patches(image, side, PATCHES_A_SIDE).flatten(2, 3)
@@ -157,10 +161,14 @@ class Misfit(NamedTuple):
     possible: Tensor  # the same, with the discs that the blur passes
 
 
+def misfit_sample(image: Tensor, kernel: Tensor) -> Tensor:
+    """As much of a (B, C, H, W) image as ``measure_misfit`` reads."""
+    return ops.sample(image, _patch_side(kernel), PATCHES_A_SIDE)
+
+
 def measure_misfit(image: Tensor, kernel: Tensor, mask: Tensor | None, periodic: bool) -> Misfit:
     """For a (B, C, H, W) image of about unit contrast whose missing pixels are filled."""
-    side = max(PATCH, 4 * max(kernel.shape[-2:]))
-    periodogram, overlap, area = tapered_periodogram(image, side, mask, periodic)
+    periodogram, overlap, area = tapered_periodogram(image, _patch_side(kernel), mask, periodic)
     bins = _binned(periodogram, smeared_power(kernel, overlap), overlap.shape[-1])
     starry = _starriness(image)
     levels, shares, evidence = _fit_discs(bins, area, starry)
@@ -189,9 +197,8 @@ def _narrowed(kernel: Tensor) -> Tensor:
 
 def _least_costs(periodogram: Tensor, overlap: Tensor, kernel: Tensor) -> Tensor:
     """Whittle's cost for each frequency, for the best scene: first under white noise, then under correlated kinds."""
-    sizes, found, power, laplacian = (
-        each.flatten() for each in _binned(periodogram, smeared_power(kernel, overlap), overlap.shape[-1])
-    )
+    bins = _binned(periodogram, smeared_power(kernel, overlap), overlap.shape[-1])
+    sizes, found, power, laplacian = (each[bins.sizes > 0] for each in bins)
     scenes = power * laplacian ** -sizes.new_tensor([0, 0.5, 1, 1.25, 1.5, 1.75, 2])[:, None]
     scenes = (scenes[:, None] * (16 - torch.arange(WEIGHTS).to(sizes) / 3).exp()[:, None]).flatten(0, 1)
     noises = [(-width * laplacian).exp() + 0.003 for width in (0, 0.1, 0.2, 0.3, 0.45, 0.65, 1)] + [laplacian**-0.5]

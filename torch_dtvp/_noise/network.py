@@ -22,6 +22,7 @@ FORMAT_VERSION = 1
 CELL, WIDTH = 8, 48
 LAGS = (0, 1), (1, 0), (1, 1), (0, 2), (2, 0), (0, 4), (4, 0)  # drawings repeat values exactly, and noise does not
 FEATURES = 2 * (35 + len(LAGS)) + 2 * 15
+STRIP = 8 * CELL  # rows that are filtered at a time, so that their responses stay in cache
 LEAST_ENERGY = 1e-7  # for an image of unit contrast
 
 
@@ -55,9 +56,13 @@ def log_amplitudes(image: Tensor) -> Tensor:
             planes, filters = (each.to(memory_format=torch.channels_last) for each in (planes, filters))
         return F.conv2d(planes, filters, stride=stride).square() + LEAST_ENERGY
 
-    fine = energy(ops.pad(planes, 2, periodic=False), filters, 2)
-    # The mean of the logarithm ignores a few strong responses, as at an edge.
-    parts = [F.avg_pool2d(fine, CELL // 2).log(), F.avg_pool2d(fine.log(), CELL // 2)]
+    def of_finest_scale(strip: Tensor) -> Tensor:
+        fine = energy(strip, filters, 2)
+        # The mean of the logarithm ignores a few strong responses, as at an edge.
+        return torch.cat([F.avg_pool2d(fine, CELL // 2).log(), F.avg_pool2d(fine.log(), CELL // 2)], dim=1)
+
+    padded, tops = ops.pad(planes, 2, periodic=False), range(0, planes.shape[2], STRIP)
+    parts = [torch.cat([of_finest_scale(padded[:, :, top : top + STRIP + 4]) for top in tops], dim=2)]
     for octave in (1, 2):
         planes = 2 * F.avg_pool2d(planes, 2)
         coarse = energy(ops.pad(planes, 2, periodic=False)[..., 1:, 1:], _cosine_filters(4, image), 1)

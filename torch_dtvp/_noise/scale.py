@@ -28,6 +28,7 @@ def usual_range(image: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor]:
 
 def robust_mean_and_contrast(image: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor]:
     """As the plain ones for a photograph, but a lamp or a few stars cannot set them."""
+    image, mask = ops.thinned(image), None if mask is None else ops.thinned(mask)
     mean, contrast = mean_and_contrast(image.clamp(*usual_range(image, mask)), mask)
     # The rest counts only as far as rounding asks, and for a drawing whose lines are few.
     return mean, torch.maximum(contrast, 0.01 * mean_and_contrast(image, mask)[1])

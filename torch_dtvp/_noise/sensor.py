@@ -56,9 +56,11 @@ def _colour_scales(image: Tensor, contrast: Tensor) -> Tensor:
 
 
 def _in_cells(image: Tensor) -> Tensor:
-    if image.shape[2] * image.shape[3] > (SAMPLE_SIDE * SAMPLES_A_SIDE) ** 2:
-        image = ops.patches(image, SAMPLE_SIDE, SAMPLES_A_SIDE).transpose(3, 4).flatten(4).flatten(2, 3)
     return image[..., : image.shape[2] // CELL * CELL, : image.shape[3] // CELL * CELL]
+
+
+def _halved(image: Tensor) -> Tensor:
+    return F.avg_pool2d(image, 2, ceil_mode=True)
 
 
 class Evidence(NamedTuple):
@@ -78,7 +80,7 @@ def gather_evidence(image: Tensor, mask: Tensor | None, opponent: bool) -> Evide
         log_amplitudes(ops.to_opponent(sample) if opponent else sample),
         torch.ones_like(brightness) if mask is None else F.avg_pool2d(_in_cells(mask), CELL),
         brightness,
-        ops.box_mean(F.avg_pool2d(image.mean(1, keepdim=True), 2, ceil_mode=True), 1),
+        ops.box_mean(_halved(image.mean(1, keepdim=True)), 1),
     )
 
 
@@ -92,22 +94,36 @@ def pooled(cells: Cells, evidence: Evidence) -> tuple[Tensor, Tensor, Tensor]:
     return level + mean, excess, (2 * (variation.at(evidence.smooth) - mean)).exp()
 
 
-def standardised(image: Tensor, mask: Tensor | None, opponent: bool) -> tuple[Tensor, Tensor]:
-    """Centred, of about unit contrast and with its missing pixels filled; and the scale of each channel."""
+def standardised(image: Tensor, mask: Tensor | None, opponent: bool) -> tuple[Tensor, Tensor, Tensor]:
+    """The image centred, of about unit contrast and with its missing pixels filled; each channel's mean and scale."""
     mean, contrast = robust_mean_and_contrast(image, mask)
     centred = image - mean if mask is None else ops.shepard_fill(image - mean, mask)
     scales = _colour_scales(centred, contrast) if opponent else contrast
-    return centred / scales, scales
+    return centred / scales, mean, scales
+
+
+def _smooth_grey(image: Tensor, mask: Tensor | None, mean: Tensor, scales: Tensor) -> Tensor:
+    """``Evidence.smooth`` for a whole image, in the units of its sample."""
+    if mask is None:
+        return ops.box_mean(((_halved(image) - mean) / scales).mean(1, keepdim=True), 1)
+    shown = _halved(mask).expand(-1, image.shape[1], -1, -1)
+    grey = ((_halved(image * mask) - mean * shown) / scales).sum(1, keepdim=True)
+    count = shown.sum(1, keepdim=True)
+    return ops.box_mean(ops.shepard_fill(grey / count.clamp_min(0.25), (count > 0).to(grey.dtype)), 1)
 
 
 def estimate_sensor_noise(image: Tensor, mask: Tensor | None, colour: bool) -> SensorNoise:
     """``colour`` allows the three channels to be mixed."""
     opponent = colour and (mask is None or mask.shape[1] == 1)
-    scaled, scales = standardised(image, mask, opponent)
-    flat = flat_block_level(ops.to_opponent(scaled) if opponent else scaled, mask, image)
+    sample = ops.sample(image, SAMPLE_SIDE, SAMPLES_A_SIDE)
+    shown = None if mask is None else ops.sample(mask, SAMPLE_SIDE, SAMPLES_A_SIDE)
+    scaled, centre, scales = standardised(sample, shown, opponent)
+    flat = flat_block_level(ops.to_opponent(scaled) if opponent else scaled, shown, sample)
     if min(image.shape[2:]) < SMALLEST_SIDE:
         return SensorNoise(scales, opponent, flat, flat, None)
-    evidence = gather_evidence(scaled, mask, opponent)
+    evidence = gather_evidence(scaled, shown, opponent)
+    if sample is not image:
+        evidence = evidence._replace(smooth=_smooth_grey(image, mask, centre, scales))
     log_level, log_excess, local = pooled(shipped_network(image)(evidence.features, evidence.share, opponent), evidence)
     mean = ops.weighted_mean(local, unsaturated(image[..., ::2, ::2]) + 1e-6)  # clipped pixels show no noise
     log_level, local = log_level + mean.log() / 2, local / mean

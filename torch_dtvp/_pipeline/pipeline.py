@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
 from .._common import checks
-from .._common.execution import compiling, full_precision
+from .._common.execution import compiling, full_precision, return_freed_memory
 from .._common.srgb import LINEAR, Curve
 from .._defects.dazzle import join_dazzle
 from .._defects.find import Defects
@@ -24,9 +24,10 @@ from ..operators import Blur, SpaceVaryingBlur
 from .blind import AUTOMATIC, restore_blindly
 from .cells import LARGEST_WHOLE, Deblur, with_a_grid
 from .choice import choose_solver, settings_for
+from .chrominance import has_coarse_chrominances, run_at_two_sizes
 from .item import Item
 from .progress import Meter
-from .tiling import outcome_of, run_tiled, tile_counts
+from .tiling import in_bfloat16, outcome_of, run_tiled, tile_counts
 
 # It restores one picture whose kernel is unknown or varies, by a function that needs one kernel.
 Wrapper = Callable[[Deblur, Observation, Meter], Item]
@@ -136,6 +137,7 @@ class Pipeline:
         model, indices = group.model, range(len(group.y))
         solvers = [choose_solver(group.items(index), settings, self.automatic) for index in indices]
         group = model.read_sensor(group, solvers[0].plan(group))  # defects would leave less to judge the noise by
+        return_freed_memory(group.y)
         singles = [group.items(index) for index in indices]
         seeks_defects = self.find_defects and not group.is_complex  # they are faults of light, and of its sensors
         found = [each.model.find_defects(each, settings) if seeks_defects else None for each in singles]
@@ -157,18 +159,28 @@ class Pipeline:
         (faint,) = self._solve(solver, rest, model.find_defects(rest, solver.settings), Meter())
         return faint._replace(image=join_dazzle(item.image, faint.image, single.y[0], *dazzle))
 
+    def _in_tiles(self, solver: Solver, observation: Observation, meter: Meter) -> Outcome:
+        observation = solver.without_impulses(observation)
+        noise = solver.measure_noise(observation)
+        solver = in_bfloat16(solver, observation.y) if max(tile_counts(observation, None)) > 1 else solver
+        if self.tile is None and has_coarse_chrominances(solver, observation, noise):
+            return run_at_two_sizes(solver, observation, noise, meter)
+        return run_tiled(solver, observation, noise, tile_counts(observation, self.tile), meter)
+
     def _solve(self, solver: Solver, group: Observation, defects: Defects | None, meter: Meter) -> list[Item]:
         if defects is not None and defects.kept.all():
             return [Item(group.y[0].clone(), 0.0, None, [], notes=defects.notes)]
+        return_freed_memory(group.y)
         usable, counts, count = group.without(defects), tile_counts(group, self.tile), len(group.y)
         solution = solver._replace(report=meter.__call__).run(usable) if max(counts) == 1 else None
-        outcome = run_tiled(solver, usable, counts, meter) if solution is None else outcome_of(usable, solution)
+        outcome = self._in_tiles(solver, usable, meter) if solution is None else outcome_of(usable, solution)
         if solver.stop is not None and not outcome.converged:
             message = f"ADMM did not converge in {solver.stop.max_iterations} iterations: try method='ml'"
             warnings.warn(message, RuntimeWarning, stacklevel=2)
         for message in solver.caveats(usable, solution):
             warnings.warn(message, stacklevel=2)
         del solution  # whose state is several times the size of the image
+        return_freed_memory(group.y)
 
         items = []
         for index in range(count):

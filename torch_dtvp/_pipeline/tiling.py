@@ -17,6 +17,7 @@ from torch.utils._pytree import tree_map, tree_map_only
 
 from .._admm.statistics import Statistics
 from .._common import ops
+from .._common.execution import return_freed_memory
 from .._common.tiles import Span, Tile, even_sizes, spans, tiles
 from .._layer.solver import Solution, Solver
 from .._noise.whitening import Noise
@@ -133,27 +134,55 @@ def solve_tile(solver: Solver, part: Observation, tile: Tile, statistics: Statis
     return outcome_of(part, with_unknown_boundary(solver).run(part, known))
 
 
-def _in_bfloat16(solver: Solver, image: Tensor) -> Solver:
-    """The network was trained so, and takes half the time on processors that have it."""
+def _wrapping(y: Tensor, fades: Sequence[int]) -> Tensor:
+    """y with the strip at the start of each axis faded into the one at its end, so that the rest wraps around."""
+    for axis, fade in enumerate(fades, 2):
+        before, own, after = y.tensor_split([fade, -fade], axis)
+        way = torch.sin(math.pi / 2 * (torch.arange(fade, dtype=y.dtype, device=y.device) + 0.5) / fade).square()
+        y = torch.cat([own, torch.lerp(after, before, way.view(-1, *[1] * (y.dim() - axis - 1)))], axis)
+    return y
+
+
+def solve_inner_tile(
+    solver: Solver, observation: Observation, tile: Tile, margin: int, statistics: Statistics
+) -> Outcome | None:
+    """Restore a tile as a periodic image, with a margin of real data. None unless such data lie all round it."""
+    fades = [ops.fast_length(len(span.source) + margin) - len(span.source) for span in tile.spans]
+    pairs = list(zip(tile.spans, fades, strict=True))
+    grid = Tile(tuple(Span(span.source.start, span.source.stop + fade, span.length) for span, fade in pairs))
+    around = Tile(tuple(Span(span.source.start - fade, span.source.stop + fade, span.length) for span, fade in pairs))
+    if any(span.start < 0 or span.stop > span.length for span in around.spans):
+        return None
+    if observation.mask is not None and not around.cut(observation.mask).all():
+        return None
+    part = observation.part(grid.cut)._replace(y=_wrapping(around.cut(observation.y), fades), mask=None)
+    known = statistics._replace(noise=statistics.noise and statistics.noise.part(grid.cut))
+    periodic = solver._replace(settings=replace(solver.settings, boundary="periodic"))
+    return outcome_of(part, periodic.run(part, known))
+
+
+def in_bfloat16(solver: Solver, image: Tensor) -> Solver:
+    """The solver with its network in bfloat16, on a processor on which that takes half the time."""
     if solver.network is None or not (image.is_cpu and torch.cpu._is_avx512_bf16_supported()):
         return solver
     return solver._replace(network=torch.autocast("cpu")(solver.network))
 
 
-def run_tiled(solver: Solver, observation: Observation, counts: Sequence[int], meter: Meter) -> Outcome:
-    """Restore a batch in so many tiles along each axis. Its indicators are the medians of the tiles'."""
-    observation, shape = solver.without_impulses(observation), observation.y.shape[2:]
-    tiling, noise = observation.model.tiling(observation), solver.measure_noise(observation)
+def run_tiled(solver: Solver, observation: Observation, noise: Noise, counts: Sequence[int], meter: Meter) -> Outcome:
+    """Restore a batch without impulses, in so many tiles along each axis. Its indicators are the tiles' medians."""
+    tiling, shape = observation.model.tiling(observation), observation.y.shape[2:]
     assert tiling is not None
-    solver = _in_bfloat16(solver, observation.y) if max(tiling.counts) > 1 else solver
     patches = [Patch.of(observation.part(each.cut), noise.part(each.cut)) for each in tiles(patch_spans(tiling, shape))]
     statistics = survey(solver, *as_sample(stratified(patches, tiling.patches)))._replace(noise=noise)
 
+    del patches
+    return_freed_memory(observation.y)
     restored, found = torch.zeros_like(observation.y), []
     todo = tiles(tile_spans(tiling, list(map(even_sizes, shape, counts)), solver.settings.periodic))
     for done, tile in enumerate(todo, PREPARATION):
         reporting = solver._replace(report=meter.part(done, len(todo) + PREPARATION).__call__)
-        image, _, *figures = solve_tile(reporting, observation.part(tile.cut), tile, statistics)
+        inner = solve_inner_tile(reporting, observation, tile, tiling.margin, statistics) if tiling.margin else None
+        image, _, *figures = inner or solve_tile(reporting, observation.part(tile.cut), tile, statistics)
         tile.blend_into(restored, Tile.whole(shape), image)
         found.append(figures)
     indicators, converged = zip(*found, strict=True)

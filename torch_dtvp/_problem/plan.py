@@ -63,3 +63,4 @@ class Tiling(NamedTuple):
     patch: Sequence[int]  # the largest sides of the patches from which the tiles get their statistics
     patch_overlap: int
     patches: int  # the most that are taken
+    margin: int = 0  # of real data, over which an inner tile is made to wrap around. With none it is not

@@ -25,7 +25,7 @@ def make_plan(
     y, model, maps, preset = observation.y, observation.model, observation.maps, settings.preset
     layout, strength = model.layout(observation, settings), observation.strength
     factor = strength.factor * y.new_ones(y.shape[0], *[1] * (y.dim() - 1))
-    effort = Effort(1, 2, 1, None, 8 if preset.has_network else 4, overwrite=True) if inference else Effort()
+    effort = Effort(1, 2, 1, None, 4, overwrite=True) if inference else Effort()
     effort = effort._replace(extra_steps=EXTRA_STEPS * may_wait)
     if layers and not (converges or preset.has_network or settings.format_version < 3):
         # Few layers are meant to be cheap, so the products outside them follow. The sample matters least.

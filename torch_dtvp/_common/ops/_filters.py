@@ -36,6 +36,15 @@ def grow_from_borders(image: Tensor, shape: Sequence[int]) -> Tensor:
     return image
 
 
+def grow_mirrored(image: Tensor, shape: Sequence[int]) -> Tensor:
+    """Extend to ``shape`` at the end of each axis. The new pixels mirror the nearer border, as the grid wraps."""
+    for axis, length in zip(range(-len(shape), 0), shape, strict=True):
+        size, index = image.shape[axis], torch.arange(length, device=image.device)
+        index = torch.where(2 * index < size + length, index, index - length) % (2 * size)
+        image = image.index_select(axis, torch.minimum(index, 2 * size - 1 - index))
+    return image
+
+
 def safe_sqrt(value: Tensor) -> Tensor:
     """A square root whose gradient at zero is zero, not infinite."""
     return value.clamp_min(torch.finfo(value.dtype).tiny).sqrt()
@@ -121,6 +130,19 @@ def patches(image: Tensor, side: int, most: int) -> Tensor:
         size, step = (length, 1) if count < 2 else (side, (length - side) // (count - 1))
         image = image.unfold(axis, size, step)
     return image
+
+
+def sample(image: Tensor, side: int, most: int) -> Tensor:
+    """The ``patches`` of an image that is larger than all of them, joined to one picture; or else the image itself."""
+    if image.shape[2] * image.shape[3] <= (side * most) ** 2:
+        return image
+    return patches(image, side, most).transpose(3, 4).flatten(4).flatten(2, 3)
+
+
+def thinned(image: Tensor) -> Tensor:
+    """Of a large picture, every third, fifth or further pixel along each axis: enough for its moments."""
+    stride = math.isqrt(image.shape[2] * image.shape[3] // 400_000) | 1 if image.dim() == 4 else 1
+    return image if stride == 1 else image[..., ::stride, ::stride].contiguous()
 
 
 def pseudo_random_signs(shape: Sequence[int], seed: int, like: Tensor) -> Tensor:

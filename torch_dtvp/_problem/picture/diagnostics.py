@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._common.checks import VOLUMES, ArrayLike, as_tensor
-from ..._common.ops import root_mean_square
+from ..._common.ops import root_mean_square, thinned
 from ..._noise.scale import mean_and_contrast
 from ..._noise.whitening import Noise
 from ...kernels._psf import flaws, looks_like_volume
@@ -149,8 +149,8 @@ def diagnose(observation: Observation, outcome: Outcome, settings: Settings, too
     """The warnings about one item, of whose pixels the share ``too_sharp`` was left alone."""
     if min(observation.y.shape[2:]) < SMALLEST_SIDE:
         return []
-    channels = map(observation.channels, range(observation.y.shape[1]))  # one at a time, for the sake of memory
-    contrast = max(float(mean_and_contrast(channel.y, channel.weights())[1]) for channel in channels)
+    sample = observation.part(thinned)
+    contrast = float(mean_and_contrast(sample.y, sample.weights())[1].max())
     found = [Diagnostic(Cause.SIGMA, each) for each in _about_sigma(observation, outcome.noise, settings, contrast)]
     if too_sharp > TOO_SHARP_SHARE:
         message = f"{too_sharp:.0%} of the image is sharper than this kernel allows, and was left as it is."

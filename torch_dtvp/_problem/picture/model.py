@@ -35,7 +35,7 @@ BOUNDED_LAYERS = 80  # more in the last round, for a margin as large as the pict
 SMALLEST_FOR_INFERENCE = 10_000  # pixels: under it, the full effort takes no time to speak of
 GROUP_VALUES = 1 << 19  # on a CPU, items are solved in groups that stay in cache
 LARGEST_UNTILED = 1_500_000  # pixels
-TILE_VALUES = 1_440_000  # the default tile holds at most so many, over all channels
+TILE_VALUES = 1_200_000  # the default tile holds at most so many, over all channels and one more for the network
 HALO = 14  # beyond the kernel's size
 ALIGNMENT = 24  # tiles keep the phase of the estimator's stride and of the network's pooling
 PATCH, PATCHES_A_SIDE = 128, 8
@@ -82,7 +82,9 @@ class PictureBlur(Convolution):
         def filled(y: Tensor, hat: Tensor, weights: Tensor) -> Tensor:
             # The less noise, the more a seam matters. The channels of a picture share a count, but a batch does not.
             least = plan.layout.gather(weights.detach()).amin(1, keepdim=True)
-            steps = plan.effort.fill_steps or plan.layout.spread((4 * least**-0.3).clamp(8, 32).round(), len(least))
+            # The network's rounds mend a rough margin, unless the noise is faint.
+            wanted = (1.1 * least**-0.45).clamp(3, 32) if plan.has_network else (4 * least**-0.3).clamp(8, 32)
+            steps = plan.effort.fill_steps or plan.layout.spread(wanted.round(), len(least))
             return fill_missing(y, mask, hat, data.grid, steps, None if observation.precision is None else data.y)
 
         # SURE takes the seams of a crude fill for fine detail, so choose and fill in turn.
@@ -127,10 +129,11 @@ class PictureBlur(Convolution):
 
     def tiling(self, observation: Observation) -> Tiling:
         (_, channels, *shape), size = observation.y.shape, max(self.kernel_size(2))
-        side = max(256, math.isqrt(TILE_VALUES // channels)) if math.prod(shape) > LARGEST_UNTILED else max(shape)
+        side = max(256, math.isqrt(TILE_VALUES // (channels + 1))) if math.prod(shape) > LARGEST_UNTILED else max(shape)
         patch = max(PATCH, 4 * (size + 3))
         patches = max(2, round(PATCH * PATCHES_A_SIDE / channels**0.3) // patch) ** 2
-        return Tiling([-(-length // side) for length in shape], [HALO + size] * 2, ALIGNMENT, [patch] * 2, 0, patches)
+        counts = [-(-length // side) for length in shape]
+        return Tiling(counts, [HALO + size] * 2, ALIGNMENT, [patch] * 2, 0, patches, margin=2 * size + MARGIN)
 
     def read_sensor(self, observation: Observation, plan: Plan) -> Observation:
         if observation.photons is not None:

@@ -10,7 +10,7 @@ from torch.utils._pytree import tree_map_only
 
 from ..._common import ops
 from ..._common.ops import root_mean_square
-from ..._noise.misfit import Misfit, measure_misfit
+from ..._noise.misfit import Misfit, measure_misfit, misfit_sample
 from ..._noise.photons import Photons, relative_variance
 from ..._noise.scale import mean_and_contrast, robust_mean_and_contrast, usual_span
 from ..._noise.sensor import SensorNoise, estimate_sensor_noise
@@ -53,13 +53,12 @@ def _scaled_noise(observation: Observation, contrast: Tensor, plan: Plan) -> Sen
 
 
 def _misfit(observation: Observation, mean: Tensor, sensor: SensorNoise, periodic: bool) -> Misfit:
-    if observation.model.kernel is None or observation.precision is not None:
+    if (kernel := observation.model.kernel) is None or observation.precision is not None:
         return Misfit(0 * mean, 0 * mean, torch.full_like(mean, 1e6))
+    observation = observation.part(lambda each: misfit_sample(each, kernel))
     scaled, mask = (observation.y - mean) / sensor.scales, observation.weights()
     scaled = scaled if mask is None else ops.shepard_fill(scaled, mask)
-    return measure_misfit(
-        ops.to_opponent(scaled) if sensor.opponent else scaled, observation.model.kernel, mask, periodic
-    )
+    return measure_misfit(ops.to_opponent(scaled) if sensor.opponent else scaled, kernel, mask, periodic)
 
 
 def _sensor_or_misfit(observation: Observation, plan: Plan) -> Noise:

@@ -3,18 +3,20 @@
 import re
 from importlib import import_module
 
+import numpy as np
 import pytest
 import torch
 from PIL import Image
 from safetensors.torch import load_file
 from torch.utils.flop_counter import FlopCounterMode
 
+from experiments.quality import captures
 from experiments.support.common import paper_parser
 from experiments.training import betas, network, noise
-from experiments.training.examples import CYCLE
+from experiments.training.examples import CYCLE, LATE_CYCLE
 from experiments.training.frames import Frames
 from experiments.training.patches import Patches
-from torch_dtvp import DTVpRestorer
+from torch_dtvp import DTVpRestorer, io
 from torch_dtvp._admm.statistics import Statistics
 from torch_dtvp._layer.solver import Solver
 from torch_dtvp._problem.call import Call, check_call
@@ -69,6 +71,20 @@ def test_others(name, tmp_path):
     assert_reported(tmp_path)
 
 
+def test_captures_are_read_and_scored_at_their_best_shift(tmp_path):
+    truth = photograph(64)
+    for folder in ("levin", "microscope"):
+        (tmp_path / folder).mkdir()
+    np.savez(tmp_path / "levin" / "a.npz", truth=truth, observed=observe(truth.roll(3, 0)), kernel=STREAK)
+    for name, image in (("real", observe(truth, None, 0.1)), ("mean", 3 * truth + 1)):
+        io.write(tmp_path / "microscope" / f"a_{name}.tif", image)
+    captures.main([str(tmp_path), "--methods", "ml", "--output", str(tmp_path / "out")])
+    known, _, faint = re.findall(r"\| 1 \| ([\d.]+) .*? \| ([\d.]+)", (tmp_path / "out" / "captures.md").read_text())
+    assert float(known[1]) > float(known[0]) + 1 and float(faint[1]) > float(faint[0]) + 3
+    assert float(faint[0]) == pytest.approx(20 * np.log10(np.ptp(truth.numpy()) / 0.1), abs=0.3)
+    assert captures.psnr_at_best_shift(truth.roll((2, -4), (0, 1)) + 0.001, truth) == pytest.approx(60, abs=0.1)
+
+
 def test_betas_resume_from_a_run_under_torchrun(tmp_path):
     finished = torchrun("-m", "experiments.training.betas", "--quick", "--steps", 2, "--output", tmp_path)
     assert finished.returncode == 0, finished.stderr
@@ -79,7 +95,7 @@ def test_betas_resume_from_a_run_under_torchrun(tmp_path):
     assert torch.load(tmp_path / "betas.pt")["log_betas"].std(0).min() > 0
 
 
-@pytest.mark.parametrize("kind", sorted(set(CYCLE) - {None}), ids=str)
+@pytest.mark.parametrize("kind", sorted({*CYCLE, *LATE_CYCLE} - {None}), ids=str)
 def test_simulated_captures_are_faithful_and_follow_their_seed(kind):
     patches = Patches({"one": colour_photograph(300)}, 0, seed=0)
     first, second = (Frames(patches, DTVpRestorer(method="learned").settings).batch(kind, 5, 31) for _ in range(2))

@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from ._pipeline.blind import estimate_kernel as estimate_kernel
     from ._pipeline.restore import restore as restore
 
+__version__ = "0.4.0"
+
 _MODULES = {
     "BGGD": "_maps.bggd",
     "DTVpRestorer": "_layer.restorer",

@@ -142,15 +142,19 @@ def _within_black(
 
 
 class DTVpReconstructor(deepinv.models.Reconstructor):
-    """Invert any ``LinearPhysics``, which is read anew on every call, as is the level of its Gaussian noise.
+    """A deepinv reconstructor that inverts any ``LinearPhysics``.
 
-    The arguments are those of ``DTVpRestorer``, but a blur's padding decides the boundary, and the physics whether the
-    image is a volume. Any other noise is measured, unless ``sigma`` is given here or in the call.
+    The physics is read anew on every call, as is the level of its Gaussian noise. Any other noise is measured, unless
+    ``sigma`` is given. A blur's padding decides the boundary, and the physics whether the image is a volume.
+
+    Args:
+        iterations: the number of ADMM iterations. None takes the method's own.
+        **options: any other argument of ``DTVpRestorer``, such as ``method`` or ``sigma``.
 
     Example:
-        >>> physics = deepinv.physics.Denoising(deepinv.physics.GaussianNoise(0.1))
-        >>> DTVpReconstructor(5)(torch.rand(1, 1, 8, 8), physics).shape
-        torch.Size([1, 1, 8, 8])
+        >>> from torch_dtvp.deepinv import DTVpReconstructor
+        >>> DTVpReconstructor(5).restorer.log_betas.shape
+        torch.Size([5, 2])
     """
 
     def __init__(self, iterations: int | None = None, **options: Any) -> None:
@@ -158,6 +162,28 @@ class DTVpReconstructor(deepinv.models.Reconstructor):
         self.restorer = DTVpRestorer(iterations, **options)
 
     def forward(self, y: Tensor, physics: Any, **kwargs: Any) -> Tensor:
+        """Reconstruct images from their measurements.
+
+        Args:
+            y: a batch of measurements, as the physics gives them.
+            physics: a ``LinearPhysics``, which may be a stacked one.
+            **kwargs: ``sigma`` overrules the noise level of the physics. Any others are ignored.
+
+        Returns:
+            The images, (B, C, H, W) or (B, C, D, H, W).
+
+        Raises:
+            TypeError: if the physics is not linear.
+            ValueError: if a blur has no filter yet.
+
+        Example:
+            >>> import deepinv
+            >>> import torch
+            >>> from torch_dtvp.deepinv import DTVpReconstructor
+            >>> physics = deepinv.physics.Denoising(deepinv.physics.GaussianNoise(0.1))
+            >>> DTVpReconstructor(5)(torch.rand(1, 1, 8, 8), physics).shape
+            torch.Size([1, 1, 8, 8])
+        """
         kinds, sigma = deepinv.physics, kwargs.get("sigma")
         if not _is_plain(physics, y):
             return _reconstruct(self.restorer, y, physics, sigma)
@@ -184,11 +210,16 @@ class DTVpReconstructor(deepinv.models.Reconstructor):
 
 
 class DTVpDenoiser(deepinv.models.Denoiser):
-    """A denoiser for plug-and-play methods. The arguments are those of ``DTVpRestorer``.
+    """A deepinv denoiser, for plug-and-play methods.
+
+    Args:
+        iterations: the number of ADMM iterations. None takes the method's own.
+        **options: any other argument of ``DTVpRestorer``, such as ``method`` or ``sigma``.
 
     Example:
-        >>> DTVpDenoiser(5)(torch.rand(1, 1, 8, 8), 0.1).shape
-        torch.Size([1, 1, 8, 8])
+        >>> import deepinv
+        >>> from torch_dtvp.deepinv import DTVpDenoiser
+        >>> prior = deepinv.optim.PnP(DTVpDenoiser(method="learned"))
     """
 
     def __init__(self, iterations: int | None = None, **options: Any) -> None:
@@ -196,15 +227,37 @@ class DTVpDenoiser(deepinv.models.Denoiser):
         self.restorer = DTVpRestorer(iterations, **options)
 
     def forward(self, x: Tensor, sigma: float | Tensor | None = None, **kwargs: Any) -> Tensor:
+        """Remove white noise from images.
+
+        Args:
+            x: the noisy images, (B, C, H, W).
+            sigma: the noise's standard deviation, as a number or one for each item. None estimates it.
+            **kwargs: ignored; deepinv passes them to every denoiser.
+
+        Returns:
+            The denoised images, of the same shape.
+
+        Example:
+            >>> import torch
+            >>> from torch_dtvp.deepinv import DTVpDenoiser
+            >>> DTVpDenoiser(5)(torch.rand(1, 1, 8, 8), 0.1).shape
+            torch.Size([1, 1, 8, 8])
+        """
         return self.restorer(x, None, sigma)
 
 
 class DTVpPrior(deepinv.optim.Prior):
-    """The regulariser with fixed maps, as an explicit prior; isotropic TV if none are given.
+    """The regulariser with fixed maps, as an explicit prior of deepinv.
+
+    Args:
+        maps: each pixel's p, Sigma and weight. None gives isotropic total variation.
+        iterations: the number of ADMM iterations that ``prox`` takes.
 
     Example:
-        >>> DTVpPrior().fn(torch.tensor([[[[0.0, 1.0]]]]))
-        tensor([2.])
+        >>> from torch_dtvp import Maps
+        >>> from torch_dtvp.deepinv import DTVpPrior
+        >>> DTVpPrior(Maps.from_ellipse(p=1.5, e1=1.0, theta=0.0)).explicit_prior
+        True
     """
 
     def __init__(self, maps: Maps | None = None, iterations: int = 100) -> None:
@@ -226,10 +279,42 @@ class DTVpPrior(deepinv.optim.Prior):
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     def fn(self, x: Tensor, *args: Any, **kwargs: Any) -> Tensor:
+        """Evaluate the regulariser.
+
+        Args:
+            x: images, (B, C, H, W).
+            *args: ignored; deepinv passes them to every prior.
+            **kwargs: ignored likewise.
+
+        Returns:
+            Its value for each image, (B,).
+
+        Example:
+            >>> import torch
+            >>> from torch_dtvp.deepinv import DTVpPrior
+            >>> DTVpPrior().fn(torch.tensor([[[[0.0, 1.0]]]]))
+            tensor([2.])
+        """
         return dtvp(x, self.maps)
 
     def prox(self, x: Tensor, *args: Any, gamma: float | Tensor = 1.0, **kwargs: Any) -> Tensor:
-        """The minimiser of ``gamma dtvp(u) + |u - x|^2 / 2``. Positional arguments are ignored."""
+        """Apply the regulariser's proximal operator, which minimises ``gamma dtvp(u) + |u - x|^2 / 2``.
+
+        Args:
+            x: images, (B, C, H, W).
+            *args: ignored; deepinv passes them to every prior.
+            gamma: the weight of the regulariser, as a number or one for each item.
+            **kwargs: ignored, as the positional ones are.
+
+        Returns:
+            The minimisers u, shaped like x.
+
+        Example:
+            >>> import torch
+            >>> from torch_dtvp.deepinv import DTVpPrior
+            >>> DTVpPrior(iterations=10).prox(torch.rand(1, 1, 8, 8), gamma=0.1).shape
+            torch.Size([1, 1, 8, 8])
+        """
         maps = self.maps.to(x.device, x.dtype)
         weight = maps.weight * torch.as_tensor(gamma, dtype=x.dtype, device=x.device).reshape(-1, 1, 1, 1)
         return self.restorer(x, maps=Maps(maps.p, maps.anisotropy, weight))

@@ -16,9 +16,15 @@ _SSIM_WINDOW = 11
 
 
 class Degraded(NamedTuple):
-    """What ``degrade`` returns.
+    """A blurred, noisy image with its noise level, as ``degrade`` returns them.
+
+    Args:
+        image: the degraded image, shaped like the original.
+        sigma: the noise's standard deviation, which is (B,) for a batch and else a scalar.
 
     Example:
+        >>> import torch
+        >>> from torch_dtvp import metrics
         >>> metrics.degrade(torch.ones(4, 4), None, 20).sigma
         tensor(0.)
     """
@@ -57,10 +63,24 @@ def _variance(batch: Tensor) -> Tensor:
 def degrade(
     image: ArrayLike, kernel: ArrayLike | None, bsnr: float, *, seed: int = 0, boundary: str = "periodic"
 ) -> Degraded:
-    """Blur, and add white Gaussian noise at an expected BSNR in dB. An "unknown" boundary is mirrored.
+    """Blur an image, and add seeded white Gaussian noise.
+
+    Args:
+        image: (H, W), (C, H, W) or (B, C, H, W).
+        kernel: the blur, (h, w), or one for each item or channel. None only adds noise.
+        bsnr: the variance of the blurred image over that of the noise, in dB.
+        seed: the seed of the noise. Torch's global generator is not used.
+        boundary: "periodic" wraps the image around, and "unknown" mirrors it.
+
+    Returns:
+        The degraded image, of the same shape, and the noise's standard deviation.
 
     Example:
+        >>> import torch
+        >>> from torch_dtvp import kernels, metrics
         >>> blurred, sigma = metrics.degrade(torch.rand(16, 16), kernels.disk(2), bsnr=30)
+        >>> blurred.shape
+        torch.Size([16, 16])
     """
     image = checks.as_tensor("image", image)
     (batch,), shape = _batches(image=image)
@@ -73,9 +93,23 @@ def degrade(
 def bsnr(
     observed: ArrayLike, truth: ArrayLike, kernel: ArrayLike | None = None, *, boundary: str = "periodic"
 ) -> Tensor:
-    """The variance of the blurred truth over that of the noise, in dB.
+    """Measure the blurred signal-to-noise ratio, the variance of the blurred truth over that of the noise, in dB.
+
+    Args:
+        observed: the blurred, noisy image, (H, W), (C, H, W) or (B, C, H, W).
+        truth: the true image, of the same shape.
+        kernel: the blur, (h, w), or one for each item or channel. None is no blur.
+        boundary: "periodic" wraps the truth around, and "unknown" mirrors it.
+
+    Returns:
+        The score of each image, which is (B,) for a batch and else a scalar.
+
+    Raises:
+        ValueError: if the images differ in shape.
 
     Example:
+        >>> import torch
+        >>> from torch_dtvp import metrics
         >>> truth = torch.rand(64, 64)
         >>> metrics.bsnr(metrics.degrade(truth, None, 20).image, truth).round()
         tensor(20.)
@@ -86,9 +120,22 @@ def bsnr(
 
 
 def isnr(restored: ArrayLike, truth: ArrayLike, observed: ArrayLike) -> Tensor:
-    """By how many dB the restoration is nearer to the truth than the observation is.
+    """Measure by how many dB a restored image is nearer to the truth than the observed one is.
+
+    Args:
+        restored: the image to score, (H, W), (C, H, W) or (B, C, H, W).
+        truth: the true image, of the same shape.
+        observed: the image before it was restored, of the same shape.
+
+    Returns:
+        The score of each image, which is (B,) for a batch and else a scalar.
+
+    Raises:
+        ValueError: if the images differ in shape.
 
     Example:
+        >>> import torch
+        >>> from torch_dtvp import metrics
         >>> truth = torch.zeros(4, 4)
         >>> metrics.isnr(truth + 0.1, truth, truth + 1).round()
         tensor(20.)
@@ -98,9 +145,22 @@ def isnr(restored: ArrayLike, truth: ArrayLike, observed: ArrayLike) -> Tensor:
 
 
 def psnr(restored: ArrayLike, truth: ArrayLike, data_range: float = 1.0) -> Tensor:
-    """The peak signal-to-noise ratio, in dB.
+    """Measure the peak signal-to-noise ratio, in dB.
+
+    Args:
+        restored: the image to score, (H, W), (C, H, W) or (B, C, H, W).
+        truth: the true image, of the same shape.
+        data_range: the distance from black to white, such as 1 or 255.
+
+    Returns:
+        The score of each image, which is (B,) for a batch and else a scalar.
+
+    Raises:
+        ValueError: if the images differ in shape.
 
     Example:
+        >>> import torch
+        >>> from torch_dtvp import metrics
         >>> metrics.psnr(torch.full((4, 4), 0.1), torch.zeros(4, 4)).round()
         tensor(20.)
     """
@@ -111,9 +171,22 @@ def psnr(restored: ArrayLike, truth: ArrayLike, data_range: float = 1.0) -> Tens
 
 
 def ssim(restored: ArrayLike, truth: ArrayLike, data_range: float = 1.0) -> Tensor:
-    """Mean SSIM of Wang et al. (2004): an 11 x 11 Gaussian window of standard deviation 1.5.
+    """Measure the mean structural similarity (Wang et al., 2004), in 11 x 11 Gaussian windows of deviation 1.5.
+
+    Args:
+        restored: the image to score, (H, W), (C, H, W) or (B, C, H, W).
+        truth: the true image, of the same shape.
+        data_range: the distance from black to white, such as 1 or 255.
+
+    Returns:
+        The score of each image, which is (B,) for a batch and else a scalar.
+
+    Raises:
+        ValueError: if the images differ in shape, or a side is under 11 pixels.
 
     Example:
+        >>> import torch
+        >>> from torch_dtvp import metrics
         >>> metrics.ssim(torch.eye(16), torch.eye(16)).round()
         tensor(1.)
     """

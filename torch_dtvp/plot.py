@@ -22,15 +22,28 @@ _ELLIPSES_A_SIDE = 28
 
 
 def plot_maps(maps: Maps, image: ArrayLike, item: int = 0) -> Figure:
-    """The image, its anisotropy ellipses, and p, e1, theta and the scale, for one batch item.
+    """Draw an image beside its maps, which are its anisotropy ellipses, p, e1, theta and the scale.
 
-    An ellipse is a level curve of the gradient's density, so it is long across an edge. Where channels
-    have their own maps, those of the first (the luminance) are drawn. Of a volume, a slice across the axis and
-    one along it are drawn.
+    An ellipse is a level curve of the gradient's density, so it is long across an edge. Where channels have their own
+    maps, those of the first (the luminance) are drawn. Of a volume, a slice across the axis and one along it are drawn.
+
+    Args:
+        maps: the maps to draw. They broadcast to the image.
+        image: (H, W), (C, H, W) or (B, C, H, W). With a volume's maps it has (D, H, W) for (H, W).
+        item: which image of a batch to draw.
+
+    Returns:
+        A Matplotlib figure, which is not registered with pyplot.
+
+    Raises:
+        ValueError: if the maps do not fit the image, or the batch has no such item.
 
     Example:
+        >>> import torch
+        >>> from torch_dtvp import estimate_maps
+        >>> from torch_dtvp.plot import plot_maps
         >>> image = torch.rand(16, 16)
-        >>> plot.plot_maps(estimate_maps(image), image).savefig("maps.png")
+        >>> plot_maps(estimate_maps(image), image).savefig("maps.png")
     """
     if isinstance(maps, Maps) and maps.p.dim() == 5:
         return _plot_volume_maps(

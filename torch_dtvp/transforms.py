@@ -19,13 +19,23 @@ SMALLEST_SIDE = 5  # boxes and key points have at most four columns
 
 
 class Restore(v2.Transform):
-    """Restore the images and videos of a sample; labels, boxes and masks pass through.
+    """A torchvision transform that restores the images and videos of a sample.
 
-    An image keeps its type and dtype, so integers are rounded and clipped. The arguments are those of
-    ``torch_dtvp.restore``: ``sigma`` is in the units that images have at this point of the pipeline.
+    Labels, boxes and masks pass through. An image keeps its shape, type and dtype, so integers are rounded and clipped.
+
+    Args:
+        kernel: the blur, (h, w), or one for each channel. "auto" estimates it for each image, and None denoises.
+        sigma: the noise's standard deviation, in the units that images have at this point of the pipeline.
+            None estimates it.
+        **options: any other argument of ``torch_dtvp.restore``, such as ``method`` or ``strength``.
+
+    Raises:
+        ValueError: if an option is not valid. That is found here, and not later in a data loader's worker.
 
     Example:
-        >>> transforms.Restore(sigma=10)(torch.zeros(3, 16, 16, dtype=torch.uint8)).dtype
+        >>> import torch
+        >>> from torch_dtvp.transforms import Restore
+        >>> Restore(sigma=10)(torch.zeros(3, 16, 16, dtype=torch.uint8)).dtype
         torch.uint8
     """
 
@@ -54,6 +64,24 @@ class Restore(v2.Transform):
         )
 
     def transform(self, inpt: Any, params: dict[str, Any]) -> Any:
+        """Restore one image or video. Torchvision calls this for each one in a sample.
+
+        Args:
+            inpt: a tensor of (..., C, H, W), or a PIL image.
+            params: torchvision's random parameters, of which this transform has none.
+
+        Returns:
+            The restored image, of the same shape, type and dtype.
+
+        Raises:
+            ValueError: if a PIL image has another mode than "L", "RGB" or "F".
+
+        Example:
+            >>> import torch
+            >>> from torch_dtvp.transforms import Restore
+            >>> Restore(sigma=0.1).transform(torch.rand(1, 16, 16), {}).shape
+            torch.Size([1, 16, 16])
+        """
         if isinstance(inpt, PIL.Image.Image):
             if inpt.mode not in ("L", "RGB", "F"):
                 raise ValueError(f"the image has mode {inpt.mode!r}: convert it to 'L', 'RGB' or 'F' first")

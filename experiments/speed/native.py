@@ -60,6 +60,7 @@ def profiled(work: Work, repeats: int) -> dict[str, float]:
 def main(arguments: list[str] | None = None) -> None:
     args = speed_parser(__doc__).parse_args(arguments)
     torch.set_num_threads(args.threads)
+    args.motion = kernels.motion(3) if args.quick else args.motion
     problem, rows = benchmark_problem(args), []
     native, tensor = (
         {name: profiled(work, 1 if args.quick else 5) for name, work in calls(problem, args, choice).items()}

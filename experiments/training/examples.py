@@ -33,6 +33,9 @@ _CAPTURES = (
 )
 # The kinds of batch in turn. None is white noise of a known level under an exact kernel.
 CYCLE = (*(kind for capture in _CAPTURES for kind in (capture, None)), *[None] * 7)
+# Print is rare among the scenes, and a small network forgets it. So from this example on, two kinds give way to it.
+LATE, _PRINT = 3500, Kind(1, 17, 72, 4, printed=True)
+LATE_CYCLE = (_PRINT, None, _PRINT, *CYCLE[3:])
 
 
 class Example(NamedTuple):
@@ -84,7 +87,7 @@ class Examples:
 
     @torch.no_grad()
     def _simulate(self, index: int) -> Example:
-        kind, settings = CYCLE[index % len(CYCLE)], self._restorer.settings
+        kind, settings = (CYCLE if index < LATE else LATE_CYCLE)[index % len(CYCLE)], self._restorer.settings
         if kind is None:
             batch = self._patches.batch(index)
             call = Call(batch.observed, batch.kernel, batch.sigma, boundary=batch.boundary)
@@ -100,5 +103,5 @@ class Examples:
             taught = restored(self._teacher, observation, settings, problem)
             floor = floor + (taught - truth).square().mean((1, 2, 3))
             truth = torch.lerp(taught, truth, self._truth_share)
-        weight = 1 if kind is None else MASKED_WEIGHT if kind.masked else CAPTURE_WEIGHT
+        weight = 1 if kind is None or kind.printed else MASKED_WEIGHT if kind.masked else CAPTURE_WEIGHT
         return Example(observation, settings, problem, truth, floor, weight)

@@ -23,7 +23,7 @@ from torch_dtvp._problem.picture.model import PictureBlur
 from torch_dtvp._problem.settings import Settings
 
 from ..support import blurs
-from . import cameras
+from . import cameras, documents
 from .patches import Patches
 from .scenes import log_uniform
 
@@ -39,6 +39,7 @@ class Kind(NamedTuple):
     crops: int
     masked: bool = False
     estimated: bool = False
+    printed: bool = False  # the scene is a page of print
 
 
 class Frame(NamedTuple):
@@ -100,6 +101,7 @@ class Frames:
     def _simulate(self, kind: Kind, seed: int) -> Frame:
         rng, margin = np.random.default_rng([seed, 1]), kind.kernel // 2
         scene = self._patches.picture(rng, SIDE + 2 * margin, kind.channels == 3, sharp=rng.random() < 0.6)
+        scene = documents.page(rng, scene)[: kind.channels] if kind.printed else scene
         inner = None, slice(None), slice(margin, SIDE + margin), slice(margin, SIDE + margin)
         image, told, quiet = scene, None, rng.random() < (0.45 if kind.channels == 1 else 0.25)
         if kind.kernel > 1:

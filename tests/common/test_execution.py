@@ -48,10 +48,14 @@ def assert_paths_agree(function, inputs, tolerance):
         assert (native - defined).norm() <= tolerance * (defined.norm() + 0.1), index
 
 
-def test_the_loops_load_and_are_used():
-    image = observe(photograph(24))
+def test_the_loops_serve_float32_unless_they_are_turned_off(monkeypatch):
+    image, calls, update = observe(photograph(24)), [], _native.Loops.update_t
     assert _execution.native_loops(image) is _native.Loops and _execution.native_loops(image.double()) is None
-    assert not torch.equal(restore(image, STREAK), restore(image, STREAK, compile=False))
+    monkeypatch.setattr(_native.Loops, "update_t", lambda *arguments: calls.append(1) or update(*arguments))
+    defined = restore(image, STREAK, compile=False)
+    assert not calls
+    assert_close(restore(image, STREAK), defined, atol=1e-3, rtol=0)
+    assert calls
 
 
 @given(st.integers(1, 2), st.integers(1, 4), sides, sides, st.booleans(), st.booleans())
@@ -148,7 +152,8 @@ def test_it_runs_whatever_is_missing(fault, loads):
 {fault}
 image = torch.rand(64, 64)
 native, defined = (torch_dtvp.restore(image, sigma=0.3, method="tv", compile=each) for each in (None, False))
-assert (native - defined).abs().max() < 1e-3 and torch.equal(native, defined) != {loads}"""
+from torch_dtvp._common.execution import native_loops
+assert (native - defined).abs().max() < 1e-3 and (native_loops(image) is not None) == {loads}"""
     finished = subprocess.run([sys.executable, "-c", script], cwd=ROOT, capture_output=True, text=True)
     assert finished.returncode == 0 and not finished.stderr, finished.stderr
 

@@ -7,6 +7,7 @@ A call that mixes devices is noted as a fault and then run, so one pass finds th
 registers the device for the whole process, so only ``on_a_second_device.py`` does.
 """
 
+import linecache
 import sys
 from collections import Counter
 
@@ -68,6 +69,13 @@ def _where():
             other = f"{name.split('site-packages/')[-1]}:{frame.f_lineno}"
         frame = frame.f_back
     return other or "caller"
+
+
+def _line():
+    frame = sys._getframe(1)
+    while frame and "/torch_dtvp/" not in frame.f_code.co_filename:
+        frame = frame.f_back
+    return linecache.getline(frame.f_code.co_filename, frame.f_lineno) if frame else ""
 
 
 def _note(kind, what):
@@ -177,7 +185,8 @@ def _run(function, args, kwargs):
             return outer
         if not to_device:
             return each
-        if each.dtype in (torch.float64, torch.complex128):
+        # Within a quantile it is torch that chooses the precision, by the kind of device.
+        if each.dtype in (torch.float64, torch.complex128) and "quantile(" not in _line():
             _note("faults", f"{name} in double precision, which MPS lacks")
         with torch.inference_mode(args[0].is_inference() if function.is_view else torch.is_inference_mode_enabled()):
             return OnDevice(each)

@@ -1,5 +1,7 @@
 """The solver under operators that are no blur."""
 
+from functools import partial
+
 import deepinv
 import numpy as np
 import pytest
@@ -11,6 +13,8 @@ from torch.func import functional_call
 from torch.testing import assert_close
 
 from torch_dtvp import DTVpRestorer, Maps, restore
+from torch_dtvp._problem import planning
+from torch_dtvp._problem.plan import Effort
 from torch_dtvp.deepinv import DTVpReconstructor
 from torch_dtvp.operators import Linear, Operator, SpaceVaryingBlur
 
@@ -91,8 +95,7 @@ def few_steps(monkeypatch):
     """The same code in a fraction of the time."""
     monkeypatch.setattr("torch_dtvp._admm.plug_and_play.SCHEDULE", (2, 3, 0.42))
     monkeypatch.setattr("torch_dtvp._admm.pilot.EVIDENCE_ROUNDS", 2)
-    for name in ("_problem.general.PILOT_STEPS", "_problem.general.SAMPLE_STEPS"):
-        monkeypatch.setattr(f"torch_dtvp.{name}", 3)
+    monkeypatch.setattr(planning, "Effort", partial(Effort, pilot_steps=3, sample_steps=3))
 
 
 @pytest.mark.usefixtures("few_steps")

@@ -9,6 +9,8 @@ from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
 
+from .. import __version__
+
 METHODS = "ml", "learned", "tv", "paper", "tvp", "tvp-sv"
 MICROSCOPES = "widefield", "confocal"
 OPTICS = "na", "index", "wavelength", "excitation", "pinhole", "voxel", "sample_index", "depth"
@@ -77,6 +79,7 @@ def _add_problem_arguments(parser: argparse.ArgumentParser, methods: tuple[str, 
 
 def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="dtvp", description="Deblur and denoise images with directional TV.")
+    parser.add_argument("--version", action="version", version=f"dtvp {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
 
     restore = commands.add_parser("restore", help="restore files or folders")

@@ -50,7 +50,7 @@ def _outline(image: Tensor, area: Tensor, axes: list[int], jump: float) -> tuple
             along, stride = start[:, axis, None], area.shape[1] if axis == -2 else 1
             steps = (along + sign * torch.arange(5, device=area.device)).clamp(0, area.shape[axis] - 1) - along
             path = start[:, :1] * area.shape[1] + start[:, 1:] + stride * steps
-            values = torch.stack([plane.take(path).T for plane in image])
+            values = torch.stack([plane.flatten().index_select(0, path.flatten()).view_as(path).T for plane in image])
             first, second, step, beyond = (
                 (values[:, far] - values[:, near]).abs().amax(0) for near, far in ((0, 1), (1, 2), (0, 2), (2, 4))
             )

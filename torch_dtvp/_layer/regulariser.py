@@ -13,12 +13,23 @@ from .._prox.trivariate import trivariate_prox
 
 
 def dtvp(image: ArrayLike, maps: Maps) -> Tensor:
-    """``sum_i weight_i (g_i' inverse(Sigma_i) g_i)^(p_i / 2)`` over periodic forward differences g.
+    """Evaluate the regulariser, ``sum_i weight_i (g_i' inverse(Sigma_i) g_i)^(p_i / 2)``, differentiably.
 
-    Returns (B,) for a (B, C, H, W) image, else a scalar. Channels that share maps share the bracket.
-    With a volume's maps the image is (B, C, D, H, W).
+    The gradients g are periodic forward differences. Channels that share maps share the bracket.
+
+    Args:
+        image: (H, W), (C, H, W) or (B, C, H, W). With a volume's maps it has (D, H, W) for (H, W).
+        maps: each pixel's p, Sigma and weight. They broadcast to the image.
+
+    Returns:
+        (B,) for a batch, and else a scalar.
+
+    Raises:
+        ValueError: if the maps do not fit the image, or a value is not valid.
 
     Example:
+        >>> import torch
+        >>> from torch_dtvp import Maps, dtvp
         >>> dtvp(torch.tensor([[0.0, 1.0]]), Maps.from_ellipse(p=1, e1=1, theta=0))
         tensor(2.)
     """
@@ -32,17 +43,26 @@ def dtvp(image: ArrayLike, maps: Maps) -> Tensor:
 
 
 def prox_dtvp(q: Tensor, maps: Maps, beta: Tensor | float, *, compile: bool | None = None) -> Tensor:
-    """The global minimiser of ``weight (t' inverse(Sigma) t)^(p/2) + beta/2 |t - q|^2`` at every pixel.
+    """Apply the regulariser's proximal operator to a field of gradients.
 
-    Differentiable twice, for q, beta and the maps.
+    At each pixel it finds the global minimiser of ``weight (t' inverse(Sigma) t)^(p/2) + beta/2 |t - q|^2``.
+    It is differentiable twice, for q, beta and the maps.
 
     Args:
         q: (B, C, 2, H, W) or (B, C, 3, D, H, W), d/dx first. Channels that share maps share the bracket.
-        maps: with any p > 0.
+        maps: each pixel's p, Sigma and weight, with any p > 0.
         beta: a positive number, one for each item, or a tensor that broadcasts to (B, 1, H, W).
-        compile: on a GPU, True passes it to ``torch.compile``.
+        compile: on a GPU, True passes the search to ``torch.compile``.
+
+    Returns:
+        The minimisers t, shaped like q.
+
+    Raises:
+        ValueError: if the shapes do not fit, or a value is not valid.
 
     Example:
+        >>> import torch
+        >>> from torch_dtvp import Maps, prox_dtvp
         >>> q = torch.tensor([3.0, 4.0]).view(1, 1, 2, 1, 1)
         >>> prox_dtvp(q, Maps.from_ellipse(p=1, e1=1, theta=0), beta=1).flatten()
         tensor([2.4000, 3.2000])

@@ -16,19 +16,21 @@ from .solver import Solution
 
 @dataclass(frozen=True, eq=False)
 class Restoration:
-    """What ``DTVpRestorer.solve`` found.
+    """The result of ``DTVpRestorer.solve``, which makes it. Pass it as ``init`` to go on from there.
 
     Attributes:
-        image: in the shape and the units of the input.
-        maps: those of the last round, in the image's units.
+        image: the restored image, in the shape and the units of the input.
+        maps: the maps of the last round, in the image's units.
         sigma: the noise level, as given or as measured, (B,).
         mu: the weight of the data term against ``dtvp(image, maps)``, (B,); (B, C) for channels solved apart.
-        iterations: of all rounds together, for the slowest item.
+        iterations: the count of all rounds together, for the slowest item.
         converged: whether every item met the stopping rule.
         history: ``objective``, ``change``, ``primal_residual``, ``dual_residual`` and ``mu``,
             with a row for each iteration of the last round.
 
     Example:
+        >>> import torch
+        >>> from torch_dtvp import DTVpRestorer
         >>> DTVpRestorer(method="tv").solve(torch.rand(16, 16), sigma=0.1).converged
         True
     """

@@ -31,38 +31,56 @@ from .solver import Solution, Solver
 
 
 class DTVpRestorer(Holder):
-    """Minimise ``dtvp(u, maps) + mu/2 |A u - y|^2`` by ADMM, one iteration to a layer.
+    """A layer that restores images. It minimises ``dtvp(u, maps) + mu/2 |A u - y|^2`` by unrolled ADMM.
+
+    Each of its sublayers is one iteration, with two penalties that can be learned. It takes (B, C, H, W) images, or an
+    operator's measurements, and gives (B, C, H, W) images.
 
     Args:
-        iterations: the number of layers; None takes the method's own, and 0 returns the pilot.
-        method: the estimator of the maps: "ml", "learned", "tv", "paper", "tvp" or "tvp-sv".
-        dims: 3 for volumes, (B, C, D, H, W), with "ml" or "tv". Under a PSF their channels are restored separately,
+        iterations: the number of sublayers. None takes the method's own, and 0 returns the first estimate.
+        method: the estimator of the maps, which is "ml", "learned", "tv", "paper", "tvp" or "tvp-sv".
+        dims: 3 for volumes, (B, C, D, H, W), with "ml" or "tv". With a PSF their channels are restored separately,
             unless ``channels`` is "joint".
         boundary: "unknown", as a camera gives, which is the default; or "periodic". A ``Blur`` has its own.
-        kernel, operator, sigma, bounds: used when a call gives none.
-            A tensor that requires a gradient keeps it, and a parameter becomes one of the layer's.
+        kernel: the blur, (h, w), for calls that give none. Like ``sigma`` and ``bounds``, a tensor that requires a
+            gradient keeps it, and a parameter becomes one of the layer's.
+        operator: any linear forward model, in place of a kernel, for calls that give none.
+        sigma: the noise's standard deviation, for calls that give none. None measures it in each call.
+        bounds: (lower, upper) for the result, for calls that give none. Each is a number, a tensor or None.
         learn_kernel: True makes its taps parameters. "non-negative" learns a kernel that stays so, and sums to one.
-        learn_sigma, learn_strength: make their logarithms parameters.
+        learn_sigma: make the logarithm of ``sigma`` a parameter.
+        learn_strength: make the logarithm of ``strength`` a parameter.
         channels: "joint" shares the maps among channels and "separate" does not. "auto" is "joint",
             in an opponent colour space when there are three.
         noise: "gaussian", "poisson" or "impulse". For a volume, "auto" with ``offset=None`` measures the law.
-        gain, offset: for "poisson", ``image = gain * photons + offset``. A volume's channels may each have an offset,
-            and None measures them.
+        gain: for "poisson", the image's units for each photon, so that ``image = gain * photons + offset``.
+        offset: for "poisson", the value of no light. A volume's channels may each have one, and None measures them.
         read_noise: for "poisson", its standard deviation; None measures it if pixels fall under the offset.
         strength: above 1 is smoother and below 1 sharper.
         mu: a fixed weight for the data term, in place of the discrepancy principle. Without it, that principle cancels
             the overall scale of supplied maps' weights, which then has no effect and no gradient.
         tau: the residual that the discrepancy principle allows, relative to the noise.
         window: the side of the windows in which the maps are fitted.
-        rounds: how often the maps are estimated; the layers are shared among the rounds.
-        beta_t, beta_r: the first value of each layer's penalties, relative to the problem's own scale.
+        rounds: how often the maps are estimated; the iterations are shared among the rounds.
+        beta_t: the first value of each iteration's penalty on ``t = D u``, relative to the regulariser's curvature.
+        beta_r: the first value of each iteration's penalty on ``r = A u - y``, relative to the expected mu.
         penalty_growth: the factor by which ``solve`` raises both in each iteration after the 140th.
             None is 1.05 for an image with any p under 1, and else 1. The paper's Algorithm 1 has 1.
-        detach_maps: treat estimated maps as constants in backward: cheaper, but not the true gradient.
-        checkpoint: recompute layers in backward, so that memory hardly grows with depth.
+        detach_maps: treat estimated maps as constants in backward, which is cheaper but not the true gradient.
+        checkpoint: recompute iterations in backward, so that memory hardly grows with depth.
         compile: on a GPU, True passes each step to ``torch.compile``. On a CPU, False turns the native loops off.
 
+    Attributes:
+        log_betas: the logarithms of each iteration's two penalties, a parameter of shape (iterations, 2).
+        layers: one module for each iteration, for hooks. Its output has the present ``image``.
+        network: the module that predicts the maps of "learned", and None for any other method.
+
+    Raises:
+        ValueError: if a value is not valid, or if two options exclude each other.
+
     Example:
+        >>> import torch
+        >>> from torch_dtvp import DTVpRestorer, kernels
         >>> layer = DTVpRestorer(5, kernel=kernels.gaussian(1.0), sigma=0.02)
         >>> layer(torch.rand(2, 1, 16, 16)).square().mean().backward()
         >>> layer.log_betas.grad.shape
@@ -148,12 +166,12 @@ class DTVpRestorer(Holder):
 
     @property
     def beta_t(self) -> Tensor:
-        """Each layer's penalty on ``t = D u``."""
+        """Each iteration's penalty on ``t = D u``, of shape (iterations,)."""
         return self.log_betas[:, 0].exp()
 
     @property
     def beta_r(self) -> Tensor:
-        """Each layer's penalty on ``r = A u - y``."""
+        """Each iteration's penalty on ``r = A u - y``, of shape (iterations,)."""
         return self.log_betas[:, 1].exp()
 
     @property
@@ -169,14 +187,37 @@ class DTVpRestorer(Holder):
 
     @torch.no_grad()
     def reset_parameters(self) -> None:
-        """Go back to the values of construction; for "learned", to the shipped weights. An operator keeps its own."""
+        """Set the layer's parameters back to their values at construction. An operator keeps its own.
+
+        The network of "learned" goes back to the shipped weights.
+
+        Example:
+            >>> from torch_dtvp import DTVpRestorer
+            >>> layer = DTVpRestorer(2, beta_t=1.0)
+            >>> layer.log_betas.data += 1
+            >>> layer.reset_parameters()
+            >>> layer.beta_t.tolist()
+            [1.0, 1.0]
+        """
         for name, value in self._first_values.items():
             getattr(self, name).copy_(value)
         if self.network is not None:
             self.load_state_dict(weights.pretrained_state(), strict=False)
 
     def resized(self, iterations: int) -> "DTVpRestorer":
-        """A copy with so many layers. Its ``log_betas`` are interpolated between the first layer's and the last's."""
+        """Make a copy of the layer with another depth.
+
+        Args:
+            iterations: the depth of the copy.
+
+        Returns:
+            A new layer, whose ``log_betas`` are interpolated between this one's first and last.
+
+        Example:
+            >>> from torch_dtvp import DTVpRestorer
+            >>> DTVpRestorer(5).resized(12).log_betas.shape
+            torch.Size([12, 2])
+        """
         checks.check_count("iterations", iterations, 0)
         rounds = self.settings.rounds and min(self.settings.rounds, max(iterations, 1))
         settings = replace(self.settings, iterations=iterations, rounds=rounds)
@@ -207,25 +248,39 @@ class DTVpRestorer(Holder):
         init: ArrayLike | None = None,
         bounds: Limits | None = None,
     ) -> Tensor:
-        """Run the layers. Differentiable, and free of host synchronisation.
+        """Restore images by the layer's fixed number of iterations, differentiably and with no host synchronisation.
 
         Args:
             image: (H, W), (C, H, W) or (B, C, H, W), real or complex; or the operator's measurements.
-            kernel: (h, w), or one for each item or channel; it is scaled to sum to one. None denoises.
-            sigma: the noise's standard deviation in the image's units: a number, one for each item, or a map
-                shaped like the image, whose inverse square weighs the data. None estimates it.
-            maps: used in place of the method's own. Unless mu is given, only the ratios of their weights matter.
+            kernel: the blur, (h, w), or one for each item or channel. None takes the layer's own, or else denoises.
+            sigma: the noise's standard deviation in the image's units. It is a number, one for each item, or a map
+                shaped like the image. None takes the layer's own, or else estimates it.
+            maps: the regulariser's parameters, in place of the estimated ones. Unless mu is given, only the ratios
+                of their weights matter.
             operator: any linear forward model, in place of a kernel.
-            mask: True where a pixel was observed.
-            boundary: overrules the restorer's own for this call.
+            mask: True where a value was observed. It broadcasts to the image.
+            boundary: "unknown" or "periodic", in place of the layer's own.
             margin: also return the scene beyond the borders, as far as the blur has brought it into the image.
                 The result is then larger by the kernel's size less one, as the input of a "valid" convolution is.
-            pilot_weight: the weight of the pilot's smoothing, in units of the noise, in place of the measured one:
-                (B,), or (B, C) where each channel has its own. A training patch says little about that of a picture.
-            strength, mu: overrule the restorer's own. Each is a number or a tensor, or one for each item.
-            init: where the iterations start, in place of the pilot; shaped like the result.
+            pilot_weight: the smoothing of the first estimate, in units of the noise, in place of the measured one.
+                It is (B,), or (B, C) where each channel has its own. A small patch says little about a picture's.
+            strength: above 1 is smoother and below 1 sharper. It is a number, or a tensor with one for each item.
+            mu: a fixed weight for the data term, in place of ``strength``, and shaped like it.
+            init: where the iterations start, in place of the first estimate; shaped like the result.
             bounds: (lower, upper), which the iterations enforce. Each is a number, a tensor that broadcasts to the
                 result, or None. Equal ends fix a pixel. For a complex image, ``upper`` limits the modulus.
+
+        Returns:
+            The restored images, in the shape and the units of the input, or in the shape that the operator takes.
+
+        Raises:
+            ValueError: if a shape does not fit or, on a CPU, if a value is not valid.
+
+        Example:
+            >>> import torch
+            >>> from torch_dtvp import DTVpRestorer, kernels
+            >>> DTVpRestorer(5)(torch.rand(2, 3, 16, 16), kernels.disk(1.5), 0.02).shape
+            torch.Size([2, 3, 16, 16])
         """
         call = self._checked(
             Call(image, kernel, sigma, maps, mask, operator, strength, mu, init, bounds, boundary), False
@@ -241,7 +296,26 @@ class DTVpRestorer(Holder):
         maps: Maps | None = None,
         **options: Any,
     ) -> Tensor:
-        """Each layer's image, stacked on a new first axis. It takes the arguments of ``forward``."""
+        """Run the layer, and keep the image after each of its iterations.
+
+        Args:
+            image: (H, W), (C, H, W) or (B, C, H, W), real or complex; or the operator's measurements.
+            kernel: the blur, (h, w), or one for each item or channel. None takes the layer's own, or else denoises.
+            sigma: the noise's standard deviation in the image's units. It is a number, one for each item, or a map
+                shaped like the image. None takes the layer's own, or else estimates it.
+            maps: the regulariser's parameters, in place of the estimated ones. Unless mu is given, only the ratios
+                of their weights matter.
+            **options: any keyword argument of ``forward``, such as ``operator``, ``mask`` or ``bounds``.
+
+        Returns:
+            The images, stacked on a new first axis, such as (iterations, B, C, H, W). They have gradients.
+
+        Example:
+            >>> import torch
+            >>> from torch_dtvp import DTVpRestorer
+            >>> DTVpRestorer(4).iterates(torch.rand(2, 1, 16, 16), sigma=0.1).shape
+            torch.Size([4, 2, 1, 16, 16])
+        """
         margin, pilot_weight = options.pop("margin", False), options.pop("pilot_weight", None)
         call = self._checked(Call(image, kernel, sigma, maps, **options), False)
         solution = self._run(self._solver(call)._replace(keep_iterates=True), call, pilot_weight)
@@ -265,14 +339,25 @@ class DTVpRestorer(Holder):
         max_iterations: int = MAX_ITERATIONS,
         differentiable: bool = False,
     ) -> Restoration:
-        """Run the layers as ``forward`` does, and then repeat the last one until the image has settled.
+        """Run the layer's iterations, and then repeat the last one until the image has settled.
 
         Args:
-            image, kernel, sigma, maps, operator, mask, strength, mu, bounds: as for ``forward``.
-            init: where the last round starts: an image shaped like the result, or an earlier ``Restoration``, which
-                brings its multipliers. Its maps are kept too, as long as the data have hardly changed.
+            image: (H, W), (C, H, W) or (B, C, H, W), real or complex; or the operator's measurements.
+            kernel: the blur, (h, w), or one for each item or channel. None takes the layer's own, or else denoises.
+            sigma: the noise's standard deviation in the image's units. It is a number, one for each item, or a map
+                shaped like the image. None takes the layer's own, or else estimates it.
+            maps: the regulariser's parameters, in place of the estimated ones. Unless mu is given, only the ratios
+                of their weights matter.
+            operator: any linear forward model, in place of a kernel.
+            mask: True where a value was observed. It broadcasts to the image.
+            strength: above 1 is smoother and below 1 sharper. It is a number, or a tensor with one for each item.
+            mu: a fixed weight for the data term, in place of ``strength``, and shaped like it.
+            init: where the last round starts. It is an image shaped like the result, or an earlier ``Restoration``,
+                which brings its multipliers. Its maps are kept too, as long as the data have hardly changed.
+            bounds: (lower, upper), which the iterations enforce. Each is a number, a tensor that broadcasts to the
+                result, or None. Equal ends fix a pixel. For a complex image, ``upper`` limits the modulus.
             tolerance: the relative change of the image in one iteration at which it has settled.
-            max_iterations: of the last round.
+            max_iterations: the most iterations that the last round may take.
             differentiable: give the result's image the gradient of the minimiser, by implicit differentiation.
                 Its memory does not grow with the iterations, and it is as exact as ``tolerance`` is tight.
 
@@ -280,7 +365,16 @@ class DTVpRestorer(Holder):
             The image, with its maps and the record of the last round.
 
         Raises:
-            ValueError: with ``differentiable``, if any p is under 1, the penalties grow, or the image has not settled.
+            ValueError: if a shape or a value is not valid. With ``differentiable``, also if any p is under 1,
+                the penalties grow, or the image has not settled.
+
+        Example:
+            >>> import torch
+            >>> from torch_dtvp import DTVpRestorer
+            >>> layer, noisy = DTVpRestorer(method="tv", sigma=0.1), torch.rand(16, 16)
+            >>> first = layer.solve(noisy)
+            >>> layer.solve(noisy, init=first).iterations < first.iterations
+            True
         """
         checks.check_positive("tolerance", tolerance)
         checks.check_count("max_iterations", max_iterations, 1)
@@ -370,6 +464,7 @@ class DTVpRestorer(Holder):
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     def extra_repr(self) -> str:
+        """The layer's depth, method and boundary, for its ``repr``."""
         return f"{len(self.log_betas)}, method={self.settings.method!r}, boundary={self.settings.boundary!r}"
 
 

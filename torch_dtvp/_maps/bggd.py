@@ -12,14 +12,24 @@ from .._common.legacy import allow_old_name
 
 @dataclass(frozen=True, eq=False, init=False)
 class BGGD:
-    """The density proportional to ``exp(-(x' inverse(Sigma) x / m)^(p/2) / 2)`` on the plane.
+    """The bivariate generalised Gaussian distribution, which models an image's gradients.
 
-    Sigma has eigenvalues ``e1`` and ``2 - e1``, the first in direction ``theta``. The parameters broadcast
-    to one batch shape.
+    Its density on the plane is proportional to ``exp(-(x' inverse(Sigma) x / m)^(p/2) / 2)``. The four parameters are
+    numbers or tensors, which broadcast to one batch shape.
+
+    Args:
+        p: the exponent, positive. 2 gives a Gaussian, and less gives heavier tails.
+        e1: the larger eigenvalue of Sigma, in [1, 2). The other one is ``2 - e1``.
+        theta: the direction of that eigenvalue's eigenvector, in radians.
+        m: the scale, in squared units of the samples.
+
+    Raises:
+        ValueError: if a parameter on the CPU is out of its range.
 
     Example:
-        >>> BGGD(p=1.0, e1=1.5, theta=0.0, m=1.0).sample(100).shape
-        torch.Size([100, 2])
+        >>> from torch_dtvp import BGGD
+        >>> float(BGGD(p=1.0, e1=1.5, theta=0.0, m=1.0).e1)
+        1.5
     """
 
     p: Tensor
@@ -34,7 +44,20 @@ class BGGD:
             raise ValueError(f"p={p}, e1={e1}, m={m}: pass p > 0, 1 <= e1 < 2 and m > 0")
 
     def log_prob(self, samples: Tensor) -> Tensor:
-        """The log density at (..., N, 2) samples, as (..., N)."""
+        """Evaluate the logarithm of the distribution's density.
+
+        Args:
+            samples: (..., N, 2), where the leading axes are the distribution's batch shape.
+
+        Returns:
+            The log density of each sample, (..., N).
+
+        Example:
+            >>> import torch
+            >>> from torch_dtvp import BGGD
+            >>> BGGD(p=2.0, e1=1.0, theta=0.0, m=1.0).log_prob(torch.zeros(1, 2))
+            tensor([-1.8379], dtype=torch.float64)
+        """
         p, e1, theta, m = (value[..., None] for value in (self.p, self.e1, self.theta, self.m))
         x, y = samples.unbind(-1)
         along, across = x * theta.cos() + y * theta.sin(), y * theta.cos() - x * theta.sin()
@@ -43,7 +66,20 @@ class BGGD:
         return -(form ** (p / 2)) / 2 - log_area
 
     def sample(self, count: int, generator: torch.Generator | None = None) -> Tensor:
-        """(..., count, 2) samples. Half the p-th power of the whitened radius is Gamma(2/p)."""
+        """Draw samples from the distribution.
+
+        Args:
+            count: how many to draw for each item of the batch shape.
+            generator: the source of random numbers. None takes torch's global one.
+
+        Returns:
+            The samples, (..., count, 2).
+
+        Example:
+            >>> from torch_dtvp import BGGD
+            >>> BGGD(p=1.0, e1=1.5, theta=0.0, m=1.0).sample(100).shape
+            torch.Size([100, 2])
+        """
         p, e1, theta, m = (
             value[..., None].expand(*value.shape, count) for value in (self.p, self.e1, self.theta, self.m)
         )

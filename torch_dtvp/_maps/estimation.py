@@ -30,10 +30,24 @@ def _negative_log_likelihood(fit: Fields) -> Tensor:
 
 
 def fit_bggd(samples: ArrayLike, p_range: tuple[float, float] = (0.1, 2.0)) -> BGGD:
-    """The maximum-likelihood distribution of (..., N, 2) samples. Differentiable once.
+    """Fit a bivariate generalised Gaussian to samples, by maximum likelihood. It is differentiable once.
+
+    It computes in float64, which MPS lacks.
+
+    Args:
+        samples: (..., N, 2). Each set of N gets its own fit.
+        p_range: the least and the largest exponent that the fit may take.
+
+    Returns:
+        The distribution, whose parameters have the shape of the leading axes.
+
+    Raises:
+        ValueError: if the samples have another shape, or are not finite.
 
     Example:
-        >>> round(float(fit_bggd(BGGD(p=1.0, e1=1.5, theta=0.0, m=1.0).sample(20_000)).p), 1)
+        >>> from torch_dtvp import BGGD, fit_bggd
+        >>> samples = BGGD(p=1.0, e1=1.5, theta=0.0, m=1.0).sample(20_000)
+        >>> round(float(fit_bggd(samples).p), 1)
         1.0
     """
     checks.check_p_range(p_range)
@@ -76,18 +90,28 @@ def estimate_maps(
     boundary: str = "unknown",
     compile: bool | None = None,
 ) -> Maps:
-    """Fit a BGGD to the central differences in the window around every pixel. Differentiable once.
+    """Estimate the maps of an image by maximum likelihood. It is differentiable once.
+
+    A bivariate generalised Gaussian is fitted to the central differences in the window around every pixel.
 
     Args:
         image: (H, W), (C, H, W) or (B, C, H, W). Channels share the maps.
-        window: an odd side length.
-        p_range: the bounds on the exponent.
+        window: the window's side, which is odd.
+        p_range: the least and the largest exponent that the fit may take.
         sigma: gradients well under this level count as flat, which bounds the weight in flat areas.
             None takes a hundredth of the image's standard deviation.
         boundary: windows are mirrored at an "unknown" border, and wrap around a "periodic" one.
-        compile: as for ``DTVpRestorer``.
+        compile: on a GPU, True passes the fit to ``torch.compile``. On a CPU, False turns the native loops off.
+
+    Returns:
+        Maps whose p and weight are (B, 1, H, W).
+
+    Raises:
+        ValueError: if a shape or a value is not valid.
 
     Example:
+        >>> import torch
+        >>> from torch_dtvp import estimate_maps
         >>> stripes = torch.arange(16.0).sin().expand(16, 16)
         >>> bool(estimate_maps(stripes).e1.min() > 1.9)
         True

@@ -34,21 +34,24 @@ def ellipse_theta(a: Tensor, b: Tensor) -> Tensor:
 
 @dataclass(frozen=True, eq=False)
 class Maps:
-    """The parameters of ``sum_i weight_i (g_i' inverse(Sigma_i) g_i)^(p_i / 2)``, g being the gradient.
+    """Each pixel's parameters of the regulariser, ``sum_i weight_i (g_i' inverse(Sigma_i) g_i)^(p_i / 2)``.
 
-    Any axis may have length one, and then broadcasts. C is 1 when the channels share the maps.
-    A volume's maps have (D, H, W) for (H, W), and five components of anisotropy: the xx, yy, xy, xz and yz of
-    ``Sigma - I``, whose trace is zero. Its Sigma must be positive definite.
+    Here g is the image's gradient. Any axis may have length one, and then broadcasts. C is 1 when the channels share
+    the maps. A volume's maps have (D, H, W) for (H, W), and five components of anisotropy, which are the xx, yy, xy, xz
+    and yz of ``Sigma - I``. That has a trace of zero, and Sigma must be positive definite.
 
-    Attributes:
+    Args:
         p: the exponent, (B, C, H, W), positive.
         anisotropy: (a, b) of ``Sigma = [[1 + a, b], [b, 1 - a]]``, (B, C, 2, H, W), inside the unit disc.
         weight: (B, C, H, W), not negative, for gradients in the image's own units. Unless the solver is given
             ``mu``, it sets the strength itself, and only the ratios of the weights matter.
 
     Example:
-        >>> Maps.from_logits(torch.zeros(2, 4, 8, 8)).p.unique()
-        tensor([1.5000])
+        >>> import torch
+        >>> from torch_dtvp import Maps
+        >>> ones = torch.ones(1, 1, 8, 8)
+        >>> Maps(p=ones, anisotropy=torch.zeros(1, 1, 2, 8, 8), weight=ones).e1.unique()  # plain TV
+        tensor([1.])
     """
 
     p: Tensor
@@ -59,7 +62,24 @@ class Maps:
     def from_ellipse(
         cls, p: Tensor | float, e1: Tensor | float, theta: Tensor | float, weight: Tensor | float = 1.0
     ) -> "Maps":
-        """From numbers or tensors, each (H, W), (B, H, W) or (B, C, H, W), with e1 in [1, 2)."""
+        """Make maps from the shape and the direction of Sigma's ellipse.
+
+        Each argument is a number, or a tensor of (H, W), (B, H, W) or (B, C, H, W).
+
+        Args:
+            p: the exponent, positive.
+            e1: the larger eigenvalue of Sigma, in [1, 2). At 1 all directions are alike.
+            theta: the direction of the dominant gradient in radians, from +x towards +y (down the rows).
+            weight: how strongly each pixel is smoothed.
+
+        Returns:
+            Maps of the shape to which the arguments broadcast.
+
+        Example:
+            >>> from torch_dtvp import Maps
+            >>> Maps.from_ellipse(p=1.0, e1=1.5, theta=0.0).anisotropy.flatten().tolist()
+            [0.5, 0.0]
+        """
         given: list[Any] = [p, e1, theta, weight]
         batches = (field[:, None] if getattr(field, "ndim", 0) == 3 else field for field in given)
         p, e1, theta, weight = (field[(None,) * (4 - field.dim())] for field in broadcast_together(*batches))
@@ -68,9 +88,22 @@ class Maps:
 
     @classmethod
     def from_logits(cls, raw: Tensor) -> "Maps":
-        """Valid maps from any finite (B, 4, H, W), such as a network's output: for p, a, b and the weight's logarithm.
+        """Make valid maps from any finite values, such as a network's output.
 
-        p lies in [1, 2], where the problem is convex. Zeros give p = 1.5, no direction, and a weight of one.
+        Args:
+            raw: (B, 4, H, W), for p, a, b and the weight's logarithm; or (B, 7, D, H, W) for volumes.
+
+        Returns:
+            Maps with p in [1, 2], where the problem is convex. Zeros give p = 1.5, no direction and a weight of one.
+
+        Raises:
+            ValueError: if ``raw`` has another shape.
+
+        Example:
+            >>> import torch
+            >>> from torch_dtvp import Maps
+            >>> Maps.from_logits(torch.zeros(2, 4, 8, 8)).p.unique()
+            tensor([1.5000])
         """
         raw = as_tensor("raw", raw)
         if raw.dim() < 4 or (raw.dim(), raw.shape[1]) not in ((4, 4), (5, 7)):
@@ -83,7 +116,7 @@ class Maps:
 
     @property
     def e1(self) -> Tensor:
-        """The largest eigenvalue of Sigma: 1 when isotropic, near 2 along a clean edge, and near 3 on a surface."""
+        """Sigma's largest eigenvalue, shaped like p. It is 1 with no direction, near 2 at an edge, up to 3 in 3-D."""
         if self.p.dim() == 5:
             xx, yy, zz, xy, xz, yz = Symmetric.identity_plus(self.anisotropy.unbind(2))
             matrices = torch.stack([xx, xy, xz, xy, yy, yz, xz, yz, zz], -1).unflatten(-1, (3, 3))
@@ -92,7 +125,7 @@ class Maps:
 
     @property
     def theta(self) -> Tensor:
-        """The direction of the dominant gradient, in [0, pi), from +x towards +y (down the rows)."""
+        """The direction of the dominant gradient, shaped like p, in [0, pi) from +x towards +y (down the rows)."""
         if self.p.dim() == 5:  # within the plane of x and y
             xx, yy, xy, *_ = self.anisotropy.unbind(2)
             return ellipse_theta((xx - yy) / 2, xy)
@@ -100,26 +133,78 @@ class Maps:
 
     @property
     def m(self) -> Tensor:
-        """The scale for which ``weight = m^(-p/2)``, in squared image units."""
+        """The scale for which ``weight = m^(-p/2)``, shaped like p, in squared image units."""
         return self.weight ** (-2 / self.p)
 
     def to(self, *args: Any, **kwargs: Any) -> "Maps":
-        """Like ``Tensor.to``."""
+        """Move the maps to another device or dtype.
+
+        Args:
+            *args: a device or a dtype, as ``Tensor.to`` takes them.
+            **kwargs: any keyword argument of ``Tensor.to``.
+
+        Returns:
+            New maps of the same shape.
+
+        Example:
+            >>> import torch
+            >>> from torch_dtvp import Maps
+            >>> Maps.from_ellipse(p=1.0, e1=1.0, theta=0.0).to(torch.float64).p.dtype
+            torch.float64
+        """
         return Maps(*(field.to(*args, **kwargs) for field in (self.p, self.anisotropy, self.weight)))
 
     def pin_memory(self) -> "Maps":
-        """For ``DataLoader(pin_memory=True)``."""
+        """Copy the maps into page-locked memory. ``DataLoader(pin_memory=True)`` calls this.
+
+        Returns:
+            New maps of the same shape.
+
+        Example:
+            >>> import torch
+            >>> from torch_dtvp import Maps
+            >>> maps = Maps.from_ellipse(p=1.0, e1=1.0, theta=0.0)
+            >>> maps = maps.pin_memory() if torch.cuda.is_available() else maps
+        """
         return tree_map(Tensor.pin_memory, self)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write a NumPy ``.npz`` archive of ``version``, ``p``, ``anisotropy`` and ``weight``."""
+        """Write the maps as a NumPy ``.npz`` archive of ``version``, ``p``, ``anisotropy`` and ``weight``.
+
+        Args:
+            path: the file to write.
+            overwrite: replace a file that exists.
+
+        Raises:
+            FileExistsError: if the file exists and ``overwrite`` is False.
+
+        Example:
+            >>> from torch_dtvp import Maps
+            >>> Maps.from_ellipse(p=1.0, e1=1.0, theta=0.0).save("tv.npz")
+        """
         arrays: dict[str, Any] = {name: field.numpy(force=True) for name, field in vars(self).items()}
         with atomic_output(path, overwrite) as file:
             numpy.savez(file, version=FORMAT_VERSIONS.get(self.p.dim(), 1), **arrays)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Maps":
-        """Read what ``save`` wrote. Nothing is unpickled."""
+        """Read maps from a file. Nothing is unpickled.
+
+        Args:
+            path: a file that ``Maps.save`` wrote.
+
+        Returns:
+            The maps, on the CPU.
+
+        Raises:
+            ValueError: if the file holds no maps, or is of a newer format.
+
+        Example:
+            >>> from torch_dtvp import Maps
+            >>> Maps.from_ellipse(p=1.0, e1=1.0, theta=0.0).save("maps.npz")
+            >>> Maps.load("maps.npz").p.shape
+            torch.Size([1, 1, 1, 1])
+        """
         with open(path, "rb") as file:
             try:
                 archive = numpy.load(file, allow_pickle=False)

@@ -48,9 +48,15 @@ def estimate_kernel(
         channel_axis: the image's axis of channels, such as -1 for (H, W, C).
 
     Returns:
-        (h, w), or (B, 1, h, w) for a batch: odd in size, centred, summing to one, and on the image's device.
+        The kernel, (h, w), or (B, 1, h, w) for a batch. It is odd in size, centred, and sums to one.
+
+    Raises:
+        ValueError: if ``size`` exceeds the image, or a value is not valid.
+        TypeError: if the image is complex.
 
     Example:
+        >>> import torch
+        >>> from torch_dtvp import estimate_kernel, kernels, metrics
         >>> blocks = torch.rand(12, 12).kron(torch.ones(8, 8))
         >>> shaken = metrics.degrade(blocks, kernels.motion(7), 40).image
         >>> round(float(estimate_kernel(shaken).sum()), 3)

@@ -41,11 +41,11 @@ def restore(
     Args:
         image: (H, W), (C, H, W) or (B, C, H, W), real or complex, in any unit. Integers come back as float32.
             The hidden values of a NumPy masked array count as unobserved. A Dask array stays lazy, in an xarray too.
-        kernel: (h, w), or one for each item or channel; it is scaled to sum to one. None denoises.
+        kernel: the blur, (h, w), or one for each item or channel; it is scaled to sum to one. None denoises.
             "auto" estimates it as ``estimate_kernel`` does, and "gaussian:auto", "disk:auto" or "motion:auto" within
             that shape. An image for which none is found comes back as it is, with a warning.
-        sigma: the noise's standard deviation in the image's units: a number, one for each item, or a map shaped like
-            the image. None estimates it.
+        sigma: the noise's standard deviation in the image's units. It is a number, one for each item, or a map shaped
+            like the image. None estimates it.
         operator: any linear forward model, in place of a kernel. The image is then its measurements.
         dims: 3 for a volume, (D, H, W), (C, D, H, W) or (B, C, D, H, W), whose kernel has three axes of space too.
         method: "learned", "ml", "tv", "paper", "tvp" or "tvp-sv". "auto" is "learned" where that serves the call,
@@ -53,11 +53,11 @@ def restore(
         boundary: "unknown", as a camera gives, which is the default; or "periodic". A ``Blur`` has its own.
         noise: "gaussian", "poisson" or "impulse". "auto" is "gaussian" for a picture, and is measured in a volume,
             whose ``offset`` is measured too unless it is given.
-        mask: True where a pixel was observed.
-        maps: used in place of the method's own.
+        mask: True where a pixel was observed. It broadcasts to the image.
+        maps: the regulariser's parameters, in place of the estimated ones.
         bounds: (lower, upper), which the iterations enforce. Each is a number, a tensor that broadcasts to the
             result, or None. Equal ends fix a pixel. For a complex image, ``upper`` limits the modulus.
-        init: where the iterations start, in place of the pilot; shaped like the result.
+        init: where the iterations start, in place of the first estimate; shaped like the result.
         tile: the largest side of a tile; None tiles only large images.
         find_defects: set aside painted areas, hot and dead pixels and clipped lights, and fit stars on their own.
             In a volume also padding, blank planes and cosmic rays, and correct flicker. Each find is logged.
@@ -66,12 +66,19 @@ def restore(
             a kernel, a mask, a map of sigma, bounds or an ``init`` with more than two axes.
         progress: True shows a bar with the time left. A function is called with the share that is done.
         return_std: also estimate the standard deviation of each pixel's error. It has no gradient.
-        options: any other argument of ``DTVpRestorer``, such as ``strength``, ``channels`` or ``gain``.
+        **options: any other argument of ``DTVpRestorer``, such as ``strength``, ``channels`` or ``gain``.
 
     Returns:
-        The restored image; with ``return_std``, the pair ``(image, std)``, both of one shape.
+        The restored image, in the shape and the units of the input, or in the shape that the operator takes.
+        With ``return_std`` it is the pair ``(image, std)``, both of that shape.
+
+    Raises:
+        ValueError: if a shape or a value is not valid, or if two options exclude each other.
+        TypeError: if an option is unknown, or an argument is of the wrong type.
 
     Example:
+        >>> import torch
+        >>> from torch_dtvp import restore
         >>> noisy = 0.5 + 0.1 * torch.randn(48, 48)
         >>> bool(restore(noisy).std() < 0.02)
         True

@@ -44,7 +44,7 @@ def make_plan(
         estimator, rounds = (
             model.estimator(observation, settings, effort, adjust)
             if network is None
-            else (Predicted(network, factor), preset.rounds)
+            else (Predicted(network, factor, 1 if settings.format_version < 3 else 2), preset.rounds)
         )
         rounds = settings.rounds or min(rounds, max(layers, 1))
     photons = observation.photons

@@ -1,9 +1,4 @@
-"""Read and write image files as the command does, with their depth, alpha, orientation and metadata.
-
-picture = io.read("blurred.png")
-sharp = restore(picture.image, kernel)
-io.write("sharp.png", sharp, like=picture)
-"""
+"""Read and write image files as the command does, with their depth, alpha, orientation and metadata."""
 
 from ._kernel import read_kernel
 from ._picture import Picture, read, write

@@ -58,9 +58,19 @@ def kernel_in(path: Path, dims: int | None = None) -> tuple[np.ndarray, int]:
 
 
 def read_kernel(path: str | os.PathLike[str]) -> np.ndarray:
-    """The values of a kernel file: (h, w) or (d, h, w), with C before if its channels differ.
+    """Read a blur kernel from a file. Its values are not scaled or cleaned; ``kernels.prepare`` does that.
+
+    Args:
+        path: an image, a z-stack, a ``.npy`` or a text table.
+
+    Returns:
+        An array of (h, w) or (d, h, w), with an axis of channels before those if the channels differ.
+
+    Raises:
+        ValueError: if the file holds no kernel.
 
     Example:
+        >>> from torch_dtvp import io, kernels
         >>> io.write("kernel.npy", kernels.disk(2.5))
         >>> io.read_kernel("kernel.npy").shape
         (5, 5)

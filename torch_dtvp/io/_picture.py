@@ -19,9 +19,11 @@ PathLike = str | os.PathLike[str]
 
 @dataclass(frozen=True, eq=False)
 class Picture:
-    """What ``read`` found in a file.
+    """The pages of an image file with their metadata, as ``read`` returns them. Pass it to ``write`` as ``like``.
 
     Example:
+        >>> import torch
+        >>> from torch_dtvp import io
         >>> io.write("grey.png", torch.zeros(4, 6, dtype=torch.uint8))
         >>> len(io.read("grey.png").images)
         1
@@ -39,7 +41,7 @@ class Picture:
 
     @property
     def image(self) -> np.ndarray:
-        """The only page, or all pages as (pages, C, H, W)."""
+        """The file's only page as (C, H, W) floats in its own units, or all its pages as (pages, C, H, W)."""
         images = self.images
         if len({image.shape for image in images}) > 1:
             raise ValueError("the pages differ in shape: restore picture.images one by one, and write the list")
@@ -52,9 +54,21 @@ class Picture:
 
 
 def read(path: PathLike, *, max_pixels: float = 1e9) -> Picture:
-    """Read an image file, whatever its name. One that declares more than ``max_pixels`` is refused.
+    """Read an image file of any supported format, whatever its name ends in.
+
+    Args:
+        path: the file to read.
+        max_pixels: a file that declares more pixels is refused before it is decoded.
+
+    Returns:
+        The file's pages. Their ``image`` is (C, H, W), or (pages, C, H, W).
+
+    Raises:
+        ValueError: if the file is damaged, of an unknown format, or too large.
 
     Example:
+        >>> import torch
+        >>> from torch_dtvp import io
         >>> io.write("in.png", torch.zeros(3, 4, 6, dtype=torch.uint8))
         >>> io.read("in.png").image.shape
         (3, 4, 6)
@@ -78,16 +92,23 @@ def write(
     as_float: bool = False,
     overwrite: bool = False,
 ) -> None:
-    """Write a file, whole or not at all, in the format that its name ends in. What it cannot keep gets a warning.
+    """Write an image file, whole or not at all. What the format cannot keep gets a warning.
 
     Args:
+        path: the file to write. The end of its name chooses the format.
         image: (H, W), (C, H, W), (pages, C, H, W), or a list of pages.
         like: the picture that it was restored from, whose depth, alpha, orientation and metadata it takes.
             Without one, the values are stored in their own dtype.
         as_float: store floats in the same units, so that nothing is rounded or clipped.
         overwrite: replace a file that exists.
 
+    Raises:
+        ValueError: if the image does not fit ``like``, or the format cannot hold its depth, channels or pages.
+        FileExistsError: if the file exists and ``overwrite`` is False.
+
     Example:
+        >>> import torch
+        >>> from torch_dtvp import io
         >>> io.write("floats.tif", torch.rand(4, 6))
     """
     listed = isinstance(image, list | tuple) and all(hasattr(page, "shape") for page in image)

@@ -48,10 +48,21 @@ def _shape(make: Callable[..., Tensor], most: float, **parameters: float | Tenso
 
 
 def gaussian(std: float | Tensor, size: int | None = None) -> Tensor:
-    """A Gaussian of standard deviation ``std`` pixels, cut at three of them unless ``size`` is given.
+    """Make the kernel of a Gaussian blur.
+
+    Args:
+        std: its standard deviation in pixels. It is a number, or a tensor of () or (B,), which gets a gradient.
+        size: the kernel's side, which is odd. None cuts it at three standard deviations.
+
+    Returns:
+        A square kernel of odd side that sums to one, (h, w); or (B, 1, h, w) for one value for each item.
+
+    Raises:
+        ValueError: if a size is not positive, or is too large.
 
     Example:
-        >>> kernels.gaussian(torch.tensor(1.0, requires_grad=True)).shape
+        >>> from torch_dtvp import kernels
+        >>> kernels.gaussian(1.0).shape
         torch.Size([7, 7])
     """
     if size is not None:
@@ -63,9 +74,19 @@ def gaussian(std: float | Tensor, size: int | None = None) -> Tensor:
 
 
 def disk(radius: float | Tensor) -> Tensor:
-    """Defocus: each pixel weighs the share of it that the disk covers.
+    """Make the kernel of a defocus. Each pixel weighs the share of it that a disk covers.
+
+    Args:
+        radius: the disk's radius in pixels. It is a number, or a tensor of () or (B,), which gets a gradient.
+
+    Returns:
+        A square kernel of odd side that sums to one, (h, w); or (B, 1, h, w) for one value for each item.
+
+    Raises:
+        ValueError: if a size is not positive, or is too large.
 
     Example:
+        >>> from torch_dtvp import kernels
         >>> kernels.disk(2.5).shape
         torch.Size([5, 5])
     """
@@ -73,9 +94,20 @@ def disk(radius: float | Tensor) -> Tensor:
 
 
 def motion(length: float | Tensor, angle: float | Tensor = 0.0) -> Tensor:
-    """A straight streak of ``length`` pixels, at ``angle`` degrees anticlockwise from horizontal on screen.
+    """Make the kernel of a straight streak.
+
+    Args:
+        length: the streak's length in pixels. It is a number, or a tensor of () or (B,), which gets a gradient.
+        angle: its direction in degrees, anticlockwise from horizontal on screen; a number or such a tensor.
+
+    Returns:
+        A square kernel of odd side that sums to one, (h, w); or (B, 1, h, w) for one value for each item.
+
+    Raises:
+        ValueError: if a size is not positive, or is too large.
 
     Example:
+        >>> from torch_dtvp import kernels
         >>> kernels.motion(3)[1]
         tensor([0.3333, 0.3333, 0.3333])
     """
@@ -113,11 +145,11 @@ def widefield(
     sample_index: float | None = None,
     depth: float = 0.0,
 ) -> Tensor:
-    """The PSF of a widefield microscope, by Richards and Wolf's vectorial theory.
+    """Compute the PSF of a widefield microscope, by Richards and Wolf's vectorial theory.
 
     Args:
         na: the objective's numerical aperture.
-        wavelength: of the emitted light, in nanometres.
+        wavelength: the emitted light's, in nanometres.
         index: the refractive index of the immersion.
         voxel: its (z, y, x) size in micrometres, z being the step of the stage.
         sample_index: the refractive index of the sample. None takes the immersion's, which gives no aberration.
@@ -149,13 +181,18 @@ def confocal(
     sample_index: float | None = None,
     depth: float = 0.0,
 ) -> Tensor:
-    """The PSF of a confocal or a two-photon microscope whose laser fills the pupil.
+    """Compute the PSF of a confocal or a two-photon microscope whose laser fills the pupil.
 
     Args:
-        na, wavelength, index, voxel, sample_index, depth: as for ``widefield``.
+        na: the objective's numerical aperture.
+        wavelength: the emitted light's, in nanometres.
+        index: the refractive index of the immersion.
+        voxel: its (z, y, x) size in micrometres, z being the step of the stage.
         excitation: the laser's wavelength in nanometres; None is 0.93 of ``wavelength``. One that is longer than
             ``wavelength`` excites by two photons.
         pinhole: its diameter in Airy units. None is 1, or no pinhole for two photons.
+        sample_index: the refractive index of the sample. None takes the immersion's, which gives no aberration.
+        depth: how far the specimen lies beyond the cover glass, in micrometres.
 
     Returns:
         A (d, h, w) tensor that sums to one, with its peak at the centre.
@@ -198,17 +235,27 @@ def prepare(
     voxel: Sequence[float] | None = None,
     new_voxel: Sequence[float] | None = None,
 ) -> Tensor:
-    """Make a kernel of a measured point spread function: (h, w), or (C, h, w) with one for each channel.
+    """Make a kernel of a measured point spread function, such as the picture of a bead or a star.
 
     Its background and the noise around it are removed, and it is centred, cropped and scaled to sum to one.
     An origin in the corner is moved to the centre. A clean kernel is only scaled.
 
     Args:
-        dims: 3 for a stack of one bead or of a field of beads, (d, h, w) or (C, d, h, w), whose single beads are
-            averaged. None takes planes that pass through a focus for such a stack.
-        voxel, new_voxel: the (z, y, x) sizes of its voxels, and those to which it is resampled.
+        psf: (h, w), or (C, h, w) with one for each channel; for a volume (d, h, w) or (C, d, h, w).
+        dims: 3 for a stack of one bead, or of a field of beads, whose single beads are averaged. None takes planes
+            that pass through a focus for such a stack.
+        voxel: the (z, y, x) size of the stack's voxels, if it is to be resampled.
+        new_voxel: the size of the voxels to which it is resampled, in the same unit.
+
+    Returns:
+        The kernel, with as many axes as ``psf``.
+
+    Raises:
+        ValueError: if ``psf`` has another shape, is not finite, or holds no light.
 
     Example:
+        >>> import torch
+        >>> from torch_dtvp import kernels
         >>> kernels.prepare(torch.ones(1, 4))
         tensor([[0.2500, 0.2500, 0.2500, 0.2500]])
     """

@@ -16,12 +16,40 @@ from ._operator import Operator
 
 class _PictureToPicture(Operator):
     def forward(self, x: Tensor) -> Tensor:
+        """Blur images.
+
+        Args:
+            x: (H, W), (C, H, W) or (B, C, H, W), real or complex. A ``Blur`` also takes volumes, (B, C, D, H, W).
+
+        Returns:
+            The blurred images, of the same shape.
+
+        Example:
+            >>> import torch
+            >>> from torch_dtvp import kernels, operators
+            >>> operators.Blur(kernels.disk(1.5))(torch.rand(8, 8)).shape
+            torch.Size([8, 8])
+        """
         return ops.on_parts(self._blur, x)
 
     def _blur(self, x: Tensor) -> Tensor:
         raise NotImplementedError
 
     def adjoint(self, y: Tensor) -> Tensor:
+        """Apply the blur's transpose, which correlates with the kernel.
+
+        Args:
+            y: blurred images, in any shape that ``forward`` takes.
+
+        Returns:
+            Their back-projection, of the same shape.
+
+        Example:
+            >>> import torch
+            >>> from torch_dtvp import kernels, operators
+            >>> operators.Blur(kernels.disk(1.5)).adjoint(torch.rand(8, 8)).shape
+            torch.Size([8, 8])
+        """
         return transposed(self, torch.zeros_like(y))(y)
 
     def _hold(self, name: str, kernel: ArrayLike) -> None:
@@ -39,15 +67,20 @@ class _PictureToPicture(Operator):
 
 
 class Blur(_PictureToPicture):
-    """Convolution. The solver takes it as it takes ``kernel=``, with a closed-form step.
+    """Convolution with one kernel, as an operator. The solver takes it as ``kernel=``, with a closed-form step.
 
     Args:
         kernel: (h, w), or one for each item or channel; it is scaled to sum to one. (d, h, w) blurs volumes, which
             ``forward`` takes as (B, C, D, H, W).
         boundary: "periodic", or "unknown". There ``forward`` mirrors the picture, and the solver assumes nothing.
 
+    Raises:
+        ValueError: if the kernel is not finite, or sums to zero.
+
     Example:
-        >>> operators.Blur(kernels.disk(1.5))(torch.rand(8, 8)).shape
+        >>> import torch
+        >>> from torch_dtvp import kernels, operators
+        >>> operators.Blur(kernels.disk(1.5), "periodic")(torch.rand(8, 8)).shape
         torch.Size([8, 8])
     """
 
@@ -70,18 +103,24 @@ class Blur(_PictureToPicture):
         return checks.as_given(blurred[:, :, *[slice(margin, -margin)] * dims], x)
 
     def extra_repr(self) -> str:
+        """The kernel's shape and the boundary, for the operator's ``repr``."""
         return f"{tuple(self.kernel.shape)}, boundary={self.boundary!r}"
 
 
 class SpaceVaryingBlur(_PictureToPicture):
-    """Each pixel is blurred by a kernel interpolated bilinearly from a grid.
+    """A blur that changes over the picture. Each pixel's kernel is interpolated bilinearly from a grid.
 
     At the borders ``forward`` mirrors the picture, and the solver assumes nothing.
 
     Args:
         kernels: (rows, columns, h, w), each scaled to sum to one. They are evenly spaced, from corner to corner.
 
+    Raises:
+        ValueError: if ``kernels`` has another shape, or one of them is not finite or sums to zero.
+
     Example:
+        >>> import torch
+        >>> from torch_dtvp import kernels, operators
         >>> left_and_right = torch.stack([kernels.motion(5, 0), kernels.motion(5, 90)])[None]
         >>> operators.SpaceVaryingBlur(left_and_right)(torch.rand(16, 16)).shape
         torch.Size([16, 16])
@@ -141,6 +180,7 @@ class SpaceVaryingBlur(_PictureToPicture):
         )
 
     def extra_repr(self) -> str:
+        """The shape of the grid of kernels, for the operator's ``repr``."""
         return str(tuple(self.kernels.shape))
 
 

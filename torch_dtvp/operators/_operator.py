@@ -11,7 +11,7 @@ from ._matrix import ShapedOperator
 
 
 class Operator(nn.Module):
-    """A linear map from a batch of images, (B, C, H, W), to measurements (B, ...), real or complex.
+    """The base class of linear forward models, from images (B, C, H, W) to measurements (B, ...), real or complex.
 
     A subclass defines ``forward``, and either ``adjoint`` or ``shape``. Its parameters get gradients.
     With an ``adjoint``, both may run outside autograd, as NumPy does.
@@ -22,6 +22,8 @@ class Operator(nn.Module):
         dtype: ``torch.complex64`` for a complex image. The precision follows that of the measurements.
 
     Example:
+        >>> import torch
+        >>> from torch_dtvp import operators
         >>> class RowSums(operators.Operator):
         ...     shape = 1, 4, 4
         ...     def forward(self, x):
@@ -34,10 +36,45 @@ class Operator(nn.Module):
     dtype: torch.dtype | None = None
 
     def forward(self, x: Tensor) -> Tensor:
+        """Measure images. A subclass defines this, and it must be linear.
+
+        Args:
+            x: a batch of images, (B, C, H, W), or of volumes, (B, C, D, H, W).
+
+        Returns:
+            Their measurements, (B, ...).
+
+        Raises:
+            NotImplementedError: if the subclass has not defined it.
+
+        Example:
+            >>> import torch
+            >>> from torch_dtvp import operators
+            >>> zoom = operators.Linear(torch.nn.AvgPool2d(2), (1, 16, 16))
+            >>> zoom(torch.rand(2, 1, 16, 16)).shape
+            torch.Size([2, 1, 8, 8])
+        """
         raise NotImplementedError(f"{type(self).__name__} has no forward: define it, or use operators.Linear")
 
     def adjoint(self, y: Tensor) -> Tensor:
-        """The transpose: ``<forward(x), y> = <x, adjoint(y)>``, in real parts if either is complex."""
+        """Apply the operator's transpose, for which ``<forward(x), y> = <x, adjoint(y)>`` in real parts.
+
+        Args:
+            y: a batch of measurements, (B, ...).
+
+        Returns:
+            Their back-projection, shaped like the images.
+
+        Raises:
+            ValueError: if the subclass defines neither ``adjoint`` nor ``shape``.
+
+        Example:
+            >>> import torch
+            >>> from torch_dtvp import operators
+            >>> zoom = operators.Linear(torch.nn.AvgPool2d(2), (1, 16, 16))
+            >>> zoom.adjoint(torch.ones(2, 1, 8, 8)).unique()
+            tensor([0.2500])
+        """
         if self.shape is None:
             raise ValueError(f"{type(self).__name__} has neither an adjoint nor a shape: define one of them")
         return transposed(self, self._zeros(y, y.shape[0], self.shape))(y)
@@ -122,7 +159,7 @@ def _attempt(function: Map, argument: Tensor, name: str) -> Tensor:
 
 
 class Linear(Operator):
-    """Any linear function as an operator.
+    """An operator that is made of any linear function.
 
     Args:
         forward: takes (B, C, H, W) to (B, ...). If it is a module, its parameters are this one's.
@@ -130,7 +167,13 @@ class Linear(Operator):
         adjoint: its transpose; None leaves that to autograd. Given one, both may run outside autograd.
         dtype: ``torch.complex64`` for a complex image.
 
+    Raises:
+        TypeError: if ``forward`` or ``adjoint`` is no function.
+        ValueError: if ``shape`` or ``dtype`` is not that of an image.
+
     Example:
+        >>> import torch
+        >>> from torch_dtvp import DTVpRestorer, operators
         >>> zoom = operators.Linear(torch.nn.AvgPool2d(2), (1, 16, 16))
         >>> DTVpRestorer(5)(torch.rand(1, 8, 8), sigma=0.1, operator=zoom).shape
         torch.Size([1, 16, 16])
@@ -152,13 +195,44 @@ class Linear(Operator):
         self.function, self.transpose, self.shape, self.dtype = forward, adjoint, tuple(shape), dtype
 
     def forward(self, x: Tensor) -> Tensor:
+        """Measure images by the given function.
+
+        Args:
+            x: a batch of images, (B, C, H, W), or of volumes, (B, C, D, H, W).
+
+        Returns:
+            Their measurements, (B, ...).
+
+        Example:
+            >>> import torch
+            >>> from torch_dtvp import operators
+            >>> zoom = operators.Linear(torch.nn.AvgPool2d(2), (1, 16, 16))
+            >>> zoom(torch.rand(2, 1, 16, 16)).shape
+            torch.Size([2, 1, 8, 8])
+        """
         return self.function(x)
 
     def adjoint(self, y: Tensor) -> Tensor:
+        """Apply the operator's transpose, for which ``<forward(x), y> = <x, adjoint(y)>`` in real parts.
+
+        Args:
+            y: a batch of measurements, (B, ...).
+
+        Returns:
+            Their back-projection, shaped like the images.
+
+        Example:
+            >>> import torch
+            >>> from torch_dtvp import operators
+            >>> zoom = operators.Linear(torch.nn.AvgPool2d(2), (1, 16, 16))
+            >>> zoom.adjoint(torch.ones(2, 1, 8, 8)).unique()
+            tensor([0.2500])
+        """
         return super().adjoint(y) if self.transpose is None else self.transpose(y)
 
     def _has_adjoint(self) -> bool:
         return self.transpose is not None
 
     def extra_repr(self) -> str:
+        """The image's shape, for the operator's ``repr``."""
         return f"shape={self.shape}"

@@ -8,6 +8,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+FEW_PIXELS = 400_000  # about so many are left of a thinned picture
+
 
 def pad(image: Tensor, margin: int, periodic: bool, dims: int = 2) -> Tensor:
     """Wrap or mirror the last ``dims`` axes. Unlike in ``F.pad``, the margin may exceed the image."""
@@ -141,8 +143,10 @@ def sample(image: Tensor, side: int, most: int) -> Tensor:
 
 def thinned(image: Tensor) -> Tensor:
     """Of a large picture, every third, fifth or further pixel along each axis: enough for its moments."""
-    stride = math.isqrt(image.shape[2] * image.shape[3] // 400_000) | 1 if image.dim() == 4 else 1
-    return image if stride == 1 else image[..., ::stride, ::stride].contiguous()
+    if image.dim() != 4 or (pixels := image.shape[2] * image.shape[3]) < 4 * FEW_PIXELS:
+        return image
+    stride = int((pixels / FEW_PIXELS) ** 0.5) // 2 * 2 + 1
+    return image[..., ::stride, ::stride].contiguous()
 
 
 def pseudo_random_signs(shape: Sequence[int], seed: int, like: Tensor) -> Tensor:

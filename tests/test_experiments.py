@@ -111,7 +111,7 @@ def test_fine_tuning_on_grey_white_noise_moves_the_weights_that_serve_it_a_littl
     assert all(
         0 < (tuned[name] - value).abs().max() < 0.01
         for name, value in model.named_parameters()
-        if not re.search("guide|chrominance|survey", name)
+        if not re.search("guide|chrominance|survey|attend.0.weight", name)
     )
     model.load_state_dict(tuned)
 

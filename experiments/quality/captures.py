@@ -34,9 +34,10 @@ def psnr_at_best_shift(image: Tensor, truth: Tensor) -> float:
 
     def moved(plane: Tensor, shift: float, axis: int) -> Tensor:
         whole, part = divmod(BORDER + shift, 1)
-        return torch.lerp(*(plane.narrow(axis, int(whole) + step, inner.shape[axis]) for step in (0, 1)), part)
+        first, second = (plane.narrow(axis, int(whole) + step, inner.shape[axis]) for step in (0, 1))
+        return torch.lerp(first, second, part)
 
-    def error(shift: tuple[float, float]) -> float:
+    def error(shift: tuple[float, ...]) -> float:
         return float((moved(moved(image, shift[0], 0), shift[1], 1) - inner).square().mean())
 
     down, right = min(itertools.product(range(-LARGEST_SHIFT, LARGEST_SHIFT + 1), repeat=2), key=error)

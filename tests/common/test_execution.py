@@ -175,6 +175,14 @@ def test_every_part_of_the_default_layer_traces():
     assert_close(torch.compile(layer, fullgraph=True, backend="eager")(image), layer(image))
 
 
+@torch.no_grad()
+def test_the_convolutions_notice_any_change_of_their_weights():
+    layer, x = nn.Conv2d(16, 16, 3, padding=1), torch.randn(1, 16, 9, 9)
+    for _ in range(2):
+        assert_close(_native.Loops.convolve(layer, x, False, False, None), layer(x), atol=1e-4, rtol=0)
+        layer.weight.data.mul_(2)  # which autograd's version does not count
+
+
 def test_a_pruned_network_gives_what_the_tensor_code_does():
     image, results = observe(photograph(32)), []
     for choice in (None, False):

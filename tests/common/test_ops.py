@@ -46,3 +46,10 @@ def test_opponent_space_is_orthonormal():
 
 def test_fast_lengths_skip_large_primes():
     assert [ops.fast_length(n) for n in (1, 83, 521, 1009)] == [8, 96, 560, 1024]
+
+
+@given(st.integers(1, 9), st.integers(0, 25))
+def test_a_mirrored_margin_wraps_around(size, margin):
+    line = np.arange(size, dtype="f4")
+    expected = np.roll(np.pad(line, (margin // 2, margin - margin // 2), "symmetric"), -(margin // 2))
+    assert np.array_equal(ops.grow_mirrored(torch.from_numpy(line), [size + margin]), expected)

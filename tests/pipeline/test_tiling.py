@@ -7,9 +7,12 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image
+from skimage import data
 
-from torch_dtvp import estimate_maps, restore
+from torch_dtvp import estimate_maps, kernels, restore
 from torch_dtvp._common.tiles import Tile, spans, tiles
+from torch_dtvp._defects import find
+from torch_dtvp._noise import sensor
 from torch_dtvp._pipeline import chrominance
 from torch_dtvp._problem.picture import model
 
@@ -56,9 +59,8 @@ def test_an_inner_tile_is_solved_as_a_periodic_image_and_leaves_no_seam(monkeypa
 
 
 def test_bfloat16_in_a_large_image_changes_less_than_rounding_to_8_bits(monkeypatch):
-    observed, results = observe(colour_photograph(260)[:, :24]), []
-    monkeypatch.setattr(model, "LARGEST_UNTILED", 1000)
-    monkeypatch.setattr(model, "TILE_VALUES", 1000)
+    observed, results = observe(colour_photograph(104)), []
+    monkeypatch.setattr("torch_dtvp._pipeline.choice.SMALLEST_IN_BFLOAT16", 1000)
     for is_native in (False, True):
         monkeypatch.setattr(torch.cpu, "_is_avx512_bf16_supported", lambda answer=is_native: answer)
         results.append(restore(observed, STREAK, tile=None))
@@ -80,6 +82,28 @@ def test_a_large_jpeg_is_restored_at_two_sizes_and_as_well(subsampling, monkeypa
     monkeypatch.setattr(chrominance, "run_tiled", lambda *given: shapes.append(given[1].y.shape[1:]) or run(*given))
     assert psnr(restore(observed, STREAK, mask=mask), truth) == pytest.approx(psnr(whole, truth), abs=0.2)
     assert shapes == ([(3, 51, 131), (1, 101, 261)] if subsampling else [])
+
+
+@pytest.mark.parametrize("has_hole", [False, True])
+def test_a_sample_tells_the_noise_of_a_large_picture_and_how_it_varies(has_hole, monkeypatch):
+    truth = torch.from_numpy(data.camera())[None, None, 100:420, 100:420] / 255
+    mask = torch.ones_like(truth)
+    mask[..., 30:90, 30:90] = not has_hole
+    noisy = mask * torch.poisson(200 * truth) / 200
+    whole = sensor.estimate_sensor_noise(noisy, mask if has_hole else None, False).white_map()
+    monkeypatch.setattr(sensor, "SAMPLES_A_SIDE", 4)
+    sampled = sensor.estimate_sensor_noise(noisy, mask if has_hole else None, False).white_map()
+    assert (sampled / whole).log()[mask > 0].abs().mean() < 0.15 < whole.log().std()
+
+
+def test_defects_are_found_block_by_block_as_in_one_piece(monkeypatch):
+    kernel = kernels.gaussian(1.5)
+    image = observe(photograph(200), kernel, 0.005)[None]
+    image[0, [5, 66, 67, 133, 199], [66, 20, 133, 67, 100]] += 0.5  # also where blocks meet
+    whole = find.find_defects(image, kernel[None], torch.full_like(image, 0.005), None, False)
+    monkeypatch.setattr(find, "WIDE_BLOCK", 70)
+    parts = find.find_defects(image, kernel[None], torch.full_like(image, 0.005), None, False)
+    assert whole.unusable.sum() == 5 and torch.equal(parts.unusable, whole.unusable)
 
 
 def test_given_maps_are_tiled_too():

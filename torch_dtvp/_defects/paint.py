@@ -76,8 +76,8 @@ def _likely_areas(image: Tensor, mask: Tensor, axes: list[int], jump: float) -> 
     for axis, plane in product(axes, image):
         length = plane.shape[axis] - 2
         large = (plane.narrow(axis, 2, length) - plane.narrow(axis, 0, length)).abs_() > jump
-        for start in (0, 2):
-            at_step.narrow(axis, start, length).logical_or_(large)
+        for first in (0, 2):
+            at_step.narrow(axis, first, length).logical_or_(large)
     start, kinds = _outline(image, twins & at_step, axes, jump)
     rows, columns = start[kinds[:, 1]].unbind(1)
     # MPS has no kernel for this in older torch.

@@ -47,6 +47,7 @@ def pixel_shuffle(planes: Tensor) -> Tensor:
 def in_whole_cells(planes: Tensor) -> Tensor:
     """The planes, wrapped around to whole cells of a U-Net's coarsest level."""
     for axis, length in zip((-2, -1), planes.shape[-2:], strict=True):
-        if length % 8:
-            planes = planes.index_select(axis, torch.arange(length + -length % 8, device=planes.device) % length)
+        if missing := -length % 8:
+            copies, rest = divmod(missing, length)
+            planes = torch.cat([planes] * (1 + copies) + [planes.narrow(axis, 0, rest)], axis)
     return planes

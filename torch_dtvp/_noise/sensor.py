@@ -59,10 +59,6 @@ def _in_cells(image: Tensor) -> Tensor:
     return image[..., : image.shape[2] // CELL * CELL, : image.shape[3] // CELL * CELL]
 
 
-def _halved(image: Tensor) -> Tensor:
-    return F.avg_pool2d(image, 2, ceil_mode=True)
-
-
 class Evidence(NamedTuple):
     """All that is read off the pixels."""
 
@@ -80,7 +76,7 @@ def gather_evidence(image: Tensor, mask: Tensor | None, opponent: bool) -> Evide
         log_amplitudes(ops.to_opponent(sample) if opponent else sample),
         torch.ones_like(brightness) if mask is None else F.avg_pool2d(_in_cells(mask), CELL),
         brightness,
-        ops.box_mean(_halved(image.mean(1, keepdim=True)), 1),
+        ops.box_mean(ops.halved(image.mean(1, keepdim=True)), 1),
     )
 
 
@@ -105,9 +101,9 @@ def standardised(image: Tensor, mask: Tensor | None, opponent: bool) -> tuple[Te
 def _smooth_grey(image: Tensor, mask: Tensor | None, mean: Tensor, scales: Tensor) -> Tensor:
     """``Evidence.smooth`` for a whole image, in the units of its sample."""
     if mask is None:
-        return ops.box_mean(((_halved(image) - mean) / scales).mean(1, keepdim=True), 1)
-    shown = _halved(mask).expand(-1, image.shape[1], -1, -1)
-    grey = ((_halved(image * mask) - mean * shown) / scales).sum(1, keepdim=True)
+        return ops.box_mean(((ops.halved(image) - mean) / scales).mean(1, keepdim=True), 1)
+    shown = ops.halved(mask).expand(-1, image.shape[1], -1, -1)
+    grey = ((ops.halved(image * mask) - mean * shown) / scales).sum(1, keepdim=True)
     count = shown.sum(1, keepdim=True)
     return ops.box_mean(ops.shepard_fill(grey / count.clamp_min(0.25), (count > 0).to(grey.dtype)), 1)
 

@@ -3,6 +3,9 @@
 from dataclasses import replace
 from typing import Any
 
+import torch
+from torch import Tensor
+
 from .._admm.loops import MAX_ITERATIONS, TOLERANCE, Stop
 from .._common import checks
 from .._layer.solver import Solver
@@ -11,6 +14,7 @@ from .._problem.observation import Observation
 from .._problem.presets import PRESETS
 from .._problem.settings import SCHEDULE_OPTIONS, Settings
 
+SMALLEST_IN_BFLOAT16 = 1_500_000  # pixels. A smaller picture gives the same result on every processor
 _NOT_FOR_THE_NETWORK = *SCHEDULE_OPTIONS, "mu", "tau", "window", "penalty_growth"
 
 
@@ -32,6 +36,12 @@ def settings_for(method: str, options: dict[str, Any]) -> Settings:
     return Settings(method, **options)
 
 
+def _suits_bfloat16(y: Tensor) -> bool:
+    """Whether this batch is large, and its processor convolves faster in bfloat16."""
+    is_large = y.is_cpu and y.dtype == torch.float32 and y[0, 0].numel() >= SMALLEST_IN_BFLOAT16
+    return is_large and torch.cpu._is_avx512_bf16_supported()
+
+
 def choose_solver(observation: Observation, settings: Settings, automatic: bool) -> Solver:
     """The solver that ``restore`` uses. An ``automatic`` method gives way to "ml" where the network does not serve."""
     y, model = observation.y, observation.model
@@ -51,4 +61,6 @@ def choose_solver(observation: Observation, settings: Settings, automatic: bool)
             may_wait=True,
         )
     inference, schedule, extra_layers = model.shortcuts(observation, settings)
+    if network is not None and inference and settings.compile is not False and _suits_bfloat16(y):
+        network = torch.autocast("cpu")(network)
     return Solver(settings, y.new_tensor(schedule) if schedule else betas, network, None, inference, True, extra_layers)

@@ -18,9 +18,9 @@ from .._problem.picture.model import PictureBlur
 from .progress import Meter
 from .tiling import run_tiled, tile_counts
 
-EMPTY = 0.4  # the finest scale of a chrominance holds nothing if it is under this share of the noise
+EMPTY = 0.95, 0.8  # a chrominance has no fine detail if this share of it lies under so many times the noise
 FLAT = 0.13  # of the contrast: a smaller change of the luminance tells nothing about the colour
-GREY_LEVEL = 0.85  # of the luminance's noise. Told all of it, the network smooths a grey picture more than a colour one
+TOWARDS_WHITE = 0.25  # told all of a correlated noise, the network smooths a grey picture more than a colour one
 LOBES = 3  # of the Lanczos filter that halves the kernel
 
 
@@ -35,11 +35,7 @@ def has_coarse_chrominances(solver: Solver, observation: Observation, noise: Noi
         return False
     sample = ops.to_opponent(noise.whiten(ops.sample(observation.y.detach(), SAMPLE_SIDE, SAMPLES_A_SIDE)))
     finest = ops.cross_difference(sample[:, 1:]).abs() / 2
-    return bool((ops.quantiles(finest, 0.68)[0] < EMPTY).all())  # a robust standard deviation
-
-
-def _halved(image: Tensor) -> Tensor:
-    return F.avg_pool2d(image, 2, ceil_mode=True)
+    return bool((ops.quantiles(finest, EMPTY[0])[0] < EMPTY[1]).all())
 
 
 def _halved_kernel(kernel: Tensor) -> Tensor:
@@ -53,12 +49,12 @@ def _halved_kernel(kernel: Tensor) -> Tensor:
 
 
 def _at_half_size(observation: Observation) -> Observation:
-    kernel, shown, y = observation.model.kernel, observation.weights(), _halved(observation.y)
+    kernel, shown, y = observation.model.kernel, observation.weights(), ops.halved(observation.y)
     assert kernel is not None
     model = PictureBlur(_halved_kernel(kernel), observation.model.is_estimated)
     if shown is None:
         return observation._replace(y=y, model=model, sensor=None)
-    shown = _halved(shown)
+    shown = ops.halved(shown)
     return observation._replace(y=y / shown.clamp_min(0.25), model=model, mask=shown > 0, sensor=None)
 
 
@@ -68,7 +64,7 @@ def _in_colour(luminance: Tensor, half: Tensor, contrast: Tensor) -> Tensor:
     def enlarged(plane: Tensor) -> Tensor:
         return F.interpolate(plane, scale_factor=2.0, mode="bicubic")[..., : luminance.shape[2], : luminance.shape[3]]
 
-    coarse, result = _halved(luminance), luminance.repeat(1, 3, 1, 1)
+    coarse, result = ops.halved(luminance), luminance.repeat(1, 3, 1, 1)
     detail, mean = luminance - enlarged(coarse), ops.box_mean(coarse, 1)
     coarse, mean = (each - coarse.mean((2, 3), keepdim=True) for each in (coarse, mean))  # against cancellation
     variance = ops.box_mean(coarse.square(), 1) - mean.square() + (FLAT * contrast).square()
@@ -85,7 +81,7 @@ def run_at_two_sizes(solver: Solver, observation: Observation, noise: Noise, met
     grey_noise = noise._replace(
         mean=noise.mean.mean(1, keepdim=True),
         scales=noise.scales[:, :1] / 3**0.5,
-        levels=GREY_LEVEL * noise.levels[:, :1],
+        levels=noise.levels[:, :1] / noise.excess[:, :1] ** TOWARDS_WHITE,
         excess=noise.excess[:, :1],
         opponent=False,
     )

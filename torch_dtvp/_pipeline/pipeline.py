@@ -27,7 +27,7 @@ from .choice import choose_solver, settings_for
 from .chrominance import has_coarse_chrominances, run_at_two_sizes
 from .item import Item
 from .progress import Meter
-from .tiling import in_bfloat16, outcome_of, run_tiled, tile_counts
+from .tiling import outcome_of, run_tiled, tile_counts
 
 # It restores one picture whose kernel is unknown or varies, by a function that needs one kernel.
 Wrapper = Callable[[Deblur, Observation, Meter], Item]
@@ -162,7 +162,6 @@ class Pipeline:
     def _in_tiles(self, solver: Solver, observation: Observation, meter: Meter) -> Outcome:
         observation = solver.without_impulses(observation)
         noise = solver.measure_noise(observation)
-        solver = in_bfloat16(solver, observation.y) if max(tile_counts(observation, None)) > 1 else solver
         if self.tile is None and has_coarse_chrominances(solver, observation, noise):
             return run_at_two_sizes(solver, observation, noise, meter)
         return run_tiled(solver, observation, noise, tile_counts(observation, self.tile), meter)

@@ -161,13 +161,6 @@ def solve_inner_tile(
     return outcome_of(part, periodic.run(part, known))
 
 
-def in_bfloat16(solver: Solver, image: Tensor) -> Solver:
-    """The solver with its network in bfloat16, on a processor on which that takes half the time."""
-    if solver.network is None or not (image.is_cpu and torch.cpu._is_avx512_bf16_supported()):
-        return solver
-    return solver._replace(network=torch.autocast("cpu")(solver.network))
-
-
 def run_tiled(solver: Solver, observation: Observation, noise: Noise, counts: Sequence[int], meter: Meter) -> Outcome:
     """Restore a batch without impulses, in so many tiles along each axis. Its indicators are the tiles' medians."""
     tiling, shape = observation.model.tiling(observation), observation.y.shape[2:]

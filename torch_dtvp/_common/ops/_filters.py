@@ -141,6 +141,11 @@ def sample(image: Tensor, side: int, most: int) -> Tensor:
     return patches(image, side, most).transpose(3, 4).flatten(4).flatten(2, 3)
 
 
+def halved(image: Tensor) -> Tensor:
+    """The mean of each square of 2 x 2 pixels."""
+    return F.avg_pool2d(image, 2, ceil_mode=True)
+
+
 def thinned(image: Tensor) -> Tensor:
     """Of a large picture, every third, fifth or further pixel along each axis: enough for its moments."""
     if image.dim() != 4 or (pixels := image.shape[2] * image.shape[3]) < 4 * FEW_PIXELS:

@@ -185,10 +185,10 @@ class Pipeline:
         for index in range(count):
             single, own = usable.items(index), _of_item(outcome, index, count)
             item = reviewed(group.items(index), single, own, solver.settings, defects)
-            std = (
-                single.model.uncertainty(single, solver.settings, own.noise, own.image)[0] if self.return_std else None
-            )
-            items.append(item._replace(std=std))
+            if self.return_std:
+                std = single.model.uncertainty(single, solver.settings, own.noise, own.image)[0]
+                item = item._replace(std=solver.settings.preset.std_factor * std)
+            items.append(item)
         return items
 
 

@@ -25,6 +25,7 @@ class Preset(NamedTuple):
     converge: bool = True  # whether restore goes on to the stopping rule
     posterior: Likelihood | None = None  # for a general operator: fitted to the image and a sample of its uncertainty
     schedule: tuple[tuple[float, float], ...] = ()  # learned betas, with which restore needs fewer layers
+    std_factor: float = 1.0  # on the error bars, which were fitted to "ml"
 
 
 def _from_the_paper(likelihood: Likelihood) -> Preset:
@@ -54,6 +55,7 @@ PRESETS = {
         tau=None,
         has_network=True,
         converge=False,
+        std_factor=0.92,
     ),
     "tv": Preset(None, iterations=40, beta_t=1.0, beta_r=2.5, relaxation=1.7),
     "paper": _from_the_paper(Likelihood(7, PAPER_P_RANGE, weighted=False)),

@@ -34,7 +34,7 @@ _CAPTURES = (
 # The kinds of batch in turn. None is white noise of a known level under an exact kernel.
 CYCLE = (*(kind for capture in _CAPTURES for kind in (capture, None)), *[None] * 7)
 # Print is rare among the scenes, and a small network forgets it. So from this example on, two kinds give way to it.
-LATE, _PRINT = 3500, Kind(1, 17, 72, 4, printed=True)
+LATE, _PRINT = 2900, Kind(1, 17, 72, 4, printed=True)
 LATE_CYCLE = (_PRINT, None, _PRINT, *CYCLE[3:])
 
 

@@ -21,7 +21,7 @@ from .patches import Patches
 from .pruning import prune
 
 TEACHER = Path(__file__).with_name("teacher.safetensors")  # the network of format 2, which is four times as costly
-STEPS, FINE_TUNING_STEPS, SCENES = 24_000, 1000, 300
+STEPS, FINE_TUNING_STEPS, SCENES = 20_000, 1000, 300
 TRUTH_SHARE = 0.3  # of the target. The rest is the teacher's result, whose gradient is far less noisy
 
 

@@ -68,13 +68,15 @@ def _fit(points: _Points, plane: Tensor, sigma: Tensor, width: float) -> tuple[T
     ground, floor = local_median(plane, round(12 * width)), PHOTON_NOISE * sigma
     flux = points.mean_of(plane - ground).amax(1, keepdim=True).clamp_min(0) / points.blur[0].square().sum()
     light = flux * points.start
+    pixels, windows = points.windows.unique(return_inverse=True)  # the iterations need no others
+    packed, least = points._replace(windows=windows), floor.flatten()[pixels]
     for _ in range(ROUNDS):
-        data = (plane - ground + floor).clamp_min(0)
+        data = ((plane - ground).flatten()[pixels] + least).clamp_min(0)
         for _ in range(ITERATIONS):
-            model = points.glow(light, plane) + floor
+            model = packed.glow(light, data) + least
             # A faint point would move slowly, in proportion to its share of the model.
-            acceleration = 1.5 / points.mean_of(1 - floor / model).amax(1, keepdim=True).clamp_min(0.05)
-            light = light * points.mean_of(data / model).clamp_max(3) ** acceleration
+            acceleration = 1.5 / packed.mean_of(1 - least / model).amax(1, keepdim=True).clamp_min(0.05)
+            light = light * packed.mean_of(data / model).clamp_max(3) ** acceleration
         glow = points.glow(light, plane)
         trust = _trust(WINGS * glow, sigma).square() + 1e-4 * _trust(glow, sigma) + 1e-5
         (total,), (weight,) = (smoothed(each, [GROUND * width]) for each in (trust * (plane - glow - ground), trust))

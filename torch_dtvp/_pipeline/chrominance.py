@@ -9,6 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._common import ops
+from .._common.execution import return_freed_memory
 from .._layer.solver import Solver
 from .._noise.sensor import SAMPLE_SIDE, SAMPLES_A_SIDE
 from .._noise.whitening import Noise
@@ -76,6 +77,9 @@ def _in_colour(luminance: Tensor, half: Tensor, contrast: Tensor) -> Tensor:
 
 def run_at_two_sizes(solver: Solver, observation: Observation, noise: Noise, meter: Meter) -> Outcome:
     """Restore a batch of colour pictures, whose noise has been measured. Its indicators are the luminance's."""
+    small = _at_half_size(observation)
+    half = run_tiled(solver, small, solver.measure_noise(small), tile_counts(small, None), meter.part(0, 3))
+    del small
     grey = observation._replace(y=observation.y.mean(1, keepdim=True), sensor=None)
     # The colour picture tells the luminance's noise better than the grey one does.
     grey_noise = noise._replace(
@@ -85,8 +89,8 @@ def run_at_two_sizes(solver: Solver, observation: Observation, noise: Noise, met
         excess=noise.excess[:, :1],
         opponent=False,
     )
-    small = _at_half_size(observation)
-    half = run_tiled(solver, small, solver.measure_noise(small), tile_counts(small, None), meter.part(0, 3))
     whole = run_tiled(solver, grey, grey_noise, tile_counts(grey, None), meter.part(1, 3, 2))
+    del grey
+    return_freed_memory(observation.y)
     image = _in_colour(whole.image, half.image, noise.scales[:, :1])
     return Outcome(image, noise, whole.indicators, whole.converged and half.converged)

@@ -35,7 +35,7 @@ BOUNDED_LAYERS = 80  # more in the last round, for a margin as large as the pict
 SMALLEST_FOR_INFERENCE = 10_000  # pixels: under it, the full effort takes no time to speak of
 GROUP_VALUES = 1 << 19  # on a CPU, items are solved in groups that stay in cache
 LARGEST_UNTILED = 1_500_000  # pixels
-TILE_VALUES = 1_200_000  # the default tile holds at most so many, over all channels and one more for the network
+TILE_VALUES = 4_200_000  # the default tile holds at most so many, over all channels and six more for the network
 HALO = 14  # beyond the kernel's size
 ALIGNMENT = 24  # tiles keep the phase of the estimator's stride and of the network's pooling
 PATCH, PATCHES_A_SIDE = 128, 8
@@ -129,7 +129,7 @@ class PictureBlur(Convolution):
 
     def tiling(self, observation: Observation) -> Tiling:
         (_, channels, *shape), size = observation.y.shape, max(self.kernel_size(2))
-        side = max(256, math.isqrt(TILE_VALUES // (channels + 1))) if math.prod(shape) > LARGEST_UNTILED else max(shape)
+        side = max(256, math.isqrt(TILE_VALUES // (channels + 6))) if math.prod(shape) > LARGEST_UNTILED else max(shape)
         patch = max(PATCH, 4 * (size + 3))
         patches = max(2, round(PATCH * PATCHES_A_SIDE / channels**0.3) // patch) ** 2
         counts = [-(-length // side) for length in shape]

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._common import ops
+from .._common.checks import is_readable
 
 STALLED = 0.05  # further steps end once one adds less than this share to what all have gained
 
@@ -111,15 +112,19 @@ class LinearSystem(ABC):
         linear: Tensor | float,
         target: Tensor | float,
         steps: int,
+        tolerance: float = 0,
     ) -> Estimate:
         """Steps of conjugate gradients on ``u' quadratic(u) - 2 linear' u + |A u - y - target|^2``.
 
         ``symbol`` is that of a convolution near ``quadratic``. Each step applies A and its adjoint once.
+        The steps end early once one adds less than ``tolerance`` to what all have gained. Where asking would wait for
+        the device, the others are run with a length of zero.
         """
         (u, residual), solver = start, ops.ConjugateGradients(dot)
         preconditioner = (self.power + symbol + 1e-6).reciprocal()
         descent = linear - quadratic(u) + self.adjoint(target - residual)
         gained, going = u.new_zeros(()), u.new_ones(())
+        may_ask = self.extra_steps > 0 or is_readable(descent)
         for step in range(1, steps + self.extra_steps + 1):
             preconditioned = ops.from_spectrum(self.grid.spectrum(descent) * preconditioner, self.grid.shape)
             direction = solver.direction(descent, preconditioned)
@@ -128,9 +133,9 @@ class LinearSystem(ABC):
             length = going * solver.step_length(curvature + dot(measured, measured).view_as(curvature))
             u, residual = u.addcmul(length, direction), residual.addcmul(length.flatten(1), measured)
             gained = gained + length * solver.size
-            if step >= steps:
-                going = going * (length * solver.size > STALLED * gained)
-                if step == steps + self.extra_steps or not going.any():
+            if least := STALLED if step >= steps else tolerance:
+                going = going * (length * solver.size > least * gained)
+                if step == steps + self.extra_steps or (may_ask and not going.any()):
                     break
             descent = descent - length * (penalised + self.adjoint(measured))
         return Estimate(u, residual)

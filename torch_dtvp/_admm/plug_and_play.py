@@ -21,6 +21,7 @@ from .step import State, initial_state
 # The levels of the denoiser, the steps of conjugate gradients before each, and the penalty times the level's square.
 SCHEDULE = 14, 14, 0.42
 BOUNDED_SCHEDULE = 30, 8, 0.6  # bounds act only between data steps, so those come more often and stray less
+TOLERANCE = 0.01  # which spares about half of those steps, and costs under 0.03 dB
 FIRST_LEVEL, LAST_LEVEL = 1.2, 0.1  # relative to the pilot's mean deviation
 HIGHEST_LAST_LEVEL = 1.3  # in units of the data's noise
 DUAL_DECAY = 0.5  # 0 is half-quadratic splitting; a whole multiplier would be stale at the next level
@@ -30,17 +31,19 @@ Denoiser = Callable[[Tensor, Tensor], tuple[Tensor, Fields, tuple[Tensor, ...]]]
 
 
 def plug_and_play(
-    problem: Problem, denoise: Denoiser, init: Tensor | None, recompute: bool
+    problem: Problem, denoise: Denoiser, init: Tensor | None, recompute: bool, ends_early: bool
 ) -> tuple[State, Regulariser, tuple[Tensor, ...]]:
     """The last image, the regulariser of which it is nearly the minimiser, and the last denoiser's iterates."""
     system, (u, residual) = problem.system, problem.starting_at(init)
     levels, steps, coupling = SCHEDULE if problem.constraint is None else BOUNDED_SCHEDULE
+    tolerance = TOLERANCE if ends_early else 0
     contrast = ops.weighted_mean((u - u.mean((2, 3), keepdim=True)).abs(), None) + 1
     first, last = FIRST_LEVEL * contrast, (1 / (LAST_LEVEL * contrast) + 1 / HIGHEST_LAST_LEVEL).reciprocal()
 
     def advance(u: Tensor, residual: Tensor, denoised: Tensor, dual: Tensor, level: Tensor) -> tuple[Any, ...]:
         weight = coupling / level.square()
-        u, residual = system.minimise(Estimate(u, residual), weight.mul, weight, weight * (denoised - dual), 0, steps)
+        linear = weight * (denoised - dual)
+        u, residual = system.minimise(Estimate(u, residual), weight.mul, weight, linear, 0, steps, tolerance)
         denoised, *rest = denoise(u + dual, level)
         return u, residual, denoised, DUAL_DECAY * (u + dual - denoised), *rest
 

@@ -222,8 +222,9 @@ class Solver(NamedTuple):
     ) -> Solution:
         """The network knows only blur and noise, so under another operator the whole method serves as a denoiser."""
         as_denoiser = replace(self.settings, noise="gaussian", gain=1, offset=0, read_noise=None, checkpoint=False)
+        is_current = self.settings.format_version >= 3  # stored layers keep their scores
         # With no blur a mirrored margin serves as well as an unknown one, and spares half the FFTs.
-        is_mirrored = not self.settings.periodic and self.settings.format_version >= 3
+        is_mirrored = is_current and not self.settings.periodic
         as_denoiser = replace(as_denoiser, boundary="periodic") if is_mirrored else as_denoiser
         denoiser = self._replace(settings=as_denoiser, stop=None, report=None, saved=None)
         strength, (height, width) = Strength(observation.strength.factor), problem.system.grid.shape
@@ -240,7 +241,9 @@ class Solver(NamedTuple):
             )
             return image, fields.each(lambda field: field[..., :height, :width]), tuple(iterates)
 
-        state, regulariser, iterates = plug_and_play(problem, denoise, observation.init, self.settings.checkpoint)
+        state, regulariser, iterates = plug_and_play(
+            problem, denoise, observation.init, self.settings.checkpoint, ends_early=is_current
+        )
         if self.stop is None:
             return Solution(problem, state, regulariser, iterates=iterates)
         betas = self.betas.new_tensor([PLUG_AND_PLAY_BETAS])

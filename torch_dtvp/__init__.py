@@ -5,6 +5,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from ._common import legacy as _legacy
+from ._common.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from ._layer.regulariser import dtvp as dtvp
@@ -17,8 +18,6 @@ if TYPE_CHECKING:
     from ._maps.maps import Maps as Maps
     from ._pipeline.blind import estimate_kernel as estimate_kernel
     from ._pipeline.restore import restore as restore
-
-__version__ = "0.4.0"
 
 _MODULES = {
     "BGGD": "_maps.bggd",

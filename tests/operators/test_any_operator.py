@@ -175,6 +175,24 @@ def test_the_layer_with_an_operator_is_one_graph():
     assert_close(torch.compile(layer, fullgraph=True, backend="eager")(y), layer(y))
 
 
+@torch.no_grad()
+def test_stalled_data_steps_are_skipped_at_no_loss_and_a_device_that_runs_them_gets_the_same(monkeypatch):
+    fourier, calls = Fourier(), []
+    y = measured(fourier)
+
+    def run():
+        calls.clear()
+        operator = Linear(lambda x: (calls.append(1), fourier(x))[1], (1, SIDE, SIDE), fourier.adjoint)
+        return DTVpRestorer(method="learned")(y, sigma=0.01, operator=operator), len(calls)
+
+    skipping, few = run()
+    monkeypatch.setattr("torch_dtvp._admm.linear_system.is_readable", lambda _: False)
+    assert torch.equal(run()[0], skipping)
+    monkeypatch.setattr("torch_dtvp._admm.plug_and_play.TOLERANCE", 0)
+    whole, many = run()
+    assert few < 0.6 * many and psnr(skipping, TRUTH) > psnr(whole, TRUTH) - 0.1
+
+
 @pytest.mark.parametrize("method", ["ml", "learned"])
 def test_the_operator_is_applied_at_most_500_times(method):
     counts = {"forward": 0, "adjoint": 0}

@@ -18,10 +18,10 @@ from .problem import Problem
 from .regulariser import Form, Regulariser
 from .step import State, initial_state
 
-# The levels of the denoiser, the steps of conjugate gradients before each, and the penalty times the level's square.
+# The levels of the denoiser, the most steps of conjugate gradients before each, and the penalty times the level's square.
 SCHEDULE = 14, 14, 0.42
 BOUNDED_SCHEDULE = 30, 8, 0.6  # bounds act only between data steps, so those come more often and stray less
-TOLERANCE = 0.01  # which spares about half of those steps, and costs under 0.03 dB
+TOLERANCE = 0.01  # at which those steps end early. It spares about half of them
 FIRST_LEVEL, LAST_LEVEL = 1.2, 0.1  # relative to the pilot's mean deviation
 HIGHEST_LAST_LEVEL = 1.3  # in units of the data's noise
 DUAL_DECAY = 0.5  # 0 is half-quadratic splitting; a whole multiplier would be stale at the next level

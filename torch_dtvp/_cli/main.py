@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
 
-from .. import __version__
+from .._common.version import __version__
 
 METHODS = "ml", "learned", "tv", "paper", "tvp", "tvp-sv"
 MICROSCOPES = "widefield", "confocal"

@@ -18,7 +18,7 @@ from .problem import Problem
 from .regulariser import Form, Regulariser
 from .step import State, initial_state
 
-# The levels of the denoiser, the most steps of conjugate gradients before each, and the penalty times the level's square.
+# The denoiser's levels, the most steps of conjugate gradients before each, and the penalty times the level's square.
 SCHEDULE = 14, 14, 0.42
 BOUNDED_SCHEDULE = 30, 8, 0.6  # bounds act only between data steps, so those come more often and stray less
 TOLERANCE = 0.01  # at which those steps end early. It spares about half of them

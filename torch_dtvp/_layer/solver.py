@@ -242,7 +242,7 @@ class Solver(NamedTuple):
             return image, fields.each(lambda field: field[..., :height, :width]), tuple(iterates)
 
         state, regulariser, iterates = plug_and_play(
-            problem, denoise, observation.init, self.settings.checkpoint, ends_early=is_current
+            problem, denoise, observation.init, self.settings.checkpoint, is_current
         )
         if self.stop is None:
             return Solution(problem, state, regulariser, iterates=iterates)

@@ -18,14 +18,14 @@ from .problem import Problem
 from .regulariser import Form, Regulariser
 from .step import State, initial_state
 
-# The denoiser's levels, the most steps of conjugate gradients before each, and the penalty times the level's square.
-SCHEDULE = 14, 14, 0.42
-BOUNDED_SCHEDULE = 30, 8, 0.55  # bounds act only between data steps, so those come more often and stray less
+# The denoiser's levels, the most steps of conjugate gradients before each, the penalty times the level's square, and
+# the multiplier's decay. A decay of 0 is half-quadratic splitting; a whole multiplier would be stale at the next level.
+SCHEDULE = 14, 14, 0.49, 0.62
+BOUNDED_SCHEDULE = 30, 8, 0.55, 0.55  # bounds act only between data steps, so those come more often and stray less
+EARLIER_SCHEDULE = 14, 14, 0.42, 0.5  # of stored layers before format 3, whose steps never end early
 TOLERANCE = 0.01  # at which those steps end early. It spares about half of them
 FIRST_LEVEL, LAST_LEVEL = 1.2, 0.1  # relative to the pilot's mean deviation
 HIGHEST_LAST_LEVEL = 1.3  # in units of the data's noise
-DUAL_DECAY = 0.55  # 0 is half-quadratic splitting; a whole multiplier would be stale at the next level
-EARLIER = 0, 0.5  # the tolerance and the decay of stored layers before format 3
 
 # Of an image and a level: its result, maps for mu = 1, and any iterates that it has kept.
 Denoiser = Callable[[Tensor, Tensor], tuple[Tensor, Fields, tuple[Tensor, ...]]]
@@ -36,8 +36,8 @@ def plug_and_play(
 ) -> tuple[State, Regulariser, tuple[Tensor, ...]]:
     """The last image, the regulariser of which it is nearly the minimiser, and the last denoiser's iterates."""
     system, (u, residual) = problem.system, problem.starting_at(init)
-    levels, steps, coupling = SCHEDULE if problem.constraint is None else BOUNDED_SCHEDULE
-    tolerance, decay = (TOLERANCE, DUAL_DECAY) if is_current else EARLIER
+    unbounded, tolerance = (SCHEDULE, TOLERANCE) if is_current else (EARLIER_SCHEDULE, 0)
+    levels, steps, coupling, decay = unbounded if problem.constraint is None else BOUNDED_SCHEDULE
     contrast = ops.weighted_mean((u - u.mean((2, 3), keepdim=True)).abs(), None) + 1
     first, last = FIRST_LEVEL * contrast, (1 / (LAST_LEVEL * contrast) + 1 / HIGHEST_LAST_LEVEL).reciprocal()
 

@@ -93,7 +93,7 @@ def test_any_maps_reach_scipys_minimum_at_the_strength_that_was_found(noise):
 @pytest.fixture
 def few_steps(monkeypatch):
     """The same code in a fraction of the time."""
-    monkeypatch.setattr("torch_dtvp._admm.plug_and_play.SCHEDULE", (2, 3, 0.49, 0.62))
+    monkeypatch.setattr("torch_dtvp._admm.plug_and_play.SCHEDULE", (2, 3, 0.42, 0.5))
     monkeypatch.setattr("torch_dtvp._admm.pilot.EVIDENCE_ROUNDS", 2)
     monkeypatch.setattr(planning, "Effort", partial(Effort, pilot_steps=3, sample_steps=3))
 

@@ -18,6 +18,7 @@ from .helpers import ROOT, psnr
 from .released import colour, program
 from .released.at_4d65506 import program as third_program
 from .released.at_11e417e import program as second_program
+from .released.at_8739c79 import program as fourth_program
 
 FOLDER = ROOT / "tests" / "released"
 THEN = load_file(FOLDER / "results.safetensors")
@@ -38,7 +39,10 @@ def test_the_program_gives_what_it_gave():
             assert_as_then(name, value)
 
 
-@pytest.mark.parametrize("release", [program, second_program, third_program], ids=["6ca3c19", "11e417e", "4d65506"])
+RELEASES = {"6ca3c19": program, "11e417e": second_program, "4d65506": third_program, "8739c79": fourth_program}
+
+
+@pytest.mark.parametrize("release", RELEASES.values(), ids=RELEASES)
 def test_its_commands_run(release, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     np.save("in.npy", IMAGE)
@@ -130,9 +134,43 @@ def test_the_maps_of_a_volume_open_whole():
     assert_close(vars(Maps.load(THIRD / "maps.npz")), vars(solved.maps), atol=0, rtol=0)
 
 
+FOURTH = FOLDER / "at_8739c79"
+FOURTH_THEN = load_file(FOURTH / "results.safetensors")
+
+
+def assert_as_good(image, then, truth, name=""):
+    """What was stored runs on today's solver, so its pixels may differ."""
+    now, before = ((each.detach() - truth).abs().square().mean().log10() for each in (image, then))
+    assert image.shape == then.shape and 10 * (now - before) < 0.3, name
+
+
+def test_the_fourth_program_is_as_good_as_it_was():
+    for name, value in fourth_program.results().items():
+        assert_as_good(value, FOURTH_THEN[name], TRUTH, name)
+
+
+@pytest.mark.parametrize("name", fourth_program.cases())
+def test_pickles_and_state_dicts_of_the_fourth_release_open_whole(name):
+    stored, fresh = torch.load(FOURTH / "pickled.pt", weights_only=False)[name], fourth_program.models()[name]
+    states = torch.load(FOURTH / "states.pt", weights_only=True) | {"tuned": load_file(FOURTH / "tuned.safetensors")}
+    fresh.load_state_dict(states[name])
+    y, truth = fourth_program.cases()[name]
+    for each in (fresh, stored, deepcopy(stored)):
+        for key, value in each.named_parameters():  # the network's weights were stored in half precision
+            assert_close(value, states[name][key].float(), atol=1e-7, rtol=5e-4)
+        assert_as_good(each(y), FOURTH_THEN[name], truth)
+
+
+def test_a_pickled_restoration_opens_whole_and_starts_a_solve():
+    stored = torch.load(FOURTH / "pickled.pt", weights_only=False)
+    layer, then = stored["bounded"], stored["solved"]
+    assert then.converged and then.maps.p.shape[2:] == TRUTH.shape and then.history["mu"][-1] == then.mu
+    assert_as_good(layer.solve(IMAGE, init=then).image, then.image, TRUTH)
+
+
 def test_old_pickles_open_in_a_process_that_has_imported_nothing():
     script = "import sys, torch\nfor path in sys.argv[1:]: torch.load(path, weights_only=False)"
-    paths = FOLDER / "pickled.pt", SECOND / "pickled.pt", THIRD / "pickled.pt"
+    paths = [folder / "pickled.pt" for folder in (FOLDER, SECOND, THIRD, FOURTH)]
     finished = subprocess.run([sys.executable, "-c", script, *paths], cwd=ROOT, capture_output=True, text=True)
     assert finished.returncode == 0, finished.stderr
 

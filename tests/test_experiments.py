@@ -128,7 +128,7 @@ def test_a_network_cut_out_of_its_teacher_is_small_and_restores_nearly_as_well()
     with torch.no_grad(), FlopCounterMode(display=False) as counter:
         model(torch.rand(64, 64), sigma=0.02, boundary="periodic")
     rounds = counter.get_flop_counts()["DTVpRestorer.network"]
-    assert 30_000 < sum(rounds.values()) / 2 / 64**2 < 35_000 and model.format_version == 3
+    assert 30_000 < sum(rounds.values()) / 2 / 64**2 < 35_000
     assert psnr(model(observed, STREAK, 0.02), truth) > psnr(teacher(observed, STREAK, 0.02), truth) - 1
 
 

@@ -2,7 +2,7 @@
 
 import copy
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +10,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from ._common.checks import is_readable
+from ._admm.problem import Bounds
+from ._common.checks import is_readable, kernel_sums
 from ._common.ops import box_mean, convolve, grow
 from ._layer.regulariser import dtvp
 from ._layer.restorer import DTVpRestorer
@@ -27,12 +28,23 @@ except ModuleNotFoundError as error:
 __all__ = ["DTVpDenoiser", "DTVpPrior", "DTVpReconstructor"]
 
 
-def _sigma_of(physics: Any) -> Tensor | None:
-    """None, so that the level is estimated, unless the noise is Gaussian. Salt and pepper leave other pixels exact."""
+def _sigma_of(physics: Any, y: Tensor) -> Tensor | None:
+    """The level of each real number in y, or None to have it measured. Salt and pepper leave other values exact."""
     noise = physics.noise_model
     if isinstance(noise, deepinv.physics.SaltPepperNoise):
-        return torch.zeros(())
-    return noise.sigma if isinstance(noise, deepinv.physics.GaussianNoise) else None
+        return y.real.new_zeros(())
+    if not isinstance(noise, deepinv.physics.GaussianNoise):
+        return None
+    return noise.sigma / 2**0.5 if y.is_complex() else noise.sigma
+
+
+def _spared_by(physics: Any, y: Tensor) -> Tensor | None:
+    """Salt is exactly 1 and pepper 0. Where either fills the neighbourhood, it is the scene."""
+    if not isinstance(physics.noise_model, deepinv.physics.SaltPepperNoise):
+        return None
+    planes = y.reshape(-1, 1, y.shape[-2] if y.dim() > 2 else 1, y.shape[-1])
+    salt, pepper = ((planes == value) & (box_mean((planes == value).float(), 2) < 0.7) for value in (1, 0))
+    return ~(salt | pepper).view(y.shape)
 
 
 class _Physics(Operator):
@@ -46,9 +58,6 @@ class _Physics(Operator):
             image = self.adjoint(self.joined(y).clone())
         self.shape, self.dtype = tuple(image.shape[1:]), image.dtype
         self._is_transpose = not is_readable(image) or is_transpose(self, self.adjoint, image)
-
-    def _owner(self) -> object:
-        return self.physics
 
     def _has_adjoint(self) -> bool:
         return self._is_transpose
@@ -69,13 +78,6 @@ class _Physics(Operator):
         return self.physics.A_adjoint(deepinv.utils.TensorList([from_rows(a * b, like) for a, b, like in triples]))
 
 
-def _known_sigma(physics: Any, y: Tensor) -> Tensor | None:
-    """The level of each real number in y, if the noise is Gaussian. Measured data come with no noise model."""
-    if not isinstance(physics.noise_model, deepinv.physics.GaussianNoise):
-        return None
-    return physics.noise_model.sigma / 2**0.5 if y.is_complex() else physics.noise_model.sigma
-
-
 def _is_plain(physics: Any, y: Any) -> bool:
     """Whether the physics is a blur, a binary mask or the identity on pictures, which the layer takes directly."""
     kinds = deepinv.physics
@@ -93,8 +95,8 @@ def _reconstruct(restorer: DTVpRestorer, y: Any, physics: Any, sigma: Any) -> Te
     if not isinstance(physics, deepinv.physics.LinearPhysics):
         raise TypeError(f"physics is a {type(physics).__name__}: pass a LinearPhysics")
     is_stacked = isinstance(y, deepinv.utils.TensorList)
-    pairs = zip(physics.physics_list, y, strict=True) if is_stacked else [(physics, y)]
-    levels = [_known_sigma(*pair) for pair in pairs]
+    pairs = list(zip(physics.physics_list, y, strict=True)) if is_stacked else [(physics, y)]
+    levels, masks = [_sigma_of(*pair) for pair in pairs], [_spared_by(*pair) for pair in pairs]
     known = [level.to(y[0].device).reshape(-1, 1) for level in levels if level is not None]
     weights: list[Tensor | float] = [1.0] * len(levels)
     if sigma is None and len(known) == len(levels) and restorer.settings.noise == "gaussian":
@@ -104,30 +106,25 @@ def _reconstruct(restorer: DTVpRestorer, y: Any, physics: Any, sigma: Any) -> Te
     if len(operator.shape or ()) == 4 and restorer.settings.dims == 2:  # the physics says so, on every call
         restorer = copy.copy(restorer)
         restorer.settings = replace(restorer.settings, dims=3)
-    return restorer(operator.joined(y), sigma=sigma, operator=operator)
+    mask = masks[0]
+    if is_stacked and any(own is not None for own in masks):
+        shown = [torch.full_like(part, 1 + 1j if part.is_complex() else 1) for part in y]  # both real numbers count
+        shown = [part if own is None else own * part for part, own in zip(shown, masks, strict=True)]
+        mask = operator.joined(shown) != 0
+    return restorer(operator.joined(y), sigma=sigma, operator=operator, mask=mask)
 
 
-def _spared_by(physics: Any, y: Tensor) -> Tensor | None:
-    """Salt is exactly 1 and pepper 0. Where either fills the neighbourhood, it is the scene."""
-    if not isinstance(physics.noise_model, deepinv.physics.SaltPepperNoise):
-        return None
-    salt, pepper = ((y == value) & (box_mean((y == value).to(y.dtype), 2) < 0.7) for value in (1, 0))
-    return ~(salt | pepper)
-
-
-def _with_rim(restorer: DTVpRestorer, y: Tensor, kernel: Tensor, sigma: Tensor | None, mask: Tensor | None) -> Tensor:
+def _with_rim(restore: Callable[..., Tensor], y: Tensor, kernel: Tensor, mask: Tensor | None) -> Tensor:
     """A "valid" y is smaller than x, whose rim the solver estimates in its margin. The kernel may exceed y."""
     (height, width), (rows, columns) = y.shape[2:], kernel.shape[2:]
     shape = max(height, rows), max(width, columns)
     if shape != (height, width):
         mask = grow(torch.ones_like(y[:, :1], dtype=torch.bool) if mask is None else mask, shape)
-    x = restorer(grow(y, shape), kernel, sigma, mask=mask, boundary="unknown", margin=True)
+    x = restore(grow(y, shape), kernel, mask=mask, boundary="unknown", margin=True)
     return x[..., : height + rows - 1, : width + columns - 1]
 
 
-def _within_black(
-    restorer: DTVpRestorer, y: Tensor, kernel: Tensor, sigma: Tensor | None, mask: Tensor | None
-) -> Tensor:
+def _within_black(restore: Callable[..., Tensor], y: Tensor, kernel: Tensor, mask: Tensor | None) -> Tensor:
     """Zero padding darkens the rim of y. Give it back the light of a scene that goes on, and then restore it."""
     height, width = kernel.shape[2:]
 
@@ -137,8 +134,31 @@ def _within_black(
     lit = blurred(torch.ones_like(y), "constant")
     x = y * lit / (lit.square() + 1e-3)
     for _ in range(2):
-        x = restorer(y + blurred(x, "replicate") - blurred(x, "constant"), kernel, sigma, mask=mask, boundary="unknown")
+        x = restore(y + blurred(x, "replicate") - blurred(x, "constant"), kernel, mask=mask, boundary="unknown")
     return x
+
+
+def _deblur(restorer: DTVpRestorer, y: Tensor, physics: Any, sigma: Any, mask: Tensor | None) -> Tensor:
+    if physics.filter is None:
+        raise ValueError("physics.filter is None: give the physics its filter first")
+    kernel, padding = physics.filter, getattr(physics, "padding", "circular")
+    if not kernel.requires_grad and torch.equal(kernel, kernel[:, :1].expand_as(kernel)):
+        kernel = kernel[:, :1]  # BlurFFT repeats it, which would hide that colours share one blur
+
+    # deepinv does not normalise its filters, so the layer restores the image times their sum.
+    total = kernel_sums("physics.filter", kernel, is_readable(kernel))
+    y, kernel, total = y * total.sign(), kernel / total, total.abs()
+    ends = restorer.lower_bound, restorer.upper_bound
+    bounds = tuple(None if end is None else end * total for end in ends)
+    restore = functools.partial(restorer, sigma=sigma, bounds=bounds)
+    if padding == "valid":
+        x = _with_rim(restore, y, kernel, mask)
+    elif padding in ("constant", "zeros"):
+        x = _within_black(restore, y, kernel, mask)
+    else:
+        x = restore(y, kernel, mask=mask, boundary="periodic" if padding == "circular" else "unknown")
+    # Rounding must not carry it over the bounds.
+    return Bounds(*(None if end is None else end * torch.ones_like(total) for end in ends)).project(x / total)
 
 
 class DTVpReconstructor(deepinv.models.Reconstructor):
@@ -187,26 +207,13 @@ class DTVpReconstructor(deepinv.models.Reconstructor):
         kinds, sigma = deepinv.physics, kwargs.get("sigma")
         if not _is_plain(physics, y):
             return _reconstruct(self.restorer, y, physics, sigma)
-        sigma, mask = _sigma_of(physics) if sigma is None else sigma, _spared_by(physics, y)
+        sigma, mask = _sigma_of(physics, y) if sigma is None else sigma, _spared_by(physics, y)
         if isinstance(physics, kinds.Inpainting):
             given = physics.mask.expand_as(y) != 0
             return self.restorer(y, None, sigma, mask=given if mask is None else given & mask)
         if isinstance(physics, kinds.Denoising):
             return self.restorer(y, None, sigma, mask=mask)
-        if physics.filter is None:
-            raise ValueError("physics.filter is None: give the physics its filter first")
-
-        kernel, padding = physics.filter, getattr(physics, "padding", "circular")
-        if not kernel.requires_grad and torch.equal(kernel, kernel[:, :1].expand_as(kernel)):
-            kernel = kernel[:, :1]  # BlurFFT repeats it, which would hide that colours share one blur
-        # deepinv does not normalise its filters.
-        total = kernel.sum((2, 3), keepdim=True)
-        if padding == "valid":
-            return _with_rim(self.restorer, y, kernel, sigma, mask) / total
-        if padding in ("constant", "zeros"):
-            return _within_black(self.restorer, y, kernel / total, sigma, mask) / total
-        boundary = "periodic" if padding == "circular" else "unknown"
-        return self.restorer(y, kernel, sigma, mask=mask, boundary=boundary) / total
+        return _deblur(self.restorer, y, physics, sigma, mask)
 
 
 class DTVpDenoiser(deepinv.models.Denoiser):

@@ -11,8 +11,8 @@ from torch import Tensor, nn
 
 from torch_dtvp import DTVpRestorer
 from torch_dtvp._common.execution import compiling
+from torch_dtvp._maps.network import CompactNetwork
 from torch_dtvp._maps.weights import new_network
-from torch_dtvp._problem.settings import FORMAT_VERSION
 
 from ..support import photographs, protocol
 from .examples import CYCLE, Example, Examples, restored
@@ -40,10 +40,9 @@ class Trainee(nn.Module):
 def start_from(teacher: DTVpRestorer, restorer: DTVpRestorer, sample: list[Example]) -> None:
     """Give the restorer the teacher's betas, and a network that is cut out of the teacher's."""
     torch.manual_seed(0)
-    network = new_network(FORMAT_VERSION, detach=False)
+    network = new_network(CompactNetwork, detach=False)
     prune(network, teacher.network, lambda: [restored(teacher, *example[:3]) for example in sample])
-    state = {"log_betas": teacher.log_betas, "format_version": torch.tensor(FORMAT_VERSION)}
-    restorer.load_state_dict(state | network.state_dict(prefix="network."))
+    restorer.load_state_dict({"log_betas": teacher.log_betas} | network.state_dict(prefix="network."))
 
 
 def optimisers_for(restorer: DTVpRestorer, rate: float) -> list[torch.optim.Optimizer]:
@@ -96,7 +95,7 @@ def main(arguments: list[str] | None = None) -> None:
 
     with process_group() as rank, compiling(None):
         if teacher is not None:
-            teacher.load_state_dict(load_file(TEACHER))
+            teacher.requires_grad_(False).load_state_dict(load_file(TEACHER))
             start_from(teacher, restorer, [examples.at(index) for index in range(min(steps, len(CYCLE)))])
         train(Trainee(restorer), optimisers_for(restorer, rate), loss_at, steps, args.output / "checkpoint.pt")
         if rank == 0:

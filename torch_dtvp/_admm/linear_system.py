@@ -68,6 +68,7 @@ class LinearSystem(ABC):
     laplacian: Tensor  # the symbol of D'D
     observed: Tensor  # y, (B, N)
     interior: tuple[Tensor, ...] | None  # the differences that do not wrap around; None counts them all
+    background: Tensor | None = field(default=None, kw_only=True)  # True where the image is zero, being out of sight
     steps: int = field(default=3, kw_only=True)  # of conjugate gradients in each layer, from the last layer's image
     extra_steps: int = field(default=0, kw_only=True)  # that conjugate gradients may add, which waits for the device
 

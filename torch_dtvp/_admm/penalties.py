@@ -10,6 +10,8 @@ from .problem import Problem
 from .regulariser import Regulariser
 from .step import Penalties
 
+LARGEST_MU = 1e12  # over the regulariser's curvature, which may be zero
+
 
 def log_curvature(fields: Fields | VolumeFields, problem: Problem, u: Tensor, counted: Tensor | float = 1.0) -> Tensor:
     """The mean logarithm of the regulariser's curvature at a gradient typical of u, where that is ``counted``."""
@@ -37,7 +39,7 @@ def penalties_for(
     if problem.mu is None and not regulariser.sets_strength:
         mus, inverse_mu = recorded_mus or [torch.zeros_like(smoothing)], smoothing
     else:
-        inverse_mu = unit if problem.mu is None else unit / problem.mu.flatten(1)
+        inverse_mu = unit if problem.mu is None else (unit / problem.mu.flatten(1)).clamp_min(1 / LARGEST_MU)
         mus = [inverse_mu.reciprocal()]
     scales = torch.cat([torch.ones_like(inverse_mu), (inverse_mu + problem.least_smoothing).reciprocal()], dim=1)
     scales = scales if regulariser.beta_factors is None else scales * regulariser.beta_factors

@@ -22,7 +22,6 @@ from .step import State, initial_state
 # the multiplier's decay. A decay of 0 is half-quadratic splitting; a whole multiplier would be stale at the next level.
 SCHEDULE = 14, 14, 0.49, 0.62
 BOUNDED_SCHEDULE = 30, 8, 0.55, 0.55  # bounds act only between data steps, so those come more often and stray less
-EARLIER_SCHEDULE = 14, 14, 0.42, 0.5  # of stored layers before format 3, whose steps never end early
 TOLERANCE = 0.01  # at which those steps end early. It spares about half of them
 FIRST_LEVEL, LAST_LEVEL = 1.2, 0.1  # relative to the pilot's mean deviation
 HIGHEST_LAST_LEVEL = 1.3  # in units of the data's noise
@@ -32,19 +31,18 @@ Denoiser = Callable[[Tensor, Tensor], tuple[Tensor, Fields, tuple[Tensor, ...]]]
 
 
 def plug_and_play(
-    problem: Problem, denoise: Denoiser, init: Tensor | None, recompute: bool, is_current: bool
+    problem: Problem, denoise: Denoiser, init: Tensor | None, recompute: bool
 ) -> tuple[State, Regulariser, tuple[Tensor, ...]]:
     """The last image, the regulariser of which it is nearly the minimiser, and the last denoiser's iterates."""
     system, (u, residual) = problem.system, problem.starting_at(init)
-    unbounded, tolerance = (SCHEDULE, TOLERANCE) if is_current else (EARLIER_SCHEDULE, 0)
-    levels, steps, coupling, decay = unbounded if problem.constraint is None else BOUNDED_SCHEDULE
+    levels, steps, coupling, decay = SCHEDULE if problem.constraint is None else BOUNDED_SCHEDULE
     contrast = ops.weighted_mean((u - u.mean((2, 3), keepdim=True)).abs(), None) + 1
     first, last = FIRST_LEVEL * contrast, (1 / (LAST_LEVEL * contrast) + 1 / HIGHEST_LAST_LEVEL).reciprocal()
 
     def advance(u: Tensor, residual: Tensor, denoised: Tensor, dual: Tensor, level: Tensor) -> tuple[Any, ...]:
         weight = coupling / level.square()
         linear = weight * (denoised - dual)
-        u, residual = system.minimise(Estimate(u, residual), weight.mul, weight, linear, 0, steps, tolerance)
+        u, residual = system.minimise(Estimate(u, residual), weight.mul, weight, linear, 0, steps, TOLERANCE)
         denoised, *rest = denoise(u + dual, level)
         return u, residual, denoised, decay * (u + dual - denoised), *rest
 

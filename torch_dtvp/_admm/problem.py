@@ -129,7 +129,8 @@ class Problem(NamedTuple):
         if image is None:
             return self.pilot.estimate
         around = self.pilot.estimate.u if around is None else around
-        return self.system.at(around + self.system.extend(self.unknown(image) - self.system.crop(around)))
+        change, background = self.system.extend(self.unknown(image) - self.system.crop(around)), self.system.background
+        return self.system.at(around + (change if background is None else change * ~background))
 
     def project(self, u: Tensor) -> Tensor:
         """The nearest u within the bounds, as the constraint's penalties measure distance."""
@@ -143,11 +144,13 @@ class Problem(NamedTuple):
     def result(self, u: Tensor, cropped: bool = True) -> Tensor:
         """What the user gets: within the bounds, without the margin, and with no negative count of photons."""
         image, bounds = self.image(u), Bounds() if self.constraint is None else self.constraint.bounds
+        if self.system.background is not None:  # held at zero in the iterations, it would drag the object's rim down
+            image = image.masked_fill(self.system.background, 0)
         if cropped:
             image, bounds = self.system.crop(image).contiguous(), bounds.resized(self.system.crop)
         return bounds.project(image if self.black_level is None else at_least(image, self.black_level))
 
-    def within(self, bounds: Bounds, penalty: float) -> "Problem":
+    def within(self, bounds: Bounds, penalty: Tensor | float) -> "Problem":
         """The problem with bounds on its image, whose split has ``penalty`` times beta_t."""
         if not bounds.are_given:
             return self

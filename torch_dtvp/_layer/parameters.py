@@ -1,5 +1,6 @@
 """How a restorer holds its kernel, its noise level and its strength: fixed, learned, or as the user's own tensors."""
 
+import math
 from numbers import Real
 from typing import Any, TypeGuard
 
@@ -10,6 +11,7 @@ from .._common import checks
 from .._common.checks import ArrayLike, Level, Limits
 
 EMPTY_TAPS = 1e-3  # their share of a non-negative kernel at first, since a tap of zero could never grow
+LOG_ZERO = -1e4  # buffers are finite, since an EMA would turn an infinite one into NaN
 
 
 class Holder(nn.Module):
@@ -45,7 +47,7 @@ class Holder(nn.Module):
             if end is None or isinstance(end, Real):
                 setattr(self, name, end)
             else:
-                self._hold(name, end if _is_tracked(end) else _copied("bounds", end), learn=False)
+                self._hold(name, end if _is_tracked(end) else _copied("bounds", end).nan_to_num(math.nan), learn=False)
 
     def _level(self, name: str) -> Tensor | None:
         logarithm = getattr(self, f"log_{name}")
@@ -76,4 +78,4 @@ def _logarithm(name: str, value: Level, learn: bool) -> Tensor:
     level = _copied(name, value)
     remedy = "pass a positive standard deviation, or None to estimate it" if name == "sigma" else "pass positive values"
     checks.require(level.isfinite() & (level > 0 if learn else level >= 0), name, level, remedy)
-    return level.log()
+    return level.log().clamp_min(LOG_ZERO)

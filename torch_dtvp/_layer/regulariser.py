@@ -6,20 +6,22 @@ from torch import Tensor
 from .._common import checks
 from .._common.checks import ArrayLike
 from .._common.execution import compiled_if_asked, compiling
-from .._common.ops import gradient
+from .._common.ops import differences, interior_masks, within
 from .._maps.maps import Maps, check_maps
 from .._prox.function import GLOBAL_SEARCH, prox
 from .._prox.trivariate import trivariate_prox
 
 
-def dtvp(image: ArrayLike, maps: Maps) -> Tensor:
+def dtvp(image: ArrayLike, maps: Maps, *, boundary: str = "periodic") -> Tensor:
     """Evaluate the regulariser, ``sum_i weight_i (g_i' inverse(Sigma_i) g_i)^(p_i / 2)``, differentiably.
 
-    The gradients g are periodic forward differences. Channels that share maps share the bracket.
+    The gradients g are forward differences. Channels that share maps share the bracket.
 
     Args:
         image: (H, W), (C, H, W) or (B, C, H, W). With a volume's maps it has (D, H, W) for (H, W).
         maps: each pixel's p, Sigma and weight. They broadcast to the image.
+        boundary: "periodic" also counts the step from each border to the opposite one. "unknown" does not, and is
+            the one for a loss on pictures.
 
     Returns:
         (B,) for a batch, and else a scalar.
@@ -32,13 +34,17 @@ def dtvp(image: ArrayLike, maps: Maps) -> Tensor:
         >>> from torch_dtvp import Maps, dtvp
         >>> dtvp(torch.tensor([[0.0, 1.0]]), Maps.from_ellipse(p=1, e1=1, theta=0))
         tensor(2.)
+        >>> dtvp(torch.tensor([[0.0, 1.0]]), Maps.from_ellipse(p=1, e1=1, theta=0), boundary="unknown")
+        tensor(1.)
     """
+    checks.check_boundary(boundary)
     image = checks.as_tensor("image", image)
     batch = checks.as_batch(image, guess_layout=False, dims=3 if isinstance(maps, Maps) and maps.p.dim() == 5 else 2)
     readable = checks.is_readable(batch)
     if readable:
         checks.check_finite(batch)
-    value = check_maps(maps, batch, readable).penalty(gradient(batch)).flatten(1).sum(1)
+    gradient = torch.stack(within(differences(batch), None if boundary == "periodic" else interior_masks(batch)), 2)
+    value = check_maps(maps, batch, readable).penalty(gradient).flatten(1).sum(1)
     return value if image.dim() == batch.dim() else value[0]
 
 

@@ -20,10 +20,9 @@ from .._common.execution import compiling, full_precision
 from .._maps import weights
 from .._maps.maps import Maps
 from .._maps.network import CompactNetwork
-from .._maps.weights import NETWORKS
 from .._noise.network import shipped_network
 from .._problem.call import Call, Checked, check_call, check_operator
-from .._problem.settings import FORMAT_VERSION, Settings, typical_value
+from .._problem.settings import Settings, typical_value
 from ..operators import Operator
 from .parameters import Holder
 from .restoration import Restoration, report
@@ -64,8 +63,9 @@ class DTVpRestorer(Holder):
         rounds: how often the maps are estimated; the iterations are shared among the rounds.
         beta_t: the first value of each iteration's penalty on ``t = D u``, relative to the regulariser's curvature.
         beta_r: the first value of each iteration's penalty on ``r = A u - y``, relative to the expected mu.
-        penalty_growth: the factor by which ``solve`` raises both in each iteration after the 140th.
-            None is 1.05 for an image with any p under 1, and else 1. The paper's Algorithm 1 has 1.
+        penalty_growth: the factor by which ``solve`` raises both in each iteration after the 140th. The paper's
+            Algorithm 1 has 1. None is 1.05 for an image with any p under 1, and else 1. Under an operator None is 1.05
+            from the 40th on, unless ``mu``, ``tau`` or a tighter tolerance is given. ``forward`` ignores it, and warns.
         detach_maps: treat estimated maps as constants in backward, which is cheaper but not the true gradient.
         checkpoint: recompute iterations in backward, so that memory hardly grows with depth.
         compile: on a GPU, True passes each step to ``torch.compile``. On a CPU, False turns the native loops off.
@@ -88,7 +88,7 @@ class DTVpRestorer(Holder):
     """
 
     log_sigma: Tensor | None
-    format_version: Tensor
+    _version = 4  # of the state dict. PyTorch keeps it in the metadata, where no average of weights can reach it
 
     def __init__(
         self,
@@ -146,9 +146,9 @@ class DTVpRestorer(Holder):
         )
         self.log_betas = nn.Parameter(self.settings.initial_log_betas())
         self.layers = _new_layers(self.settings.layers)
-        self.register_buffer("format_version", torch.tensor(FORMAT_VERSION))
         self.network: CompactNetwork | None = None
         if self.settings.preset.has_network:
+            self.network = weights.new_network(CompactNetwork, detach_maps)
             self.load_state_dict(weights.pretrained_state())
         if operator is not None:
             check_operator(operator, kernel, boundary)
@@ -417,6 +417,8 @@ class DTVpRestorer(Holder):
 
     def _run(self, solver: Solver, call: Checked, pilot_weight: Tensor | None = None) -> Solution:
         observation, y = call.observation, call.observation.y
+        if solver.stop is None and call.settings.penalty_growth not in (None, 1):
+            checks.warn_ignored("penalty_growth", "forward runs the layers with their own betas, so call solve")
         known = Statistics(pilot_weights=None if pilot_weight is None else _check_pilot_weight(pilot_weight, call))
         with full_precision(y.device), compiling(call.settings.compile):
             solution = solver.run(observation, known)
@@ -440,28 +442,40 @@ class DTVpRestorer(Holder):
         if not hasattr(self, "lower_bound"):
             self._hold_bounds(None)
         object.__setattr__(self.settings, "iterations", len(self.log_betas))
-        if "format_version" not in vars(self.settings):
-            self.settings = replace(self.settings, format_version=2)
+        self._buffers.pop("format_version", None)
         if not hasattr(self, "layers"):
             self.layers = _new_layers(len(self.log_betas))
             self._first_values = {"log_betas": self.settings.initial_log_betas()}
             self._hold_level("strength", None, learn=False)
             self._hold_level("mu", None, learn=False)
 
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
-        version = int(state_dict.get(prefix + "format_version", self.format_version))
-        if not 1 <= version <= FORMAT_VERSION:
-            raise ValueError(
-                f"the state dict has format version {version}, not 1 to {FORMAT_VERSION}: upgrade torch_dtvp"
-            )
-        self.settings = replace(self.settings, format_version=version)
+    def _load_from_state_dict(
+        self, state_dict: dict[str, Any], prefix: str, metadata: dict[str, Any], *args: Any
+    ) -> None:
+        # Versions 1 to 3 hold their number as a tensor, which an EMA may have lowered. Their names tell as much.
+        held, version = round(float(state_dict.pop(prefix + "format_version", 0))), metadata.get("version", 1)
+        if held > 3 or version > self._version:
+            raise ValueError(f"the state dict has the unknown format version {max(held, version)}: upgrade torch_dtvp")
         if hasattr(self, "given_sigma") and prefix + "log_sigma" in state_dict:  # earlier releases copied such a sigma
             state_dict[prefix + "given_sigma"] = state_dict.pop(prefix + "log_sigma").exp()
-        has_weights = any(name.startswith(prefix + "network.") for name in state_dict)
-        if self.settings.preset.has_network and has_weights and type(self.network) is not NETWORKS[version]:
-            network = weights.new_network(version, self.settings.detach_maps)
-            self.network = network.to(self.log_betas).requires_grad_(self.log_betas.requires_grad).train(self.training)
-        super()._load_from_state_dict(state_dict, prefix, *args)
+        own = prefix + "network."
+        if names := [name.removeprefix(own) for name in state_dict if name.startswith(own)]:
+            self._take_network(weights.network_class(names))
+        super()._load_from_state_dict(state_dict, prefix, metadata, *args)
+
+    def _take_network(self, kind: type[CompactNetwork]) -> None:
+        """Weights cannot be converted from one network to another, so a state dict brings its own."""
+        if self.network is None or type(self.network) is kind:
+            return
+        is_trained = any(each.requires_grad for each in self.network.parameters())
+        if is_trained:
+            warnings.warn(
+                "these weights belong to another release's network, which replaces layer.network. An optimiser, an "
+                "EMA or a DistributedDataParallel that exists already no longer reaches it: make them after loading.",
+                stacklevel=2,
+            )
+        network = weights.new_network(kind, self.settings.detach_maps)
+        self.network = network.to(self.log_betas).requires_grad_(is_trained).train(self.training)
 
     def extra_repr(self) -> str:
         """The layer's depth, method and boundary, for its ``repr``."""

@@ -221,14 +221,13 @@ class Solver(NamedTuple):
         self, problem: Problem, plan: Plan, observation: Observation, warm: WarmStart | None
     ) -> Solution:
         """The network knows only blur and noise, so under another operator the whole method serves as a denoiser."""
-        as_denoiser = replace(self.settings, noise="gaussian", gain=1, offset=0, read_noise=None, checkpoint=False)
-        is_current = self.settings.format_version >= 3  # stored layers keep their scores
         # With no blur a mirrored margin serves as well as an unknown one, and spares half the FFTs.
-        is_mirrored = is_current and not self.settings.periodic
-        as_denoiser = replace(as_denoiser, boundary="periodic") if is_mirrored else as_denoiser
+        as_denoiser = replace(
+            self.settings, boundary="periodic", noise="gaussian", gain=1, offset=0, read_noise=None, checkpoint=False
+        )
         denoiser = self._replace(settings=as_denoiser, stop=None, report=None, saved=None)
         strength, (height, width) = Strength(observation.strength.factor), problem.system.grid.shape
-        shape = [ops.fast_length(length + MARGIN) if is_mirrored else length for length in (height, width)]
+        shape = [length if self.settings.periodic else ops.fast_length(length + MARGIN) for length in (height, width)]
 
         def denoise(u: Tensor, level: Tensor) -> tuple[Tensor, Fields, tuple[Tensor, ...]]:
             noisy = ops.grow_mirrored(problem.system.to_channels(u), shape)
@@ -241,9 +240,7 @@ class Solver(NamedTuple):
             )
             return image, fields.each(lambda field: field[..., :height, :width]), tuple(iterates)
 
-        state, regulariser, iterates = plug_and_play(
-            problem, denoise, observation.init, self.settings.checkpoint, is_current
-        )
+        state, regulariser, iterates = plug_and_play(problem, denoise, observation.init, self.settings.checkpoint)
         if self.stop is None:
             return Solution(problem, state, regulariser, iterates=iterates)
         betas = self.betas.new_tensor([PLUG_AND_PLAY_BETAS])

@@ -33,7 +33,8 @@ class Given(NamedTuple):
     def __call__(self, problem: Problem, guide: State, _: Regulariser | None) -> Regulariser:
         fields = self.fields.each(lambda field: problem.system.extend(problem.spread(field)))
         has_weight, fields = fields.log_weight > LOG_ZERO, fields.in_unit(problem.unit)
-        return Regulariser(fields, Form.ANY, log_curvature(fields, problem, guide.u, has_weight))
+        counted = has_weight + 1e-12  # zero weights count only where there are no others
+        return Regulariser(fields, Form.ANY, log_curvature(fields, problem, guide.u, counted))
 
 
 class TotalVariation(NamedTuple):
@@ -51,7 +52,6 @@ class Predicted(NamedTuple):
 
     network: MapEstimator
     strength: Tensor  # of each item
-    power: int  # of the strength, by which beta_t follows it
 
     def __call__(self, problem: Problem, guide: State, last: Regulariser | None) -> Regulariser:
         found, strength = self.network(problem, guide, last), problem.spread(self.strength)
@@ -59,7 +59,7 @@ class Predicted(NamedTuple):
         # Its own weights hold much of the result in place, so it takes the square to match the other methods.
         fields = found.fields._replace(log_weight=found.fields.log_weight + 2 * strength.log())
         # Unless beta_t follows, ten layers end far from the minimiser, and edges ring.
-        factors = found.beta_factors * F.pad(strength.flatten(1) ** self.power, (0, 1), value=1)
+        factors = found.beta_factors * F.pad(strength.flatten(1).square(), (0, 1), value=1)
         return found._replace(fields=fields, beta_factors=factors)
 
 

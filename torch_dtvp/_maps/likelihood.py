@@ -238,7 +238,7 @@ def _fit_backward(
         parts = grad, native.fit_means(planes, estimates, window, stride), estimates
         grad, moments, estimate = (part.transpose(0, 1).flatten(2) for part in parts)
         of_means = _gradient_of_means(grad, moments, estimate, search).transpose(0, 1)
-        return native.fit_scatter(planes, estimates, of_means, window, stride)
+        return native.fit_scatter(planes, estimates, of_means, window, stride).contiguous()
     result = planes.new_zeros(planes.shape)
     for rows, source in _strips(estimates, window, stride):
         incoming, estimate = _side_by_side(grad[:, :, rows]), _side_by_side(estimates[:, :, rows])

@@ -1,6 +1,7 @@
 """The pretrained weights of ``method="learned"``, and the range for which they were trained."""
 
 import functools
+from collections.abc import Collection
 from pathlib import Path
 
 import torch
@@ -11,7 +12,6 @@ from .earlier_networks import ColourNetwork, MapNetwork
 from .network import CompactNetwork
 
 PATH = Path(__file__).parent / "learned.safetensors"
-NETWORKS = {1: MapNetwork, 2: ColourNetwork, 3: CompactNetwork}  # by the version of the state dict
 LARGEST_KERNEL = 63
 LEAST_SIGMA = 0.05 / 255  # of the image's range
 
@@ -21,9 +21,16 @@ def pretrained_state() -> dict[str, Tensor]:
     return load_file(PATH)
 
 
-def new_network(version: int, detach: bool) -> CompactNetwork:
+def network_class(names: Collection[str]) -> type[CompactNetwork]:
+    """The network whose parameters have these names. A stored number could not say: an average of weights alters it."""
+    if "trunk.enter.weight" not in names:
+        return CompactNetwork
+    return ColourNetwork if "survey.weight" in names else MapNetwork
+
+
+def new_network(kind: type[CompactNetwork], detach: bool) -> CompactNetwork:
     with torch.random.fork_rng(devices=[]):  # the caller's random numbers are not ours to draw
-        return NETWORKS[version](detach)
+        return kind(detach)
 
 
 @functools.cache
@@ -31,7 +38,7 @@ def pretrained_network(dtype: torch.dtype, device: torch.device, detach: bool) -
     """The shipped network, frozen, and shared by all calls of ``restore``."""
     state = {name.removeprefix("network."): value for name, value in pretrained_state().items() if "." in name}
     with torch.inference_mode(False):
-        network = new_network(int(pretrained_state()["format_version"]), detach)
+        network = new_network(CompactNetwork, detach)
         network.load_state_dict(state)
         return network.requires_grad_(False).to(dtype).to(device)
 

@@ -22,7 +22,7 @@ def settings_for(method: str, options: dict[str, Any]) -> Settings:
     """The settings for the arguments of ``DTVpRestorer``. "auto" is "learned" unless one of them rules that out."""
     checks.check_choice("method", method, ("auto", *PRESETS))
     options = {name: value for name, value in options.items() if value or not name.startswith("learn_")}
-    for name in options.keys() - (Settings.__dataclass_fields__.keys() - {"format_version"}):
+    for name in options.keys() - Settings.__dataclass_fields__.keys():
         if name.startswith("learn_"):
             raise ValueError(f"{name}=True, but restore learns nothing: use a DTVpRestorer")
         raise TypeError(f"{name}= is no argument of restore or of DTVpRestorer: check its spelling")

@@ -207,11 +207,7 @@ def _observe_through(
         matrix, rows = matrix.with_rows_scaled(factors), rows * factors
     # The model holds the data, in the unit that the observation is about to get.
     model = GeneralOperator.of(
-        matrix,
-        rows / ops.nearest_power_of_two(rows),
-        None if mask is None else mask.to(rows.dtype),
-        settings,
-        operator._owner(),
+        matrix, rows / ops.nearest_power_of_two(rows), None if mask is None else mask.to(rows.dtype), settings
     )
     model = replace(model, may_be_complex=y.is_complex() and phase is None)
     sigma, mask = (None if each is None else as_item(each) for each in (sigma, mask))

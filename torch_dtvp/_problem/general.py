@@ -32,7 +32,7 @@ LEAST_SMOOTHING = 0.1
 CONDITION = 800.0  # the strongest response over beta_t / beta_r, beyond which a few steps do not solve the linear step
 LEAST_NOISE = 0.01  # relative to the data. With less, a few steps of conjugate gradients cannot keep ADMM stable
 GUESSED_NOISE = 0.03  # relative to the data. With mu given and no sigma, it only scales the pilot and the betas
-BOUND_PENALTY = 0.25
+BOUND_PENALTY, LEAKY_BOUND_PENALTY = 0.25, 0.75  # the second is added where the linear step is badly conditioned
 FLAT_STEPS, BLIND = 3, 1e-4  # an operator whose response to a flat image is weaker than this is taken to have none
 POSTERIOR_ROUNDS = 5
 STD_FACTOR = 0.97  # on the Gaussian model's error bars; fitted to simulated MRI and tomography
@@ -73,10 +73,10 @@ class GeneralOperator(ForwardModel):
     is_convolution = False
 
     @staticmethod
-    def of(matrix: Matrix, y: Tensor, mask: Tensor | None, settings: Settings, owner: object) -> "GeneralOperator":
-        """Probe the operator. y and its mask are (B, N). What is found is kept as long as its ``owner`` is."""
+    def of(matrix: Matrix, y: Tensor, mask: Tensor | None, settings: Settings) -> "GeneralOperator":
+        """Probe the operator. y and its mask are (B, N)."""
         colour = settings.channels == "auto" and matrix.shape[1] == 3
-        system = OperatorSystem.of(matrix, y, mask, colour, settings.periodic, owner)
+        system = OperatorSystem.of(matrix, y, mask, colour, settings.periodic)
         flat = _flat_image(system)
         centred = y * system.mask - system.forward(flat.expand(matrix.shape))
         return GeneralOperator(system=system, flat=flat, centred=centred)
@@ -149,20 +149,21 @@ class GeneralOperator(ForwardModel):
         if strength.tau is None:  # where the model errs by more than sigma, no image has so small a residual
             radius = torch.maximum(radius, operator_radius(residual, count, freedom, None, multiplier))
         peak = system.raw_power.flatten(1).amax(1, keepdim=True)
+        leaky = ops.ramp(peak, *LEAKY)
         span = (u.flatten(1).amax(1) - u.flatten(1).amin(1)).clamp_min(1).view_as(unit)
         return Problem(
             system=system,
             pilot=pilot,
             data=term,
             radius=radius,
-            least_smoothing=LEAST_SMOOTHING + ops.ramp(peak, *LEAKY) * peak / CONDITION,
+            least_smoothing=LEAST_SMOOTHING + leaky * peak / CONDITION,
             noise=noise,
             layout=plan.layout,
             unit=unit * observation.scale,
             data_unit=level.view_as(unit) * (observation.scale if photons is None else 1 / noise.sigma),
             span=span,
             may_end_early=not strength.states_objective,
-        ).within(observation.bounds, BOUND_PENALTY)
+        ).within(observation.bounds, BOUND_PENALTY + LEAKY_BOUND_PENALTY * leaky.view_as(unit))
 
     def uncertainty(self, observation: Observation, settings: Settings, noise: Noise, image: Tensor) -> Tensor:
         # The operator is taken for the nearest convolution, which flatters it.

@@ -27,7 +27,7 @@ def make_plan(
     factor = strength.factor * y.new_ones(y.shape[0], *[1] * (y.dim() - 1))
     effort = Effort(1, 2, 1, None, 4, overwrite=True) if inference else Effort()
     effort = effort._replace(extra_steps=EXTRA_STEPS * may_wait)
-    if layers and not (converges or preset.has_network or settings.format_version < 3):
+    if layers and not (converges or preset.has_network):
         # Few layers are meant to be cheap, so the products outside them follow. The sample matters least.
         pilot, sample = min(max(layers, 2), PILOT_STEPS), min(max(layers - 4, 1), SAMPLE_STEPS)
         effort = effort._replace(pilot_steps=pilot, sample_steps=sample)
@@ -44,7 +44,7 @@ def make_plan(
         estimator, rounds = (
             model.estimator(observation, settings, effort, adjust)
             if network is None
-            else (Predicted(network, factor, 1 if settings.format_version < 3 else 2), preset.rounds)
+            else (Predicted(network, factor), preset.rounds)
         )
         rounds = settings.rounds or min(rounds, max(layers, 1))
     photons = observation.photons

@@ -12,7 +12,6 @@ from .._common import checks, limits
 from .presets import PRESETS, VOLUME_PRESETS, Preset
 
 SCHEDULE_OPTIONS = "beta_t", "beta_r", "iterations", "rounds"
-FORMAT_VERSION = 3
 
 
 @dataclass(frozen=True)
@@ -39,7 +38,6 @@ class Settings:
     checkpoint: bool = False
     compile: bool | None = None
     dims: int = 2
-    format_version: int = FORMAT_VERSION  # a layer that was stored with an earlier one computes what it did then
 
     def __post_init__(self) -> None:
         checks.check_choice("method", self.method, PRESETS)

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from .._common import checks, limits
 from ._autograd import Map, differentiable, transposed
 from ._matrix import ShapedOperator
+from ._precision import in_full_precision
 
 
 class Operator(nn.Module):
@@ -84,16 +85,13 @@ class Operator(nn.Module):
         zeros = y.real.new_zeros(count, *shape)
         return torch.complex(zeros, zeros) if getattr(self.dtype, "is_complex", False) else zeros
 
-    def _owner(self) -> object:
-        """The object that stands for this operator from one call to the next."""
-        return self
-
     def _has_adjoint(self) -> bool:
         return type(self).adjoint is not Operator.adjoint
 
     def _shaped_for(self, y: Tensor, dims: int) -> ShapedOperator:
         """Check the shapes of y, of ``forward`` and of ``adjoint`` against each other."""
-        y, x, batched = self._batch_and_image(y)
+        own_forward, own_adjoint = in_full_precision(self, y.real.dtype)
+        y, x, batched = self._batch_and_image(y, own_forward, own_adjoint)
         if x.dim() != dims + 2:
             raise ValueError(
                 f"dims={dims}, but the operator takes images of shape {tuple(x.shape[1:])}: pass dims={x.dim() - 2}"
@@ -101,10 +99,10 @@ class Operator(nn.Module):
 
         # The copies allow for an operator that works in place, or that reuses its output.
         def forward(image: Tensor) -> Tensor:
-            return self(image.clone()).to(y.dtype, copy=True)
+            return own_forward(image.clone()).to(y.dtype, copy=True)
 
         def adjoint(measured: Tensor) -> Tensor:
-            found = self.adjoint(measured.clone())
+            found = own_adjoint(measured.clone())
             if found.shape != x.shape:
                 raise ValueError(
                     f"operator's adjoint gives shape {tuple(found.shape)}: make it give that of x, {tuple(x.shape)}"
@@ -115,18 +113,18 @@ class Operator(nn.Module):
         window = tuple(slice(0, length) for length in x.shape[2:])
         return ShapedOperator(*maps, x, window, tuple(y.shape), tuple(x.shape[:2] if batched else x.shape[1:2]))
 
-    def _batch_and_image(self, y: Tensor) -> tuple[Tensor, Tensor, bool]:
+    def _batch_and_image(self, y: Tensor, forward: Map, adjoint: Map) -> tuple[Tensor, Tensor, bool]:
         """y with a batch axis, zeros shaped like its image, and whether it had that axis."""
         shape = self.shape
         if shape is None:
-            shape = tuple(_attempt(self.adjoint, y.detach().clone(), "adjoint").shape[1:])
+            shape = tuple(_attempt(adjoint, y.detach().clone(), "adjoint").shape[1:])
             if len(shape) not in (3, 4):
                 raise ValueError(f"operator's adjoint gives items of shape {shape}: make it give (B, C, ...)")
         limits.check_values("the operator's image", shape)
         try:
-            found = _attempt(self, self._zeros(y, y.shape[0] if self.shape is None else 1, shape), "forward")
+            found = _attempt(forward, self._zeros(y, y.shape[0] if self.shape is None else 1, shape), "forward")
         except ValueError:  # it may have parameters for each item
-            found = _attempt(self, self._zeros(y, y.shape[0], shape), "forward")
+            found = _attempt(forward, self._zeros(y, y.shape[0], shape), "forward")
         batched = y.shape != found.shape[1:]
         if (batched and y.shape[1:] != found.shape[1:]) or y.dim() < batched:
             raise ValueError(

@@ -154,12 +154,17 @@ def thinned(image: Tensor) -> Tensor:
     return image[..., ::stride, ::stride].contiguous()
 
 
-def pseudo_random_signs(shape: Sequence[int], seed: int, like: Tensor) -> Tensor:
-    """White noise of +1 and -1. Being a hash of the index, it is the same on every device and draws on no generator."""
+def pseudo_random(shape: Sequence[int], seed: int, like: Tensor) -> Tensor:
+    """White noise, uniform on (-1, 1). It is a hash of the index: the same on every device, with no generator."""
     state = torch.arange(math.prod(shape), device=like.device) + (seed + 1) * 0x9E3779B9
     for _ in range(3):
         state = ((state ^ (state >> 16)) & 0xFFFFFFFF) * 0x45D9F3B & 0xFFFFFFFF
-    return (2 * (state >> 31) - 1).to(like.dtype).view(*shape)
+    return ((2 * state - 0xFFFFFFFF).to(like.dtype) / 2**32).view(*shape)
+
+
+def pseudo_random_signs(shape: Sequence[int], seed: int, like: Tensor) -> Tensor:
+    """White noise of +1 and -1."""
+    return pseudo_random(shape, seed, like).sign()
 
 
 def quantiles(image: Tensor, *shares: float) -> tuple[Tensor, ...]:

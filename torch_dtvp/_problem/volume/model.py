@@ -101,7 +101,7 @@ class VolumeBlur(Convolution):
             energy = ops.weighted_mean(energy, None, 2).clamp_min(1e-9)
             tapered = ops.grow((y - ops.weighted_mean(y, mask, 2)) * window, data.grid.shape)
             weight = data.by_sure(tapered, energy)
-            if plan.settings.periodic or plan.settings.format_version < 3:
+            if plan.settings.periodic:
                 return weight
             # In a thin stack the taper spreads the specimen over frequencies that the PSF stops.
             seen = data._replace(power=ops.smeared(data.power, _autocorrelation(ops.grow(window, data.grid.shape)), 3))
@@ -110,17 +110,12 @@ class VolumeBlur(Convolution):
         if data.mask is not None and observation.trust() is not None:
             mask = ops.grow(data.mask, extent)
             y = _without_holes(y, mask)
-        is_weighted = observation.precision is not None
-        if data.mask is not None and (is_weighted or (mask is not None and plan.settings.format_version > 2)):
+            observed = None if observation.precision is None else data.y
             # SURE would take the seams of a crude fill for fine detail, so choose and fill in turn.
             for _ in range(2):
-                hat, start = (
-                    data.hat(FIRST_FILL * (by_sure(y) if weights is None else weights)),
-                    _with_margins(y, data.grid.shape),
-                )
-                y = ops.grow(
-                    fill_missing(start, data.mask, hat, data.grid, FILL_STEPS, data.y if is_weighted else None), extent
-                )
+                hat = data.hat(FIRST_FILL * (by_sure(y) if weights is None else weights))
+                y = fill_missing(_with_margins(y, data.grid.shape), data.mask, hat, data.grid, FILL_STEPS, observed)
+                y = ops.grow(y, extent)
         return _with_margins(y, data.grid.shape), by_sure(y) if weights is None else weights
 
     def problem(self, observation: Observation, noise: Noise, plan: Plan, pilot_weights: Tensor | None) -> Problem:

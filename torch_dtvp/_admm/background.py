@@ -1,0 +1,48 @@
+"""Tell the empty background of a scan from the holes in a picture. No measurement sees either."""
+
+import torch
+from torch import Tensor
+
+from .._common import ops
+
+SWEEPS = 2  # of the flood along every axis; each lets it turn further corners
+
+
+def _between(seen: Tensor, axis: int) -> Tensor:
+    """From the first to the last seen pixel of each line."""
+    count = seen.cumsum(axis)
+    return (count > 0) & (seen | (count < count.narrow(axis, -1, 1)))
+
+
+def _flooded(reached: Tensor, seen: Tensor, axis: int) -> Tensor:
+    """The runs of unseen pixels along the axis that hold a pixel which has been reached."""
+    for _ in range(2):  # forwards and backwards
+        run = seen.cumsum(axis)
+        reached = (torch.where(reached, run, -1).cummax(axis).values == run).flip(axis)
+        seen = seen.flip(axis)
+    return reached
+
+
+def find_background(seen: Tensor) -> Tensor:
+    """The unseen pixels of a (B, 1, ...) mask that connect to the border, if they lie all round one solid object.
+
+    That is so if they hold every corner and most of the border, and if the gaps within the object are small beside both
+    the object and what lies outside it. Scattered samples, and holes at the border, fail one of these.
+    """
+    axes = tuple(range(2, seen.dim()))
+    hull, corners, inner = seen, seen, torch.ones_like(seen)
+    for axis, kept in zip(reversed(axes), ops.interior_masks(seen), strict=True):
+        hull = _between(hull, axis)
+        corners = corners.narrow(axis, 0, 1) | corners.narrow(axis, -1, 1)
+        if seen.shape[axis] > 1:
+            inner = inner & kept & kept.flip(0)
+
+    def count(mask: Tensor) -> Tensor:
+        return mask.sum(axes, keepdim=True)
+
+    gaps, reached = count(hull & ~seen), ~inner & ~seen
+    is_surrounded = ~corners & (2 * count(reached) > count(~inner))
+    is_solid = (2 * gaps < count(seen)) & (gaps < count(~hull))
+    for axis in SWEEPS * axes:
+        reached = _flooded(reached, seen, axis)
+    return reached & is_surrounded & is_solid

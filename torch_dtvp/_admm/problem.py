@@ -45,7 +45,7 @@ class Pilot(NamedTuple):
     weight: Tensor  # of each item
     channel_weights: Tensor  # what each channel would have had with no gain
     freedom: Tensor  # the share of the unknowns that the data determine
-    weighted_residual: Tensor | None = None  # under a map of sigma: the gradient of its own data term
+    is_weighted: bool = False  # it weighs the data by a map of sigma, and so smooths more where ``local`` is large
 
 
 class Bounds(NamedTuple):

@@ -64,7 +64,8 @@ def spatial_conditioning(problem: Problem) -> Tensor:
     """Where pixels are missing, and how the noise varies."""
     zero = torch.zeros_like(problem.pilot.estimate.u[:, :1])
     missing = 0 if problem.mask is None else 1 - problem.mask
-    uneven = 0 if problem.local is None else problem.local.log() / 2
+    # The network was trained to make up for a pilot that ignores the variation.
+    uneven = 0 if problem.local is None or problem.pilot.is_weighted else problem.local.log() / 2
     return torch.cat([zero + missing, zero + uneven], dim=1)
 
 

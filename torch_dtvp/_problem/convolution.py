@@ -10,11 +10,12 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import register_pytree_node
 
-from .._admm.discrepancy import blur_radius
+from .._admm.discrepancy import blur_radius, weighted_radius
 from .._admm.fourier_system import FourierSystem
 from .._admm.linear_system import Grid
 from .._admm.pilot import equalised, hat_matrix, sure_smoothing
 from .._admm.problem import Pilot, Problem
+from .._admm.weighted_pilot import weighted_pilot
 from .._common import ops
 from .._maps.uncertainty import nearby_mean, posterior_std
 from .._noise.data_terms import HUBER_THRESHOLD, DataTerm, Gaussian, Huber, Poisson, Weighted
@@ -140,7 +141,8 @@ class Convolution(ForwardModel):
         if observation.precision is None:
             return problem
         shown = observation.precision if observation.mask is None else observation.precision * observation.mask
-        return _weighted(problem, y, on_grid(shown), tau)
+        nearby = system.extend(spread(nearby_mean(observation.precision.mean(1, keepdim=True))))
+        return _weighted(problem, y, on_grid(shown), nearby, tau, data.noise_multiplier)
 
     def uncertainty(self, observation: Observation, settings: Settings, noise: Noise, image: Tensor) -> Tensor:
         sizes = zip(image.shape[2:], self.kernel_size(image.dim() - 2), strict=True)
@@ -164,22 +166,21 @@ class Convolution(ForwardModel):
         return ops.grow(rolled, [part.stop + size - 1 for part, size in zip(window, sizes, strict=True)])
 
 
-def _weighted(problem: Problem, observed: Tensor, precision: Tensor, tau: Tensor | float | None) -> Problem:
-    """The problem for a map of sigma. The pilot saw data that were moved towards it."""
-    system, pilot, trust, shares = problem.system, problem.pilot, problem.mask, problem.data.shares
-    assert trust is not None
-    trust, weights, y = (each.expand_as(observed).flatten(1) for each in (trust, precision, observed))
-    y = torch.where(weights > 0, y, system.observed)
-    residual, weighted = pilot.estimate.residual + system.observed - y, pilot.estimate.residual * (weights > 0)
-    # The radius has counted each pixel only as far as it is trusted.
-    counted = trust * (pilot.estimate.residual.square() if tau is None else weights * residual.square())
-    uncounted = ops.pooled((weights * residual.square() - counted).sum(1, keepdim=True), shares)
-    if problem.local is not None:  # the network's maps allow for that much
-        weights = weights * problem.local.expand_as(observed).flatten(1)
+def _weighted(
+    problem: Problem, y: Tensor, precision: Tensor, nearby: Tensor, tau: Tensor | float | None, noise_multiplier: Tensor
+) -> Problem:
+    """The problem for a map of sigma, from one whose data were moved towards the pilot where they are noisy."""
+    pilot, shares, precision = problem.pilot, problem.data.shares, precision.expand_as(y)
+    assert problem.mask is not None
+    weights = precision.flatten(1)
+    system = replace(problem.system, observed=torch.where(weights > 0, y.flatten(1), problem.system.observed))
+    estimate, freedom = weighted_pilot(system, pilot.estimate.u, weights, nearby, pilot.weight)
+    # The network's maps take the smooth part of the variation.
+    left = precision if problem.local is None else precision * problem.local
     return problem._replace(
-        system=replace(system, observed=y),
-        pilot=pilot._replace(estimate=pilot.estimate._replace(residual=residual), weighted_residual=weighted),
-        data=Weighted(weights, shares=shares),
-        radius=ops.safe_sqrt(problem.radius.square() + uncounted * (1 if tau is None else tau**2)),
-        mask=trust.view_as(observed)[:, :1] if problem.local is None else weights.view_as(observed).clamp_max(1),
+        system=system,
+        pilot=pilot._replace(estimate=estimate, is_weighted=True),
+        data=Weighted(left.flatten(1), shares=shares),
+        radius=weighted_radius(estimate.residual.view_as(y), precision, freedom, tau, noise_multiplier, shares),
+        mask=problem.mask[:, :1] if problem.local is None else left.clamp_max(1),
     )

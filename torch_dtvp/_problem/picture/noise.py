@@ -25,7 +25,7 @@ REACH = 1.3  # under a blur, correlated noise counts for the network up to so ma
 MOST_EXCESS = 2.0  # under a blur; told more, the network takes fine texture for the misfit
 TOWARDS_WHITE = 0.25
 KERNEL_ERROR = 0.027  # the least level under an estimated kernel, relative to the contrast
-TRAINED_VARIANCES = 0.2, 8.0  # relative to the level's
+LARGEST_VARIANCE = 30.0  # relative to the level's. ADMM is slow under heavier maps, so the data's weights take the rest
 
 
 def _if_clearly_above(level: Tensor, white: Tensor, factors: tuple[float, float]) -> Tensor:
@@ -147,8 +147,7 @@ def with_known_variation(observation: Observation, noise: Noise, plan: Plan) -> 
     if noise.black_level is not None and plan.law == "gaussian":
         light, mean = observation.y - noise.black_level, noise.mean - noise.black_level
         return noise._replace(local=relative_variance(light, observation.weights(), mean))
-    if observation.precision is not None and plan.has_network:  # it was trained on smooth variation
-        least, most = TRAINED_VARIANCES
+    if observation.precision is not None and plan.has_network:  # its maps are smooth
         precision = ops.box_mean(ops.box_mean(observation.precision.mean(1, keepdim=True), 3), 2)
-        return noise._replace(local=precision.clamp(1 / most, 1 / least).reciprocal())
+        return noise._replace(local=precision.clamp_min(1 / LARGEST_VARIANCE).reciprocal())
     return noise

@@ -25,7 +25,7 @@ class Residuals(NamedTuple):
     @property
     def noise(self) -> Tensor:
         """The likeliest level of the noise alone. The two errors cancel in their geometric mean."""
-        return (self.fitted * self.held_out).sqrt()
+        return self.fitted.sqrt() * self.held_out.sqrt()
 
     @property
     def sigma(self) -> Tensor:

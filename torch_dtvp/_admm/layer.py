@@ -40,4 +40,6 @@ class Layer(NamedTuple):
     def repeated(self, growth: Tensor | float = 1.0) -> "Layer":
         """This layer once more, with a warm prox and with betas that are ``growth`` times larger."""
         beta_t, beta_r = growth * self.penalties.beta_t, growth * self.penalties.beta_r
-        return self._replace(penalties=self.penalties._replace(beta_t=beta_t, beta_r=beta_r, warm=True))
+        return self._replace(
+            penalties=self.penalties._replace(beta_t=beta_t, beta_r=beta_r, warm=True, half_step=False)
+        )

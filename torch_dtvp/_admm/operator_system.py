@@ -56,9 +56,11 @@ class OperatorSystem(LinearSystem):
     def _probed(self, probes: Tensor) -> "OperatorSystem":
         """The system with the fields that describe the operator."""
         grid, responses = self.grid, torch.stack([self.forward(probe) for probe in probes])
-        largest = responses.detach().abs().amax((0, 2))[:, None].clamp_min(torch.finfo(probes.dtype).tiny)
-        energy = (responses / largest).square().sum((0, 2))[:, None] / probes[:, 0].square().sum()
-        system = replace(self, scale=1 / (largest * ops.safe_sqrt(energy)), mask=self.mask * (responses != 0).any(0))
+        largest = responses.detach().abs().amax((0, 2))[:, None]
+        is_blind = largest == 0  # every measurement of the item is masked
+        energy = (responses / (largest + is_blind)).square().sum((0, 2))[:, None] / probes[:, 0].square().sum()
+        scale = (energy + is_blind).rsqrt() / (largest + is_blind)
+        system = replace(self, scale=scale, mask=self.mask * (responses != 0).any(0))
         returned = torch.stack([system.adjoint(system.scale * response) for response in responses])
         background = find_background(self.crop((returned != 0).any(0).any(1, keepdim=True)))
         given, found = grid.spectrum(probes), grid.spectrum(returned)

@@ -10,7 +10,8 @@ from .problem import Problem
 from .regulariser import Regulariser
 from .step import Penalties
 
-LARGEST_MU = 1e12  # over the regulariser's curvature, which may be zero
+# Against the regulariser's curvature a given mu may be anything, as under zero weights or on a blank image.
+LARGEST_LOG_MU, LEAST_BETA_R = 27.0, 1e-3
 
 
 def log_curvature(fields: Fields | VolumeFields, problem: Problem, u: Tensor, counted: Tensor | float = 1.0) -> Tensor:
@@ -35,13 +36,15 @@ def penalties_for(
     recorded_mus: list[Tensor] | None,
 ) -> list[Penalties]:
     """Each layer's parameters. ``betas`` are relative: beta_t to the curvature, and beta_r to the expected mu."""
-    smoothing, unit = problem.pilot.weight.flatten(1), regulariser.log_unit.exp().flatten(1)
-    if problem.mu is None and not regulariser.sets_strength:
+    smoothing = problem.pilot.weight.flatten(1)
+    if problem.log_mu is None and not regulariser.sets_strength:
         mus, inverse_mu = recorded_mus or [torch.zeros_like(smoothing)], smoothing
     else:
-        inverse_mu = unit if problem.mu is None else (unit / problem.mu.flatten(1)).clamp_min(1 / LARGEST_MU)
-        mus = [inverse_mu.reciprocal()]
-    scales = torch.cat([torch.ones_like(inverse_mu), (inverse_mu + problem.least_smoothing).reciprocal()], dim=1)
+        log_mu = -regulariser.log_unit if problem.log_mu is None else problem.log_mu - regulariser.log_unit
+        mus = [log_mu.flatten(1).clamp(-LARGEST_LOG_MU, LARGEST_LOG_MU).exp()]
+        inverse_mu = mus[0].reciprocal()
+    beta_r = (inverse_mu + problem.least_smoothing).reciprocal().clamp_min(LEAST_BETA_R)
+    scales = torch.cat([torch.ones_like(beta_r), beta_r], dim=1)
     scales = scales if regulariser.beta_factors is None else scales * regulariser.beta_factors
     return [
         Penalties(pair[:, :1], pair[:, 1:], mus[min(index, len(mus) - 1)], index >= cold, relaxation)

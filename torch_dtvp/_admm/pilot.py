@@ -16,6 +16,9 @@ FIRST_FILL = 8.0  # times SURE's first choice, which the seams of a crude fill m
 LEAST_OPERATOR_GAIN = 0.2
 FIRST_SMOOTHING, LARGEST_SMOOTHING = 0.1, 1e3  # for a general operator
 EVIDENCE_ROUNDS = 4
+# Conjugate gradients take long steps where exactly symmetric data excite few directions, and the gradient along the
+# others then grows with each step. So much asymmetry excites them all, and does not move the minimiser.
+ASYMMETRY = 0.01
 
 
 def hat_matrix(power: Tensor, laplacian: Tensor, smoothing: Tensor) -> Tensor:
@@ -70,9 +73,11 @@ def fill_missing(
 
     pull = None if observed is None else mask / (missing + 1e-6)
     residual = -rejected(image) if pull is None or observed is None else pull * (observed - image) - rejected(image)
-    solver = ops.ConjugateGradients(dot)
+    solver, scaling = ops.ConjugateGradients(dot), missing
+    if grid.colour:  # or a grey picture would leave the chrominances out
+        scaling = missing * (1 + ASYMMETRY * ops.pseudo_random((3, 1, 1), 0, missing))
     for index in range(steps if isinstance(steps, int) else int(steps.max())):
-        direction = solver.direction(residual, missing * residual)
+        direction = solver.direction(residual, scaling * residual)
         response = rejected(direction) if pull is None else rejected(direction).addcmul(pull, direction)
         length = (index < steps) * solver.step_length(dot(direction, response))
         image, residual = image.addcmul(length, direction), residual.addcmul(length, response, value=-1)
@@ -112,7 +117,8 @@ def fit_operator_pilot(
     for index in range(EVIDENCE_ROUNDS):
         if index and known is None:
             smoothings = evidence_weights(system, found.u, smoothings)
-        found = system.smooth(found, smoothings, zero, 0, 0, steps)
+        offset = 0 if index else ASYMMETRY * system.observed * ops.pseudo_random(system.observed.shape[1:], 0, zero)
+        found = system.smooth(found, smoothings, zero, 0, offset, steps)
     smoothing, gains = equalised(smoothings, LEAST_OPERATOR_GAIN if equalise else 1.0)
     pilot = Pilot(
         found._replace(u=found.u / gains), smoothing, smoothings, _freedom(system, smoothings).mean(1, keepdim=True)

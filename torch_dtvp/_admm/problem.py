@@ -107,9 +107,10 @@ class Problem(NamedTuple):
     inpainting: bool = False
 
     scale: Tensor | float = 1.0  # one of the observation's units in the user's
-    mu: Tensor | None = None  # None: from the estimator, or from the discrepancy principle
+    log_mu: Tensor | None = None  # None: from the estimator, or from the discrepancy principle
     constraint: Constraint | None = None
     may_end_early: bool = False  # each step takes several products, and no stated objective asks for exactness
+    bypass: Tensor | None = None  # the observation's
     black_level: Tensor | None = None  # what falls under it is made good from the pixels nearby
 
     def spread(self, tensor: Tensor) -> Tensor:
@@ -144,6 +145,7 @@ class Problem(NamedTuple):
     def result(self, u: Tensor, cropped: bool = True) -> Tensor:
         """What the user gets: within the bounds, without the margin, and with no negative count of photons."""
         image, bounds = self.image(u), Bounds() if self.constraint is None else self.constraint.bounds
+        image = image if self.bypass is None else image + ops.grow(self.bypass, self.system.grid.shape)
         if self.system.background is not None:  # held at zero in the iterations, it would drag the object's rim down
             image = image.masked_fill(self.system.background, 0)
         if cropped:

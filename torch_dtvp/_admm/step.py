@@ -31,6 +31,7 @@ class Penalties(NamedTuple):
     warm: bool  # the prox goes on from the last root
     relaxation: float
     overwrite: bool = False  # nobody will read the last state again
+    half_step: bool = False  # for the first step from a given image
 
     def betas(self, problem: Problem) -> Betas:
         beta_t, beta_r = (beta.view_as(problem.pilot.weight) for beta in (self.beta_t, self.beta_r))
@@ -75,4 +76,7 @@ def step(problem: Problem, shrinkage: Shrinkage, state: State, penalties: Penalt
     if v:
         from_t, bounded = update_v(problem, u, v[0], from_t, betas.v, relaxation)
         v = (bounded,)
-    return State(*system.solve(Estimate(u, residual), from_t, from_r, betas), as_splits(t), Split(*r), v, root, mu)
+    found = system.solve(Estimate(u, residual), from_t, from_r, betas)
+    if penalties.half_step:  # from multipliers of zero, a whole step would go twice as far as the proxes did
+        found = Estimate((u + found.u) / 2, (residual + found.residual) / 2)
+    return State(*found, as_splits(t), Split(*r), v, root, mu)

@@ -29,6 +29,7 @@ from .._problem.plan import Plan
 from .._problem.planning import make_plan
 from .._problem.settings import Settings
 from .._prox.fields import Fields
+from .faint_channels import with_faint_channels_bypassed
 
 PLUG_AND_PLAY_BETAS = 0.7, 2.0  # for ``solve`` to go on with the denoiser's last maps
 NOTHING_KNOWN = Statistics()
@@ -47,6 +48,7 @@ class Solution(NamedTuple):
     iterates: tuple[Tensor, ...] = ()  # each layer's u, if the solver keeps them
     pilot_of_maps: Tensor | None = None  # if they were estimated by an earlier solve
     earlier_iterations: int = 0  # of that solve, if this one has gone on from them
+    lacks_multipliers: bool = False  # no step has been taken from a given image
 
     def image(self) -> Tensor:
         return self.problem.result(self.state.u)
@@ -77,7 +79,8 @@ class Solver(NamedTuple):
 
     def run(self, observation: Observation, known: Statistics = NOTHING_KNOWN) -> Solution:
         """Restore a batch in one piece. A tile comes without impulses, and with what is ``known`` of its image."""
-        observation = self.without_impulses(observation) if known.noise is None else observation
+        if known.noise is None:
+            observation = with_faint_channels_bypassed(self.without_impulses(observation))
         plan = self.plan(observation)
         problem = self.problem(observation, plan, known)
         init, warm = observation.init, None
@@ -139,7 +142,8 @@ class Solver(NamedTuple):
         if self.settings.noise != "impulse":
             return observation
         impulses = find_impulses(observation.y, observation.weights(), observation.sigma)
-        return observation.only(~impulses)._replace(inpainting=observation.model.kernel is None, sensor=None)
+        y = observation.y.masked_fill(impulses, 0)
+        return observation.only(~impulses)._replace(y=y, inpainting=observation.model.kernel is None, sensor=None)
 
     def measure_noise(self, observation: Observation) -> Noise:
         return observation.model.measure_noise(observation, self.plan(observation))
@@ -148,9 +152,10 @@ class Solver(NamedTuple):
         """The forward model's problem, with the caller's mu."""
         model, mu = observation.model, observation.strength.mu
         noise = known.noise or model.measure_noise(observation, plan)
-        problem = model.problem(observation, noise, plan, known.pilot_weights)._replace(scale=observation.scale)
+        problem = model.problem(observation, noise, plan, known.pilot_weights)
+        problem = problem._replace(scale=observation.scale, bypass=observation.bypass)
         return (
-            problem if mu is None else problem._replace(mu=problem.spread(mu) * problem.data_unit * problem.data_unit)
+            problem if mu is None else problem._replace(log_mu=problem.spread(mu).log() + 2 * problem.data_unit.log())
         )
 
     def caveats(self, observation: Observation, solution: Solution | None) -> list[str]:
@@ -164,14 +169,14 @@ class Solver(NamedTuple):
     def _begin(self, problem: Problem, plan: Plan, init: Tensor | None, known: Statistics) -> tuple[Solution, State]:
         """Where the iterations start, and the image to which the first maps are fitted."""
         if init is not None or not plan.tv_pilot:
-            state = initial_state(problem, problem.starting_at(init), is_pilot=True)
-            return Solution(problem, state), state
+            state = initial_state(problem, problem.starting_at(init), is_pilot=init is None)
+            return Solution(problem, state, lacks_multipliers=init is not None), state
         # The paper starts at the observation, and its pilot is a few iterations of TV.
         system = problem.system
         state = initial_state(
             problem, system.at(system.from_channels(system.as_image(system.observed))), is_pilot=False
         )
-        free, betas = Solution(problem._replace(mu=None), state), self.betas[:1].expand(plan.tv_pilot, 2)
+        free, betas = Solution(problem._replace(log_mu=None), state), self.betas[:1].expand(plan.tv_pilot, 2)
         unwatched, tv = self._replace(modules=(), keep_iterates=False), TotalVariation()(problem, state, None)
         pilot = unwatched._iterate(free, tv, betas, plan, known.round(0), is_last=False)
         return Solution(problem, state, rounds=pilot.rounds), pilot.state
@@ -191,6 +196,7 @@ class Solver(NamedTuple):
         regulariser = regulariser if recorded is None else regulariser._replace(log_unit=recorded.log_unit)
         mus, shrinkage = None if recorded is None else recorded.mus, regulariser.shrinkage(state.u, effort.newton_steps)
         schedule = penalties_for(problem, regulariser, betas, settings.preset.relaxation, effort.cold_layers, mus)
+        schedule[:1] = [first._replace(half_step=solution.lacks_multipliers) for first in schedule[:1]]
         modules: Sequence[Any] = self.modules[solution.iterations :] or [None] * len(schedule)
         pairs = zip(schedule, modules, strict=False)
         layers = [Layer(penalties._replace(overwrite=effort.overwrite), module) for penalties, module in pairs]

@@ -1,7 +1,7 @@
 """Turn the arguments of one call into an observation. Shapes are always checked, and values where they can be read."""
 
 from dataclasses import replace
-from math import inf
+from math import inf, log2
 from typing import Any, NamedTuple
 
 import torch
@@ -98,8 +98,14 @@ def check_call(call: Call, settings: Settings, always_values: bool, has_data: bo
         init=None if call.init is None else _check_init(call.init, shape, like, phase, values),
     )
     _check_noise_law(observation, settings, given.is_complex(), values and has_data)
-    observation = observation.in_unit(ops.nearest_power_of_two(observation.y)) if has_data else observation
+    observation = observation.in_unit(_unit(observation.y, settings)) if has_data else observation
     return Checked(observation, settings, shape, checks.result_dtype(given.real), phase)
+
+
+def _unit(y: Tensor, settings: Settings) -> Tensor:
+    """The size of each item, as a power of two. It is never so far under one photon that a variance would overflow."""
+    least = 2.0 ** round(log2(settings.gain) - 20) if settings.noise == "poisson" else 0
+    return ops.nearest_power_of_two(y).clamp_min(least)
 
 
 def _resolved(call: Call, settings: Settings) -> tuple[Call, Settings]:
@@ -207,7 +213,7 @@ def _observe_through(
         matrix, rows = matrix.with_rows_scaled(factors), rows * factors
     # The model holds the data, in the unit that the observation is about to get.
     model = GeneralOperator.of(
-        matrix, rows / ops.nearest_power_of_two(rows), None if mask is None else mask.to(rows.dtype), settings
+        matrix, rows / _unit(rows, settings), None if mask is None else mask.to(rows.dtype), settings
     )
     model = replace(model, may_be_complex=y.is_complex() and phase is None)
     sigma, mask = (None if each is None else as_item(each) for each in (sigma, mask))

@@ -59,6 +59,7 @@ class Observation(NamedTuple):
     sensor: SensorNoise | None = None
     black_level: Tensor | None = None
 
+    bypass: Tensor | None = None  # zeros that are added to the result, for the sake of their gradient
     shares: Tensor | None = None  # if the items are patches of one image: the share of it for which each stands
 
     def in_unit(self, scale: Tensor) -> "Observation":

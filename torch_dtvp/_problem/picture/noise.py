@@ -10,6 +10,7 @@ from torch.utils._pytree import tree_map_only
 
 from ..._common import ops
 from ..._common.ops import root_mean_square
+from ..._noise.flat_blocks import unsaturated
 from ..._noise.misfit import Misfit, measure_misfit, misfit_sample
 from ..._noise.photons import Photons, relative_variance
 from ..._noise.scale import mean_and_contrast, robust_mean_and_contrast, usual_span
@@ -24,6 +25,8 @@ MISFIT_WEIGHT, SIGMA_WEIGHT = 0.82, 0.1  # for a given sigma, the level is at le
 REACH = 1.3  # under a blur, correlated noise counts for the network up to so many times the misfit
 MOST_EXCESS = 2.0  # under a blur; told more, the network takes fine texture for the misfit
 TOWARDS_WHITE = 0.25
+LEAST_FOR_MAPS = 0.02  # relative to the contrast
+NOISY_SHARES = 0.5, 0.2  # of the pixels: with fewer, a picture begins to count as free of noise, and counts in full
 KERNEL_ERROR = 0.027  # the least level under an estimated kernel, relative to the contrast
 LARGEST_VARIANCE = 30.0  # relative to the level's. ADMM is slow under heavier maps, so the data's weights take the rest
 
@@ -44,7 +47,9 @@ def _scaled_noise(observation: Observation, contrast: Tensor, plan: Plan) -> Sen
     sensor = sensor if opponent else sensor.in_own_channels()
     if observation.model.kernel is None and not plan.has_network:
         # Only the network knows what to do with a finest scale that is quieter than the level says.
-        sensor = sensor._replace(levels=sensor.levels * (sensor.white / sensor.levels).clamp(0.05, 1) ** TOWARDS_WHITE)
+        sensor = sensor._replace(
+            levels=sensor.levels * (sensor.white / (sensor.levels + 1e-9)).clamp(0.05, 1) ** TOWARDS_WHITE
+        )
     if not plan.one_level:
         return sensor
     scales = root_mean_square(sensor.scales)
@@ -59,6 +64,23 @@ def _misfit(observation: Observation, mean: Tensor, sensor: SensorNoise, periodi
     scaled, mask = (observation.y - mean) / sensor.scales, observation.weights()
     scaled = scaled if mask is None else ops.shepard_fill(scaled, mask)
     return measure_misfit(ops.to_opponent(scaled) if sensor.opponent else scaled, kernel, mask, periodic)
+
+
+def _least_level(observation: Observation, scales: Tensor) -> Tensor | float:
+    """In those ``scales``. It is higher where the result need not stay within the noise of the data.
+
+    There the maps decide the result. Their floor follows the level, so a level near zero would give a gradient of any
+    size. That is so under a given mu, and in the holes of a picture whose flat areas show no noise.
+    """
+    y, mask, mu = observation.y, observation.trust(), observation.strength.mu
+    if mu is None and not (observation.inpainting and observation.sigma is None):
+        return LEAST_NOISE
+    least = LEAST_FOR_MAPS * mean_and_contrast(y, mask)[1]
+    if mu is None:
+        least = least * ops.ramp(ops.weighted_mean(unsaturated(y), mask), *NOISY_SHARES)
+    else:
+        least = torch.minimum(least, mu.rsqrt() / observation.scale)
+    return root_mean_square(least / scales).clamp_min(LEAST_NOISE)
 
 
 def _sensor_or_misfit(observation: Observation, plan: Plan) -> Noise:
@@ -80,7 +102,8 @@ def _sensor_or_misfit(observation: Observation, plan: Plan) -> Noise:
         proven = _if_clearly_above(misfit.harmful, misfit.overall, BEYOND_SIGMA)
         levels = torch.maximum(sensor.levels, MISFIT_WEIGHT * proven + SIGMA_WEIGHT * sensor.levels)
         measured = ops.ramp(((levels + LEAST_NOISE) / (sensor.levels + LEAST_NOISE)).amax(1, keepdim=True), 1, 1.3)
-    levels = (levels.amax(1, keepdim=True) if plan.one_level else levels).clamp_min(LEAST_NOISE)
+    levels = levels.amax(1, keepdim=True) if plan.one_level else levels
+    levels = levels.clamp_min(_least_level(observation, sensor.scales))
     unit = root_mean_square(in_image_units(levels, sensor.scales, sensor.opponent))
     excess = levels / (sensor.white + 0.03 * levels) * 1.03
     return Noise(

@@ -1,7 +1,7 @@
 """The gradient of a minimiser, by implicit differentiation of one ADMM step at its fixed point.
 
 If ``x = step(x, theta)``, a gradient g for x becomes ``(d step / d theta)' w``, where ``w = g + (d step / d x)' w``.
-That equation is solved by iterating it, which converges as ADMM does. Only the one step's graph is kept.
+Iterating that equation converges as slowly as ADMM does, so it is accelerated. Only the one step's graph is kept.
 """
 
 import warnings
@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
@@ -18,6 +19,8 @@ from .problem import Problem
 from .regulariser import Shrinkage
 from .splits import as_splits
 from .step import Penalties, State, step
+
+MEMORY, STRIDE = 8, 10  # Anderson's acceleration mixes so many iterates, which lie so many iterations apart
 
 
 class _Inverse(torch.autograd.Function):
@@ -56,6 +59,28 @@ class _Linearised:
         return Estimate(u + _Inverse.apply(error, inverse), residual)
 
 
+def _iterate_to_fixed_point(function: Callable[[Tensor], Tensor], x: Tensor, stop: Stop) -> Tensor:
+    """Of a function of one vector, with Anderson's (1965) acceleration."""
+    results, moves, start = x.new_zeros(MEMORY, len(x)), x.new_zeros(MEMORY, len(x)), x
+    for iteration in range(1, stop.max_iterations + 1):
+        last, x = x, function(x)
+        if (x - last).norm() <= stop.tolerance * x.norm():
+            return x
+        if iteration % STRIDE == 0:
+            row, count = (iteration // STRIDE - 1) % MEMORY, min(iteration // STRIDE, MEMORY)
+            results[row], moves[row] = x, x - start
+            gram = (moves[:count] @ moves[:count].T).cpu().double()
+            gram += (10 * torch.finfo(x.dtype).eps * gram.diag() + 1e-100).diag()
+            shares = torch.linalg.solve(gram, gram.new_ones(count))
+            start = x = (shares / shares.sum()).to(x.dtype).to(x.device) @ results[:count]
+    warnings.warn(
+        f"the gradient of the minimiser has not settled in {stop.max_iterations} iterations: raise max_iterations. "
+        "If that does not help, the minimiser is not unique, and has no gradient.",
+        stacklevel=1,
+    )
+    return x
+
+
 class _FixedPoint(torch.autograd.Function):
     """The u that goes into a step, with the gradient of the step's fixed point."""
 
@@ -67,26 +92,17 @@ class _FixedPoint(torch.autograd.Function):
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
-        adjoint = [grad, *map(torch.zeros_like, ctx.after[1:])]
-        for _ in range(ctx.stop.max_iterations):
-            last, adjoint = (
-                adjoint,
-                list(torch.autograd.grad(ctx.after, ctx.before, adjoint, True, materialize_grads=True)),
-            )
-            adjoint[0] = adjoint[0] + grad
-            change, size = (
-                torch.stack([each.norm() for each in parts]).norm()
-                for parts in (map(torch.sub, adjoint, last), adjoint)
-            )
-            if change <= ctx.stop.tolerance * size:
-                break
-        else:
-            warnings.warn(
-                f"the gradient of the minimiser has not settled in {ctx.stop.max_iterations} iterations: raise "
-                "max_iterations. If that does not help, the minimiser is not unique, and has no gradient.",
-                stacklevel=1,
-            )
-        return None, None, *adjoint
+        sizes, unit = [each.numel() for each in ctx.after], grad.abs().amax() + torch.finfo(grad.dtype).tiny
+        given = F.pad(grad.flatten() / unit, (0, sum(sizes[1:])))
+
+        def split(adjoint: Tensor) -> list[Tensor]:
+            return [part.view_as(like) for part, like in zip(adjoint.split(sizes), ctx.after, strict=True)]
+
+        def pulled_back(adjoint: Tensor) -> Tensor:
+            parts = torch.autograd.grad(ctx.after, ctx.before, split(adjoint), True, materialize_grads=True)
+            return given + torch.cat([part.flatten() for part in parts])
+
+        return None, None, *split(unit * _iterate_to_fixed_point(pulled_back, given, ctx.stop))
 
 
 def with_gradient(problem: Problem, shrinkage: Shrinkage, state: State, penalties: Penalties, stop: Stop) -> State:

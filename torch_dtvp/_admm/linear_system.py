@@ -12,6 +12,9 @@ from .._common import ops
 from .._common.checks import is_readable
 
 STALLED = 0.05  # further steps end once one adds less than this share to what all have gained
+# Conjugate gradients may amplify, in every step, a direction that the data leave out, such as a dead channel. The
+# gradient then explodes. A search that strays by so much meets all directions, and ends at the same minimiser.
+DITHER = 0.003
 
 
 class Grid(NamedTuple):
@@ -69,6 +72,7 @@ class LinearSystem(ABC):
     observed: Tensor  # y, (B, N)
     interior: tuple[Tensor, ...] | None  # the differences that do not wrap around; None counts them all
     background: Tensor | None = field(default=None, kw_only=True)  # True where the image is zero, being out of sight
+    probe: Tensor | None = field(default=None, kw_only=True)  # the spectrum of an image of white noise
     steps: int = field(default=3, kw_only=True)  # of conjugate gradients in each layer, from the last layer's image
     extra_steps: int = field(default=0, kw_only=True)  # that conjugate gradients may add, which waits for the device
 
@@ -122,12 +126,14 @@ class LinearSystem(ABC):
         the device, the others are run with a length of zero.
         """
         (u, residual), solver = start, ops.ConjugateGradients(dot)
-        preconditioner = (self.power + symbol + 1e-6).reciprocal()
+        root = (self.power + symbol + 1e-6).rsqrt()  # of the preconditioner
         descent = linear - quadratic(u) + self.adjoint(target - residual)
         gained, going = u.new_zeros(()), u.new_ones(())
         may_ask = self.extra_steps > 0 or is_readable(descent)
         for step in range(1, steps + self.extra_steps + 1):
-            preconditioned = ops.from_spectrum(self.grid.spectrum(descent) * preconditioner, self.grid.shape)
+            spectrum = self.grid.spectrum(descent) * root
+            spectrum = self._dithered(spectrum) if step == 1 and not tolerance else spectrum
+            preconditioned = ops.from_spectrum(spectrum * root, self.grid.shape)
             direction = solver.direction(descent, preconditioned)
             measured, penalised = self.forward(direction), quadratic(direction)
             curvature = dot(direction, penalised)
@@ -140,6 +146,10 @@ class LinearSystem(ABC):
                     break
             descent = descent - length * (penalised + self.adjoint(measured))
         return Estimate(u, residual)
+
+    def _dithered(self, spectrum: Tensor) -> Tensor:
+        size = ops.safe_sqrt(self.grid.mean(ops.squared_magnitude(spectrum)))
+        return spectrum if self.probe is None else spectrum + DITHER * size * self.probe
 
     def differences(self, u: Tensor) -> tuple[Tensor, ...]:
         return ops.within(ops.differences(u), self.interior)

@@ -22,6 +22,7 @@ GROWTH, MOST_GROWTH = 1.05, 1e8
 DESCENT = 140  # iterations before the betas grow; growing at once would freeze them at a higher objective
 SHORT_DESCENT = 40  # the same under a general operator, whose null space would settle only after thousands
 TRIAL, LEAST_GAIN = 10, 0.005  # if so many iterations lower a warm start's objective by less, it has had its descent
+BALANCE_EVERY, BALANCE_UNTIL = 20, 400  # iterations. After that the betas stay, so that ADMM is sure to converge
 TOLERANCE, MAX_ITERATIONS = 1e-4, 1000  # of the stopping rule, by default
 RESIDUAL_TOLERANCE = 300  # times that of the change
 
@@ -63,7 +64,7 @@ def unroll(
 class Stop(NamedTuple):
     tolerance: float
     max_iterations: int
-    growth: float | None  # of the betas in each late iteration. None is GROWTH for p < 1 or an early end, and else 1
+    growth: float | None  # of the betas in each late iteration. None is GROWTH for p < 1 or an early end, else balanced
     record: bool
     differentiable: bool = False  # the result is to have the gradient of the minimiser
     earlier_iterations: int = 0  # of an earlier solve of this very problem, whose betas may have grown
@@ -87,15 +88,17 @@ def _relative(difference: Tensor, reference: Tensor) -> Tensor:
 
 
 def _residuals(problem: Problem, before: State, after: State, penalties: Penalties) -> tuple[Tensor, Tensor]:
+    """The relative primal and dual residuals, each (B, 2): of t with any bounds, and of r."""
+
     def both(old: Tensor, new: Tensor, auxiliary: Tensor, multiplier: Tensor, beta: Tensor) -> Tensor:
         return torch.stack([_relative(new - auxiliary, new), _relative(beta * (new - old), multiplier)])
 
     by_axis = problem.system.differences(before.u), problem.system.differences(after.u), *zip(*after.t, strict=True)
     old, new, auxiliary, multiplier = (torch.cat(parts, dim=1).flatten(1) for parts in by_axis)
     of_t = both(old, new, auxiliary, multiplier, penalties.beta_t)
-    primal, dual = torch.maximum(of_t, both(before.residual, after.residual, *after.r, penalties.beta_r))
     for v in after.v:
-        primal = torch.maximum(primal, _relative(after.u - v.auxiliary, after.u))
+        of_t[0] = torch.maximum(of_t[0], _relative(after.u - v.auxiliary, after.u))
+    primal, dual = torch.stack([of_t, both(before.residual, after.residual, *after.r, penalties.beta_r)], 2)
     return primal, dual
 
 
@@ -114,27 +117,35 @@ def _improves(problem: Problem, regulariser: Regulariser, start: State, state: S
     return bool((after < (1 - LEAST_GAIN) * before).any())
 
 
+def _balanced(layer: Layer, primal: Tensor, dual: Tensor, may_change: Tensor) -> Layer:
+    """The layer with betas that bring each split's two residuals nearer to each other (Boyd et al., 2011, 3.4.1)."""
+    of_t, of_r = (((primal + 1e-12) / (dual + 1e-12)).sqrt().clamp(0.5, 2) ** may_change).split(1, dim=1)
+    own = layer.penalties
+    return layer._replace(penalties=own._replace(beta_t=of_t * own.beta_t, beta_r=of_r * own.beta_r))
+
+
 def converge(
     problem: Problem, regulariser: Regulariser, shrinkage: Shrinkage, state: State, layers: Sequence[Layer], stop: Stop
-) -> tuple[State, int, bool, list[Progress]]:
-    """Take the layers in turn, then repeat the last until each item has stopped.
+) -> tuple[State, int, bool, list[Progress], Penalties]:
+    """Take the layers in turn, then repeat the last until each item has stopped. The last penalties are returned too.
 
     An item stops when ``|u_k - u_(k-1)| < tolerance |u_(k-1)|`` and its residuals are small: a large
     beta makes the change small long before the solution is reached. For p < 1 fixed betas let gradients
     jump to zero and back for ever, so they grow. That freezes the iterates, and only the constraints can be checked.
     They also grow under a general operator, unless a tighter tolerance asks for the minimiser itself.
     """
-    ends_early = problem.may_end_early and stop.growth is None and stop.tolerance >= TOLERANCE
+    is_free = stop.growth is None
+    ends_early = problem.may_end_early and is_free and stop.tolerance >= TOLERANCE and not stop.differentiable
     grows = (regulariser.fields.p.flatten(1).amin(1, keepdim=True) < 1) | ends_early
     factor = 1 + (GROWTH - 1) * grows.to(state.u.dtype)
     factor = factor if stop.growth is None else torch.full_like(state.mu, stop.growth)
     done = torch.zeros(len(state.u), dtype=torch.bool, device=state.u.device)
     history: list[Progress] = []
-    crop, start = problem.system.crop, state
+    # Short searches from scratch would leave an error that keeps the iterates from settling.
+    crop, start, repeated = problem.system.crop, state, layers[-1].repeated()
     descent = max(len(layers), SHORT_DESCENT if ends_early else DESCENT) - stop.earlier_iterations
     for iteration in range(1, stop.max_iterations + 1):
-        # Short searches from scratch would leave an error that keeps the iterates from settling.
-        layer = layers[iteration - 1] if iteration <= len(layers) else layers[-1].repeated()
+        layer = layers[iteration - 1] if iteration <= len(layers) else repeated
         if (beyond := iteration - descent) > 0:
             layer = layer.repeated((factor**beyond).clamp_max(MOST_GROWTH))
         if ends_early and beyond > 0:  # as the moves shrink, one step of conjugate gradients follows them
@@ -145,8 +156,10 @@ def converge(
         with torch.no_grad():
             change = _relative(crop(state.u - before.u), crop(before.u))
             settled = change < stop.tolerance
-            if stop.record or settled.any():
-                primal, dual = _residuals(problem, before, state, layer.penalties)
+            balances = is_free and len(layers) <= iteration <= BALANCE_UNTIL and iteration % BALANCE_EVERY == 0
+            if stop.record or settled.any() or balances:
+                residuals = _residuals(problem, before, state, layer.penalties)
+                primal, dual = (each.amax(1) for each in residuals)
                 dual_counts = (factor[:, 0] == 1) | (beyond <= 0)
                 done = done | settled & (
                     torch.maximum(primal, dual * dual_counts) < RESIDUAL_TOLERANCE * stop.tolerance
@@ -158,7 +171,9 @@ def converge(
                 descent = TRIAL
         if done.all():
             break
-    return state, iteration, bool(done.all()), history
+        if balances:
+            repeated = _balanced(repeated, *residuals, ~grows & ~done[:, None])
+    return state, iteration, bool(done.all()), history, layer.penalties
 
 
 def _keep(done: Tensor, before: State, after: State) -> State:

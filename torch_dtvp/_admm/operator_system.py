@@ -19,7 +19,7 @@ PROBES = 4
 COHERENT = 0.8, 0.95  # the share of A'A's response that stays at its frequency, from which it counts as a convolution
 LEAKY = 1500.0, 3000.0  # the strongest response, over the mean, from which the estimate is smoothed
 SMOOTHNESS = 0.04  # the reach of the smoothed estimate's kernel, as a share of each side
-DITHER = 0.01  # on the probes, whose few values could else cancel exactly in a measurement
+JITTER = 0.01  # on the probes, whose few values could else cancel exactly in a measurement
 
 
 def _smoothed(symbol: Tensor, grid: Grid) -> Tensor:
@@ -45,7 +45,7 @@ class OperatorSystem(LinearSystem):
         """Probe the operator. Nothing is kept for the next call, since no few products could prove it unchanged."""
         one, grid, shape = y.new_ones([1] * len(matrix.shape)), Grid(matrix.shape[2:], colour), matrix.shape[1:]
         signs = torch.stack([ops.pseudo_random_signs(shape, seed, y) for seed in range(PROBES)])
-        probes = signs + 0.1 * math.pi * signs.roll(1, 0).flip(-1) + DITHER * ops.pseudo_random(signs.shape, PROBES, y)
+        probes = signs + 0.1 * math.pi * signs.roll(1, 0).flip(-1) + JITTER * ops.pseudo_random(signs.shape, PROBES, y)
         laplacian, interior = ops.laplacian_symbol(grid.shape, y), None if periodic else ops.interior_masks(probes)
         mask = torch.ones_like(y) if mask is None else mask
         system = OperatorSystem(
@@ -62,7 +62,7 @@ class OperatorSystem(LinearSystem):
         scale = (energy + is_blind).rsqrt() / (largest + is_blind)
         system = replace(self, scale=scale, mask=self.mask * (responses != 0).any(0))
         returned = torch.stack([system.adjoint(system.scale * response) for response in responses])
-        background = find_background(self.crop((returned != 0).any(0).any(1, keepdim=True)))
+        background = self.extend(find_background(self.crop((returned != 0).any(0).any(1, keepdim=True))))
         given, found = grid.spectrum(probes), grid.spectrum(returned)
         total = ops.squared_magnitude(given).sum(0) + 1e-6
         power = (ops.squared_magnitude(found).sum(0) / total + 1e-12).sqrt()
@@ -72,7 +72,9 @@ class OperatorSystem(LinearSystem):
         peak = power.flatten(1).amax(1).view_as(coherence)
         scatter = ops.ramp(peak, *LEAKY) * (1 - ops.ramp(coherence, *COHERENT))
         smooth = torch.lerp(power.log(), _smoothed(power.log(), grid), scatter).exp()
-        return replace(system, power=smooth, diagonal=diagonal, raw_power=power, background=self.extend(background))
+        # Among many channels some estimate is far too low, and conjugate gradients would amplify that frequency.
+        smooth = smooth if grid.colour else torch.maximum(smooth, smooth.mean(1, keepdim=True))
+        return replace(system, power=smooth, diagonal=diagonal, raw_power=power, background=background, probe=given[0])
 
     def forward(self, u: Tensor) -> Tensor:
         return self.matrix.forward(self.to_channels(u)) * (self.scale * self.mask)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._common import ops
-from .linear_system import Estimate, Grid
+from .linear_system import DITHER, Estimate, Grid
 from .operator_system import OperatorSystem
 from .problem import Pilot
 
@@ -16,9 +16,6 @@ FIRST_FILL = 8.0  # times SURE's first choice, which the seams of a crude fill m
 LEAST_OPERATOR_GAIN = 0.2
 FIRST_SMOOTHING, LARGEST_SMOOTHING = 0.1, 1e3  # for a general operator
 EVIDENCE_ROUNDS = 4
-# Conjugate gradients take long steps where exactly symmetric data excite few directions, and the gradient along the
-# others then grows with each step. So much asymmetry excites them all, and does not move the minimiser.
-ASYMMETRY = 0.01
 
 
 def hat_matrix(power: Tensor, laplacian: Tensor, smoothing: Tensor) -> Tensor:
@@ -75,7 +72,7 @@ def fill_missing(
     residual = -rejected(image) if pull is None or observed is None else pull * (observed - image) - rejected(image)
     solver, scaling = ops.ConjugateGradients(dot), missing
     if grid.colour:  # or a grey picture would leave the chrominances out
-        scaling = missing * (1 + ASYMMETRY * ops.pseudo_random((3, 1, 1), 0, missing))
+        scaling = missing * (1 + DITHER * ops.pseudo_random((3, 1, 1), 0, missing))
     for index in range(steps if isinstance(steps, int) else int(steps.max())):
         direction = solver.direction(residual, scaling * residual)
         response = rejected(direction) if pull is None else rejected(direction).addcmul(pull, direction)
@@ -117,8 +114,7 @@ def fit_operator_pilot(
     for index in range(EVIDENCE_ROUNDS):
         if index and known is None:
             smoothings = evidence_weights(system, found.u, smoothings)
-        offset = 0 if index else ASYMMETRY * system.observed * ops.pseudo_random(system.observed.shape[1:], 0, zero)
-        found = system.smooth(found, smoothings, zero, 0, offset, steps)
+        found = system.smooth(found, smoothings, zero, 0, 0, steps)
     smoothing, gains = equalised(smoothings, LEAST_OPERATOR_GAIN if equalise else 1.0)
     pilot = Pilot(
         found._replace(u=found.u / gains), smoothing, smoothings, _freedom(system, smoothings).mean(1, keepdim=True)

@@ -64,8 +64,9 @@ class DTVpRestorer(Holder):
         beta_t: the first value of each iteration's penalty on ``t = D u``, relative to the regulariser's curvature.
         beta_r: the first value of each iteration's penalty on ``r = A u - y``, relative to the expected mu.
         penalty_growth: the factor by which ``solve`` raises both in each iteration after the 140th. The paper's
-            Algorithm 1 has 1. None is 1.05 for an image with any p under 1, and else 1. Under an operator None is 1.05
-            from the 40th on, unless ``mu``, ``tau`` or a tighter tolerance is given. ``forward`` ignores it, and warns.
+            Algorithm 1 has 1. None is 1.05 for an image with any p under 1. Under an operator it is 1.05 from the
+            40th on, unless ``mu``, ``tau``, ``differentiable`` or a tighter tolerance is given. Otherwise it adapts both
+            to the residuals. ``forward`` ignores this option, and warns.
         detach_maps: treat estimated maps as constants in backward, which is cheaper but not the true gradient.
         checkpoint: recompute iterations in backward, so that memory hardly grows with depth.
         compile: on a GPU, True passes each step to ``torch.compile``. On a CPU, False turns the native loops off.
@@ -385,7 +386,7 @@ class DTVpRestorer(Holder):
             raise ValueError(
                 f"differentiable=True, but penalty_growth={growth} stops short of the minimiser: leave it out"
             )
-        stop = Stop(tolerance, max_iterations, 1.0 if differentiable else growth, True, differentiable)
+        stop = Stop(tolerance, max_iterations, growth, True, differentiable)
         start, saved = (init.image.detach(), init._saved) if isinstance(init, Restoration) else (init, None)
         with torch.set_grad_enabled(differentiable and torch.is_grad_enabled()):
             call = self._checked(Call(image, kernel, sigma, maps, mask, operator, strength, mu, start, bounds), True)
@@ -395,6 +396,11 @@ class DTVpRestorer(Holder):
                 raise ValueError(
                     f"differentiable=True, but the image has not settled in max_iterations={max_iterations}, "
                     "so it is no minimiser: raise that, or the tolerance"
+                )
+            if not solution.converged:
+                warnings.warn(
+                    f"solve did not converge in max_iterations={max_iterations}: raise that, or the tolerance",
+                    stacklevel=2,
                 )
             return report(solution, call, solver.signature(call.observation))
 

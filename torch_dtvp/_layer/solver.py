@@ -210,9 +210,9 @@ class Solver(NamedTuple):
                     # The earlier layers' betas are meant for a start that is far off.
                     state, layers = warm.state(problem, regulariser, shrinkage, layers[-1].penalties), layers[-1:]
                 stop = self.stop._replace(is_warm=warm is not None)
-                state, count, converged, history = converge(problem, regulariser, shrinkage, state, layers, stop)
+                state, count, converged, history, last = converge(problem, regulariser, shrinkage, state, layers, stop)
             if self.stop.differentiable and converged:
-                state = with_gradient(problem, shrinkage, state, layers[-1].penalties, self.stop)
+                state = with_gradient(problem, shrinkage, state, last, self.stop)
             mus = [state.mu]
         else:
             layers += [layer.repeated() for layer in layers[-1:]] * (self.extra_layers if is_last else 0)

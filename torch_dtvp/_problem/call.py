@@ -162,6 +162,8 @@ def _check_data(
     """The batch with zeros where it was not observed, its mask, each item's sigma, and the precision of a sigma map."""
     mask = checks.check_mask(call.mask, call.image, batch, dims, values)
     batch = batch if mask is None else torch.where(mask, batch, 0)
+    if mask is not None and dims:  # where an empty mask cannot be refused, it stands for a blank image
+        mask = mask | ~mask.any(tuple(range(2, mask.dim())), keepdim=True)
     if values:
         checks.check_finite(as_rows(batch) if batch.is_complex() else batch)
     if call.sigma is None:

@@ -14,7 +14,7 @@ from .._common.checks import is_readable
 STALLED = 0.05  # further steps end once one adds less than this share to what all have gained
 # Conjugate gradients may amplify, in every step, a direction that the data leave out, such as a dead channel. The
 # gradient then explodes. A search that strays by so much meets all directions, and ends at the same minimiser.
-DITHER = 0.003
+DITHER = 0.1
 
 
 class Grid(NamedTuple):
@@ -132,7 +132,7 @@ class LinearSystem(ABC):
         may_ask = self.extra_steps > 0 or is_readable(descent)
         for step in range(1, steps + self.extra_steps + 1):
             spectrum = self.grid.spectrum(descent) * root
-            spectrum = self._dithered(spectrum) if step == 1 and not tolerance else spectrum
+            spectrum = self._dithered(spectrum) if step == 1 else spectrum
             preconditioned = ops.from_spectrum(spectrum * root, self.grid.shape)
             direction = solver.direction(descent, preconditioned)
             measured, penalised = self.forward(direction), quadratic(direction)

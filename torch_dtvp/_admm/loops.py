@@ -109,11 +109,13 @@ def _value(problem: Problem, regulariser: Regulariser, state: State | Estimate, 
     return value + torch.where(mu > 0, mu * problem.data.cost(state.residual), 0)[:, 0]
 
 
+def objective_within_bounds(problem: Problem, regulariser: Regulariser, u: Tensor, mu: Tensor) -> Tensor:
+    return _value(problem, regulariser, problem.system.at(problem.project(u)), mu)
+
+
 def _improves(problem: Problem, regulariser: Regulariser, start: State, state: State) -> bool:
-    """Whether any objective is clearly lower than at the start, both within the bounds and with the present mu."""
-    before, after = (
-        _value(problem, regulariser, problem.system.at(problem.project(each.u)), state.mu) for each in (start, state)
-    )
+    """Whether any objective is clearly lower than at the start, both with the present mu."""
+    before, after = (objective_within_bounds(problem, regulariser, each.u, state.mu) for each in (start, state))
     return bool((after < (1 - LEAST_GAIN) * before).any())
 
 
@@ -143,7 +145,9 @@ def converge(
     history: list[Progress] = []
     # Short searches from scratch would leave an error that keeps the iterates from settling.
     crop, start, repeated = problem.system.crop, state, layers[-1].repeated()
-    descent = max(len(layers), SHORT_DESCENT if ends_early else DESCENT) - stop.earlier_iterations
+    # What a given image holds in the null space must have time to fade.
+    is_short = ends_early and (stop.earlier_iterations or not stop.is_warm)
+    descent = max(len(layers), SHORT_DESCENT if is_short else DESCENT) - stop.earlier_iterations
     for iteration in range(1, stop.max_iterations + 1):
         layer = layers[iteration - 1] if iteration <= len(layers) else repeated
         if (beyond := iteration - descent) > 0:

@@ -74,7 +74,8 @@ class OperatorSystem(LinearSystem):
         smooth = torch.lerp(power.log(), _smoothed(power.log(), grid), scatter).exp()
         # Among many channels some estimate is far too low, and conjugate gradients would amplify that frequency.
         smooth = smooth if grid.colour else torch.maximum(smooth, smooth.mean(1, keepdim=True))
-        return replace(system, power=smooth, diagonal=diagonal, raw_power=power, background=background, probe=given[0])
+        probe = given[0] * (1 - ops.ramp(peak, *LEAKY))  # a badly conditioned search cannot afford to stray
+        return replace(system, power=smooth, diagonal=diagonal, raw_power=power, background=background, probe=probe)
 
     def forward(self, u: Tensor) -> Tensor:
         return self.matrix.forward(self.to_channels(u)) * (self.scale * self.mask)

@@ -11,17 +11,20 @@ from .._common import ops
 from .._prox.fields import Fields
 from .._prox.trivariate import VolumeFields
 from .linear_system import Estimate, dot
+from .loops import objective_within_bounds
 from .problem import Problem
 from .regulariser import Form, Regulariser, Shrinkage
 from .splits import Split
-from .step import Penalties, State, initial_state
+from .step import Penalties, State, initial_state, step
 
 Saved = dict[str, Any]  # of tensors and plain values, so that a pickle of it names none of our classes
 PROJECTIONS, STIFFNESS = 6, 10.0  # of the multiplier that is estimated from an image; its beta, over the layer's
 MARGIN_ROUNDS, MARGIN_STEPS, MARGIN_STIFFNESS = 2, 30, 40.0  # the same of its margin
 MARGIN_CURVATURE = 0.1  # the regulariser's usual curvature there, over that beta
 FAR = 3.0  # an image whose data term is so many times the usual is no minimiser, and tells no multipliers
+SLACK = 0.05  # by this share a warm start's objective may exceed the cold one's
 SAME_MAPS = 0.1  # the drift of the pilot, in units of the noise, up to which the earlier maps still serve
+LOCAL_DRIFT = 20.0  # one pixel may drift so many times as far as their root mean square
 SAME_UNIT = 0.2  # the same of the logarithm of the noise level, for the multipliers
 
 
@@ -91,8 +94,8 @@ def _state_at(problem: Problem, image: Tensor, shrinkage: Shrinkage, penalties: 
     inverse = torch.where(system.laplacian > 0, system.laplacian, torch.inf).reciprocal()
     for _ in range(PROJECTIONS):
         excess = system.grid.spectrum(system.differences_adjoint(*rho_t) + back)
-        steps = system.differences(ops.from_spectrum(excess * inverse, system.grid.shape))
-        q = [part + (each - step) / beta for part, each, step in zip(gradient, rho_t, steps, strict=True)]
+        moves = system.differences(ops.from_spectrum(excess * inverse, system.grid.shape))
+        q = [part + (each - move) / beta for part, each, move in zip(gradient, rho_t, moves, strict=True)]
         rho_t = _subgradient(shrinkage, q, beta)
     t, v = tuple(map(Split, gradient, rho_t)), () if problem.constraint is None else (Split(u, torch.zeros_like(u)),)
     return State(u, residual, t, Split(residual, mu * slope), v, torch.ones_like(u[:, :1]), mu)
@@ -149,7 +152,7 @@ class WarmStart(NamedTuple):
 
     image: Tensor
     saved: Saved | None = None  # by the solve that gave the image, if it fits this problem
-    drift: float = math.inf  # of the pilot since the saved maps were estimated, if that was done in the same way
+    drift: float = math.inf  # of the problem since the saved maps were estimated, if that was done in the same way
 
     @staticmethod
     def of(image: Tensor, saved: Saved | None, problem: Problem, signature: str | None) -> "WarmStart":
@@ -157,10 +160,30 @@ class WarmStart(NamedTuple):
             return WarmStart(image)
         if signature is None or signature != saved["signature"]:
             return WarmStart(image, saved)
-        moved = problem.pilot.estimate.u.detach() - saved["pilot"]
-        return WarmStart(image, saved, float(moved.square().flatten(1).mean(1).sqrt().max()))
+        # The pilot does not show a change of the data's offset or unit, but the image does.
+        pairs = (
+            (problem.pilot.estimate.u, saved["pilot"]),
+            (problem.unknown(image), problem.unknown(problem.result(saved["u"]))),
+        )
+        moved = [(now - then).detach().flatten(1) for now, then in pairs]
+        drifts = (torch.maximum(each.square().mean(1).sqrt(), each.abs().amax(1) / LOCAL_DRIFT) for each in moved)
+        return WarmStart(image, saved, max(float(each.max()) for each in drifts))
 
-    def state(self, problem: Problem, regulariser: Regulariser, shrinkage: Shrinkage, penalties: Penalties) -> State:
-        if self.saved is None:
-            return _state_at(problem, self.image, shrinkage, penalties)
-        return _resumed_state(self.saved, problem, self.image, regulariser)
+    def state(
+        self, problem: Problem, regulariser: Regulariser, shrinkage: Shrinkage, penalties: Penalties, cold: State
+    ) -> State | None:
+        """None unless it is as good a start as the ``cold`` state. From a worse one ADMM may never find its way."""
+
+        def is_as_good(state: State) -> bool:
+            ahead = step(problem, shrinkage, state, penalties._replace(warm=False, overwrite=False))
+            limit, *values = (
+                objective_within_bounds(problem, regulariser, each.u, ahead.mu) for each in (cold, state, ahead)
+            )
+            return bool((torch.maximum(*values) <= (1 + SLACK) * limit).all())  # wrong multipliers show in the step
+
+        if self.saved is not None:
+            state = _resumed_state(self.saved, problem, self.image, regulariser)
+            if self.drift < SAME_MAPS or is_as_good(state):
+                return state
+        state = _state_at(problem, self.image, shrinkage, penalties)
+        return state if is_as_good(state) else None

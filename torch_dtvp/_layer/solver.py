@@ -206,10 +206,10 @@ class Solver(NamedTuple):
             if self.stop.differentiable:
                 _check_convex(regulariser)
             with torch.set_grad_enabled(torch.is_grad_enabled() and not self.stop.differentiable):
-                if warm is not None:
-                    # The earlier layers' betas are meant for a start that is far off.
-                    state, layers = warm.state(problem, regulariser, shrinkage, layers[-1].penalties), layers[-1:]
-                stop = self.stop._replace(is_warm=warm is not None)
+                start = warm and warm.state(problem, regulariser, shrinkage, layers[-1].penalties, state)
+                if start is not None:  # the earlier layers' betas are meant for a start that is far off
+                    state, layers = start, layers[-1:]
+                stop = self.stop._replace(is_warm=start is not None)
                 state, count, converged, history, last = converge(problem, regulariser, shrinkage, state, layers, stop)
             if self.stop.differentiable and converged:
                 state = with_gradient(problem, shrinkage, state, last, self.stop)

@@ -19,10 +19,10 @@ from .step import Penalties, State
 
 SEGMENT = 10  # layers between two checkpoints
 GROWTH, MOST_GROWTH = 1.05, 1e8
-DESCENT = 140  # iterations before the betas grow; growing at once would freeze them at a higher objective
+DESCENT = 140  # iterations before the betas change; growing at once would freeze them at a higher objective
 SHORT_DESCENT = 40  # the same under a general operator, whose null space would settle only after thousands
 TRIAL, LEAST_GAIN = 10, 0.005  # if so many iterations lower a warm start's objective by less, it has had its descent
-BALANCE_EVERY, BALANCE_UNTIL = 20, 400  # iterations. After that the betas stay, so that ADMM is sure to converge
+BALANCE_EVERY, BALANCE_FOR = 20, 400  # iterations after the descent. Then the betas stay, so that ADMM converges
 TOLERANCE, MAX_ITERATIONS = 1e-4, 1000  # of the stopping rule, by default
 RESIDUAL_TOLERANCE = 300  # times that of the change
 
@@ -160,7 +160,7 @@ def converge(
         with torch.no_grad():
             change = _relative(crop(state.u - before.u), crop(before.u))
             settled = change < stop.tolerance
-            balances = is_free and len(layers) <= iteration <= BALANCE_UNTIL and iteration % BALANCE_EVERY == 0
+            balances = is_free and 0 <= beyond <= BALANCE_FOR and beyond % BALANCE_EVERY == 0
             if stop.record or settled.any() or balances:
                 residuals = _residuals(problem, before, state, layer.penalties)
                 primal, dual = (each.amax(1) for each in residuals)

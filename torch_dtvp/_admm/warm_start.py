@@ -22,7 +22,8 @@ PROJECTIONS, STIFFNESS = 6, 10.0  # of the multiplier that is estimated from an 
 MARGIN_ROUNDS, MARGIN_STEPS, MARGIN_STIFFNESS = 2, 30, 40.0  # the same of its margin
 MARGIN_CURVATURE = 0.1  # the regulariser's usual curvature there, over that beta
 FAR = 3.0  # an image whose data term is so many times the usual is no minimiser, and tells no multipliers
-SLACK = 0.05  # by this share a warm start's objective may exceed the cold one's
+# A warm start's objective may be so many times the cold one's; less if growing betas leave little time to recover.
+WORSE, WORSE_BEFORE_GROWTH = 2.0, 1.05
 SAME_MAPS = 0.1  # the drift of the pilot, in units of the noise, up to which the earlier maps still serve
 LOCAL_DRIFT = 20.0  # one pixel may drift so many times as far as their root mean square
 SAME_UNIT = 0.2  # the same of the logarithm of the noise level, for the multipliers
@@ -172,14 +173,17 @@ class WarmStart(NamedTuple):
     def state(
         self, problem: Problem, regulariser: Regulariser, shrinkage: Shrinkage, penalties: Penalties, cold: State
     ) -> State | None:
-        """None unless it is as good a start as the ``cold`` state. From a worse one ADMM may never find its way."""
+        """None unless it is about as good as the ``cold`` state. From a far worse one ADMM may never find its way."""
+        may_grow = problem.may_end_early or regulariser.fields.p.min() < 1
 
         def is_as_good(state: State) -> bool:
             ahead = step(problem, shrinkage, state, penalties._replace(warm=False, overwrite=False))
             limit, *values = (
                 objective_within_bounds(problem, regulariser, each.u, ahead.mu) for each in (cold, state, ahead)
             )
-            return bool((torch.maximum(*values) <= (1 + SLACK) * limit).all())  # wrong multipliers show in the step
+            return bool(
+                (torch.maximum(*values) <= (WORSE_BEFORE_GROWTH if may_grow else WORSE) * limit).all()
+            )  # wrong multipliers show in the step
 
         if self.saved is not None:
             state = _resumed_state(self.saved, problem, self.image, regulariser)

@@ -14,7 +14,7 @@ from torch import Tensor
 from .._common import ops
 from . import parts, support
 from .canvas import Canvas, Plane, weighted_laplacian
-from .sketch import cartoon
+from .sketch import cartoon, ink_cost
 
 LEAST_NOISE = 0.0045  # no kernel is the same all over a real picture
 LEAST_GRADIENT = 0.001
@@ -23,6 +23,7 @@ CG_STEPS = 10
 UNCERTAINTY = 1.5  # the factor with which it enters the kernel's fit
 WHITENING = 0.4  # the fit weighs frequencies by this power of the Laplacian, which speeds it up
 MOMENTUM = 0.8
+INK_SHARE = 0.14  # of a page's cost as ink on paper, beside its evidence; fitted to simulated pages
 TIDY_EVERY, FAINT, ISLAND = 8, 0.015, 0.02
 
 
@@ -133,3 +134,9 @@ def negative_log_evidence(canvas: Canvas, kernel: Tensor, iterations: int = 6) -
     energy = residual.square() + posterior.weights * (along_x.square() + along_y.square())
     volumes = ops.spectral_mean((ops.squared_magnitude(transfer) / (_table(canvas) + 1e-6)).log1p(), canvas.shape)
     return canvas.inner * (energy / _noise_variance(canvas) + _looked_up(volumes, posterior.weights)) / 2
+
+
+def cost_of_page(canvas: Canvas, kernel: Tensor, paper: float) -> Tensor:
+    """On print the evidence alone favours too small a kernel, or a mirrored one. The ink alone favours a large one."""
+    ink = ink_cost(canvas, kernel, paper) / (2 * _noise_variance(canvas))
+    return negative_log_evidence(canvas, kernel) + INK_SHARE * ink

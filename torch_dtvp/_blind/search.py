@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -11,10 +12,10 @@ from .._problem.observation import Observation
 from ..kernels._shapes import SHAPES
 from . import parts, support
 from .canvas import Canvas, Plane
-from .evidence import negative_log_evidence, refine
+from .evidence import cost_of_page, negative_log_evidence, refine
 from .roll import find_roll
 from .shapes import fit_shape
-from .sketch import inked, sketch
+from .sketch import ink_cost, inked, sketch
 from .spectrum import Spectrum
 from .trails import Night, is_a_path, kernel_from_trails
 
@@ -52,10 +53,11 @@ class Estimate(NamedTuple):
         return Estimate(torch.ones(1, 1, device=like.device), {}, reason)
 
 
-def _improbability(part: Plane, size: int) -> Callable[[Tensor], float]:
+def _improbability(part: Plane, size: int, paper: float | None = None) -> Callable[[Tensor], float]:
     """The one measure by which kernels up to that size are compared."""
     canvas = Canvas.of(parts.enough_for(part, size), size)
-    return lambda kernel: float(negative_log_evidence(canvas, kernel).sum())
+    cost = negative_log_evidence if paper is None else partial(cost_of_page, paper=paper)
+    return lambda kernel: float(cost(canvas, kernel).sum())
 
 
 def _free_kernel(plane: Plane | None, part: Plane, largest: int, paper: float | None) -> Tensor:
@@ -70,22 +72,17 @@ def _free_kernel(plane: Plane | None, part: Plane, largest: int, paper: float | 
         sample, iterations = parts.enough_for(part, 0, 0.8), TRIAL_ITERATIONS // 2
         sketches = [sketch(sample, min(depth, deepest), largest, paper, price) for depth, price in PAGE_STARTS]
         sketches.append(sketch(part, depths[0], largest))
-    if plane is not None and max(map(len, sketches)) > LARGE:
+    if paper is None and plane is not None and max(map(len, sketches)) > LARGE:  # on a page it spans lines of print
         half = _free_kernel(None, parts.best_part(plane.reduced(0.5), PART), largest // 2 | 1, None)
         return support.trimmed(
             refine(part, support.finely_centred(support.enlarged(half, 2)), iterations // 2, largest)
         )
     trials = [refine(part, support.finely_centred(kernel), iterations, largest) for kernel in sketches]
-    best = min(trials, key=_improbability(part, max(len(kernel) for kernel in trials)))
+    best = min(trials, key=_improbability(part, max(len(kernel) for kernel in trials), paper))
     kernel = refine(part, support.finely_centred(best), ITERATIONS, largest, BREADTH)
     if paper is not None:
-        return support.trimmed(
-            min(
-                kernel,
-                inked(parts.enough_for(part, len(best)), best, paper),
-                key=_improbability(part, len(kernel) + 6),
-            )
-        )
+        finalists = best, kernel, inked(parts.enough_for(part, len(best)), best, paper)
+        return support.trimmed(min(finalists, key=_improbability(part, len(kernel) + 6)))
     # In a clean picture the kernel also takes on the softness that the scene would have had anyway.
     return support.trimmed(support.thinned(kernel, OWN_SOFTNESS * min(max(1.5 - part.sigma / CLEAN, 0), 1)))
 
@@ -123,12 +120,11 @@ def _with_roll(plane: Plane, found: Estimate) -> Estimate:
     return found if grid is None else Estimate(grid[0, 0] if grid.shape[:2] == (1, 1) else grid, {}, None, True)
 
 
-def _from_edges(plane: Plane, part: Plane, shape: str, largest: int) -> Estimate:
+def _from_edges(plane: Plane, part: Plane, shape: str, largest: int, paper: float | None) -> Estimate:
     if part.sigma > NOISIEST * parts.CONTRAST:
         return Estimate.none(TOO_NOISY, part.values)
     if max(parts.edge_share(part), parts.edge_share(part.reduced(0.5))) < LEAST_EDGES:
         return Estimate.none(NO_EDGES, part.values)
-    paper = parts.paper_level(part)
     if shape == "free":
         kernel, parameters = _free_kernel(plane, part, largest, paper), {}
         sharp = support.spread(kernel) < SHARP
@@ -138,8 +134,10 @@ def _from_edges(plane: Plane, part: Plane, shape: str, largest: int) -> Estimate
         sharp = next(iter(parameters.values())) < SHAPES[shape].least
     if sharp or (support.spread(kernel) < SMALL and _edges_are_sharp(part, kernel)):
         return Estimate.none(ALREADY_SHARP, kernel)
-    if paper is not None:  # the spectrum of print has peaks and troughs of its own
-        return Estimate(kernel, parameters, None, confirmed=True)
+    if paper is not None:  # the spectrum of print has peaks and troughs of its own, so its ink judges
+        canvas = Canvas.of(parts.enough_for(part, len(kernel)), len(kernel))
+        helps = ink_cost(canvas, kernel, paper).sum() < ink_cost(canvas, kernel.new_ones(1, 1), paper).sum()
+        return Estimate(kernel, parameters, None, confirmed=True) if helps else Estimate.none(UNEXPLAINED, kernel)
     return _judged(plane, part, kernel, parameters)
 
 
@@ -169,8 +167,10 @@ def search(observation: Observation, shape: str, size: int | None, may_vary: boo
         return Estimate.none(NO_EDGES, observation.y)
     part = parts.best_part(plane, max(PART, 5 * (size or 0)))
     largest = min((size or LARGEST) - 1 | 1, min(part.values.shape) // 6 * 2 + 1)
-    found = _from_edges(plane, part, shape, largest)
-    if may_vary and shape == "free" and not found.confirmed and found.declined not in (TOO_NOISY, NO_EDGES):
+    paper = parts.paper_level(part)
+    found = _from_edges(plane, part, shape, largest, paper)
+    has_spectrum = paper is None and found.declined not in (TOO_NOISY, NO_EDGES)  # from which a path can be read
+    if may_vary and shape == "free" and not found.confirmed and has_spectrum:
         found = _with_roll(plane, found)
     may_have_trails = (parts.has_lights if found.confirmed else parts.is_dark)(observation.y[0])
     return _with_trails(observation, found, largest) if shape == "free" and may_have_trails else found

@@ -22,6 +22,7 @@ RIDGE, SMOOTHNESS, SPARSITY = 0.002, 0.01, 0.005  # penalties on the kernel
 FAINT, ISLAND = 0.015, 0.05
 INK = 0.5  # the penalty on the split for ink, over that on the gradient's
 INK_WEIGHT, INK_ALTERNATIONS = 2e-3, 24
+JUDGING_WEIGHT = 5e-3  # the price of ink at which kernels are compared
 GROWTH = 6  # pixels by which the kernel may widen at each scale
 
 
@@ -92,3 +93,15 @@ def inked(plane: Plane, kernel: Tensor, paper: float) -> Tensor:
         scene, data = cartoon(canvas, data, ops.transfer_function(kernel, canvas.shape), weight, paper)
         kernel = _fit_to_edges(canvas, scene, data, kernel, 0)
     return support.finely_centred(support.centred(kernel))
+
+
+def ink_cost(canvas: Canvas, kernel: Tensor, paper: float) -> Tensor:
+    """At each pixel, the objective of a page's cartoon under that kernel."""
+    transfer, weight = ops.transfer_function(kernel, canvas.shape), max(JUDGING_WEIGHT, OVER_NOISE * canvas.sigma**2)
+    spectrum, _ = cartoon(canvas, canvas.data, transfer, weight, paper)
+    scene, stiffness = canvas.image(spectrum), LAST_BETA / BETA_STEP
+    along_x, along_y = ops.differences(scene)
+    edges, ink = stiffness * (along_x.square() + along_y.square()), stiffness * (paper - scene).square()
+    ink = torch.where((paper - scene) * paper > 0, ink.clamp_max(weight), ink)  # nothing lies beyond the paper
+    misfit = (canvas.image(spectrum * transfer) - canvas.data).square()
+    return canvas.inner * (misfit + edges.clamp_max(weight) + INK * ink)

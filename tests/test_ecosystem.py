@@ -143,3 +143,27 @@ def test_a_valid_kernel_may_exceed_the_measurement():
     y = physics(truth)
     x = DTVpReconstructor()(y, physics)
     assert x.shape == truth.shape and psnr(x[..., 7:-7, 7:-7], truth[..., 7:-7, 7:-7]) > psnr(y, truth[..., 7:-7, 7:-7])
+
+
+@pytest.mark.parametrize(("padding", "total"), [("circular", 4), ("valid", 0.3), ("constant", 4), ("reflect", -2)])
+def test_bounds_hold_for_the_image_whatever_the_filter_sums_to(padding, total):
+    truth, noise = photograph(32)[None, None].clamp(0.2, 0.7), physics_of.GaussianNoise(0.01 * abs(total))
+    physics = physics_of.Blur(total * STREAK[None, None], padding, noise_model=noise)
+    x = DTVpReconstructor(10, bounds=(0.2, 0.7))(physics(truth), physics)
+    assert torch.equal(x, x.clamp(0.2, 0.7)) and psnr(x, truth) > 31
+
+
+@pytest.mark.parametrize("is_stacked", [False, True])
+def test_salt_and_pepper_are_left_out_under_any_operator(is_stacked):
+    truth = photograph(32)[None, None]
+    physics = physics_of.Downsampling((1, 32, 32), "bicubic", 2, noise_model=physics_of.SaltPepperNoise(0.05, 0.05))
+    if is_stacked:
+        physics = physics_of.stack(physics, physics_of.Inpainting((1, 32, 32), 0.2, noise_model=NOISE))
+    assert psnr(DTVpReconstructor(10)(physics(truth), physics), truth) > 28
+
+
+def test_a_prox_of_weight_zero_is_the_identity():
+    x = torch.rand(3, 1, 12, 12)
+    found = DTVpPrior(iterations=20).prox(x, gamma=torch.tensor([0, 1e-30, 0.1]))
+    assert_close(found[:2], x[:2])
+    assert (found[2] - x[2]).std() > 0.05

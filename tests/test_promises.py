@@ -20,14 +20,22 @@ from .released.at_4d65506 import program as third_program
 from .released.at_11e417e import program as second_program
 from .released.at_8739c79 import program as fourth_program
 
+pytestmark = pytest.mark.filterwarnings("ignore:these weights belong to another")
 FOLDER = ROOT / "tests" / "released"
 THEN = load_file(FOLDER / "results.safetensors")
 RETRAINED = "learned", "photons"  # the shipped weights and the default method may change, if they stay as good
 TRUTH, IMAGE, _ = program.observation()
+COLOUR_TRUTH = torch.stack([TRUTH, 0.8 * TRUTH.roll(1, 0), 0.5 * (TRUTH + TRUTH.flip(1))])
 
 
 def assert_as_then(name, value):
     assert_close(value.detach(), THEN[name], atol=4e-3, rtol=0, msg=lambda text: f"{name}: {text}")
+
+
+def assert_as_good(image, then, truth, name=""):
+    """What was stored runs on today's solver, so its pixels may differ."""
+    now, before = ((each.detach() - truth).abs().square().mean().log10() for each in (image, then))
+    assert image.shape == then.shape and 10 * (now - before) < 0.3, name
 
 
 def test_the_program_gives_what_it_gave():
@@ -99,12 +107,12 @@ def test_pickles_and_state_dicts_of_the_second_release_open_whole():
     fresh = second_program.models() | {
         "tuned": DTVpRestorer(method="learned", kernel=program.KERNEL, sigma=1, strength=1.5)
     }
-    assert stored["tuned"].state_dict()["format_version"] == 2
     fresh["tuned"].load_state_dict(stored["tuned"].state_dict())
     fresh["photons"].load_state_dict(torch.load(SECOND / "state.pt", weights_only=True))
     for name, model in fresh.items():
         for each in (model, stored[name], deepcopy(stored[name])):
-            assert_close(each(image), SECOND_THEN[name], atol=4e-3, rtol=0)
+            assert_close(each.state_dict(), stored[name].state_dict(), atol=0, rtol=0)
+            assert_as_good(each(image), SECOND_THEN[name], COLOUR_TRUTH, name)
     assert_close(stored["prior"].prox(image[None], gamma=1e-2), SECOND_THEN["prior"], atol=4e-3, rtol=0)
     assert stored["solved"].maps.p.shape[1] == 3 and len(stored["reconstructor"].restorer.log_betas) == 4
 
@@ -116,7 +124,11 @@ THIRD_THEN = load_file(THIRD / "results.safetensors")
 def test_the_third_program_gives_what_it_gave():
     # A volume with no options was taken to have Gaussian noise. Now it gets what noise="poisson" gave.
     then = THIRD_THEN | {"lazy stack": THIRD_THEN["stack"]}
-    for name, value in third_program.results().items():
+    found = third_program.results()
+    assert_as_good(found.pop("iterates")[-1], then["iterates"][-1], TRUTH)
+    for name in ("sigma map", "operator"):
+        assert_as_good(found.pop(name), then[name], TRUTH, name)
+    for name, value in found.items():
         assert_close(value.detach(), then[name], atol=4e-3, rtol=0, msg=lambda text, name=name: f"{name}: {text}")
 
 
@@ -124,9 +136,10 @@ def test_the_third_program_gives_what_it_gave():
 def test_pickles_and_state_dicts_of_the_third_release_open_whole(name):
     stored, fresh = torch.load(THIRD / "pickled.pt", weights_only=False)[name], third_program.models()[name]
     fresh.load_state_dict(torch.load(THIRD / "states.pt", weights_only=True)[name])
-    scale = 200 if name == "volume" else 1
+    truth = fourth_program.cases()["volume"][1] if name == "volume" else TRUTH
     for each in (fresh, stored, deepcopy(stored)):
-        assert_close(each(third_program.inputs()[name]), THIRD_THEN[name], atol=4e-3 * scale, rtol=0)
+        assert_close(each.state_dict(), stored.state_dict())
+        assert_as_good(each(third_program.inputs()[name]), THIRD_THEN[name], truth)
 
 
 def test_the_maps_of_a_volume_open_whole():
@@ -136,12 +149,6 @@ def test_the_maps_of_a_volume_open_whole():
 
 FOURTH = FOLDER / "at_8739c79"
 FOURTH_THEN = load_file(FOURTH / "results.safetensors")
-
-
-def assert_as_good(image, then, truth, name=""):
-    """What was stored runs on today's solver, so its pixels may differ."""
-    now, before = ((each.detach() - truth).abs().square().mean().log10() for each in (image, then))
-    assert image.shape == then.shape and 10 * (now - before) < 0.3, name
 
 
 def test_the_fourth_program_is_as_good_as_it_was():

@@ -64,6 +64,17 @@ def test_a_shaken_page_becomes_legible_and_a_sharp_one_stays():
         assert torch.equal(restore(sharp, "auto"), sharp)
 
 
+def test_a_page_is_judged_by_its_ink_and_its_lines_pass_for_no_path(monkeypatch):
+    observed = observe(page(), SHAKE, 0.005)
+    monkeypatch.setattr(search, "find_roll", lambda *_: pytest.fail("a path was read from the spectrum of print"))
+    for rows, columns in (([12, 36], 24), ([0, 48], [30, 18])):  # one line of print apart, and two
+        ghosted = torch.zeros(49, 49)
+        ghosted[rows, columns] = 0.5
+        monkeypatch.setattr(search, "_free_kernel", lambda *_, ghosted=ghosted: ghosted)
+        with pytest.warns(UserWarning, match=search.UNEXPLAINED):
+            assert torch.equal(restore(observed, "auto"), observed)
+
+
 def test_a_subject_in_focus_stays_even_if_the_kernel_is_its_grounds(monkeypatch):
     subject, disk = (slice(90, 170),) * 2, kernels.disk(4)
     observed = observe(SCENE, disk, 0.004)

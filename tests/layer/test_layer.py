@@ -137,6 +137,10 @@ def test_state_dict_of_format_1_loads_and_a_newer_one_is_refused():
     assert layer.sigma == 1 and layer.beta_t.tolist() == [1, 1]
     with pytest.raises(ValueError, match="format version 4"):
         layer.load_state_dict(state | {"format_version": torch.tensor(4)})
+    newer = layer.state_dict()
+    newer._metadata[""]["version"] += 1
+    with pytest.raises(ValueError, match="format version 5"):
+        layer.load_state_dict(newer)
 
 
 @pytest.mark.parametrize("method", ["ml", "learned"])

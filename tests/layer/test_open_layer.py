@@ -8,13 +8,14 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from skimage import data
 from torch import nn
 from torch.autograd import gradcheck, gradgradcheck
 from torch.testing import assert_close
 from torch.utils._pytree import tree_map
 from torch.utils.data import DataLoader
 
-from torch_dtvp import DTVpRestorer, Maps, kernels, operators, prox_dtvp, restore
+from torch_dtvp import DTVpRestorer, Maps, dtvp, kernels, operators, prox_dtvp, restore
 from torch_dtvp.deepinv import DTVpPrior
 
 from ..helpers import STREAK, dense, dense_blur, observe, photograph, psnr, random_maps
@@ -149,6 +150,36 @@ def test_a_map_of_sigma_equals_one_level_if_flat_and_beats_it_if_not(method, ker
         noisy = observe(truth, kernel, 0) + sigma * torch.randn(64, 64)
         weighted, plain = (psnr(layer(noisy, sigma=each), truth) for each in (sigma, sigma.square().mean().sqrt()))
         assert weighted > max(plain, 26)
+
+
+@pytest.mark.parametrize("method", ["ml", "learned"])
+@pytest.mark.parametrize("kernel", [None, STREAK], ids=["noise", "blur"])
+def test_under_a_map_of_sigma_the_quiet_half_fares_as_it_would_alone(method, kernel):
+    truth, layer = photograph(64), DTVpRestorer(method=method, kernel=kernel).requires_grad_(False)
+    sigma, noise = torch.where(torch.arange(64) < 32, 0.005, 0.1).expand(64, 64), torch.randn(64, 64)
+    mixed, quiet = (observe(truth, kernel, 0) + each * noise for each in (sigma, 0.005))
+    found = layer(mixed, sigma=sigma)
+    given, both, alone = (psnr(each[:, :26], truth[:, :26]) for each in (mixed, found, layer(quiet, sigma=0.005)))
+    assert both > max(given, alone - 0.7) and psnr(found, truth) > psnr(mixed, truth) + 1
+
+
+def test_faint_noise_is_not_traded_for_detail():
+    truth = torch.from_numpy(data.grass()[:64, :64]) / 255
+    noisy = observe(truth, None, 0.003)
+    assert psnr(DTVpRestorer()(noisy, sigma=0.003), truth) > psnr(noisy, truth) - 0.05
+
+
+def test_the_regulariser_can_leave_out_the_steps_across_the_border():
+    for shape, maps in (
+        ((5, 6), Maps.from_ellipse(1, 1, 0)),
+        ((4, 5, 6), Maps.from_logits(torch.zeros(1, 7, 1, 1, 1))),
+    ):
+        image = torch.rand(shape)
+        steps = [np.diff(image, axis=axis, append=image.narrow(axis, -1, 1)) for axis in range(len(shape))]
+        expected = maps.weight.item() * (np.linalg.norm(steps, axis=0) ** maps.p.item()).sum()
+        assert dtvp(image, maps, boundary="unknown").item() == pytest.approx(expected, rel=1e-5)
+    with pytest.raises(ValueError, match="boundary='mirror'"):
+        dtvp(image, maps, boundary="mirror")
 
 
 @pytest.mark.parametrize(

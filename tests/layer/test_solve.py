@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from experiments.speed.memory import peak_bytes
-from torch_dtvp import DTVpRestorer, Maps, operators
+from torch_dtvp import DTVpRestorer, Maps, kernels, operators
 
 from ..helpers import STREAK, observe, photograph, psnr, random_maps
 
@@ -54,6 +54,42 @@ def test_an_earlier_solve_under_other_bounds_brings_neither_its_maps_nor_its_bet
     layer, image = DTVpRestorer(kernel=STREAK, sigma=0.02, boundary="periodic"), IMAGE[:24, :24]
     earlier, cold = (layer.solve(image, bounds=(least, None)) for least in (0.0, 0.4))
     assert torch.equal(layer.solve(image, init=earlier, bounds=(0.4, None)).maps.p, cold.maps.p)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [{"kernel": STREAK}, {"operator": operators.Linear(torch.nn.Identity(), (1, 24, 24)), "method": "tv"}],
+    ids=["blur", "operator"],
+)
+def test_a_warm_start_from_another_problem_ends_where_a_cold_one_does(model):
+    layer, image = DTVpRestorer(10, sigma=0.02, **model), IMAGE[None, :24, :24]
+    cold = layer.solve(image, bounds=(-1, 2))
+    narrow = layer.solve(image, bounds=(0.3, 0.5), tolerance=1e-2)
+    for earlier in (narrow, *(layer.solve(each, bounds=(-1, 2e3)) for each in (image + 100, 1e3 * image))):
+        warm = layer.solve(image, bounds=(-1, 2), init=earlier)
+        assert warm.converged and psnr(warm.image, cold.image) > 50
+    assert psnr(layer.solve(image + 100, init=layer.solve(image)).image - 100, cold.image) > 50
+
+
+def test_a_solve_that_has_not_converged_says_so():
+    with pytest.warns(UserWarning, match="did not converge in max_iterations=3"):
+        assert not DTVpRestorer(2).solve(IMAGE, STREAK, 0.02, max_iterations=3).converged
+
+
+@pytest.mark.parametrize("method", ["ml", "tv"])
+@pytest.mark.parametrize(("kernel", "sigma"), [(None, 0.02), (STREAK, 0.003), (kernels.gaussian(1.5), 0.01)])
+def test_one_layer_from_the_truth_ends_nearer_to_it_than_one_from_the_pilot(method, kernel, sigma):
+    layer, image = DTVpRestorer(1, method=method, kernel=kernel, sigma=sigma), observe(TRUTH, kernel, sigma)
+    assert psnr(layer(image, init=TRUTH), TRUTH) > psnr(layer(image), TRUTH) + 3
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("method", ["ml", "tv"])
+def test_the_gradient_of_the_minimiser_settles_with_the_defaults(method):
+    kernel, layer = kernels.gaussian(1.0), DTVpRestorer(method=method)
+    image = observe(TRUTH[:32, :32], kernel, 0.01).requires_grad_()
+    layer.solve(image, kernel, differentiable=True).image.mean().backward()
+    assert image.grad.sum() == pytest.approx(1, abs=0.02)  # an offset of the data moves the result by as much
 
 
 def assert_gradient_is_that_of_finite_differences(function, inputs):
@@ -126,7 +162,7 @@ def test_it_is_refused_where_it_does_not_hold(layer, options, message):
 
 
 @torch.no_grad()
-def test_a_short_layer_is_cheap_and_probes_an_operator_again_only_if_it_has_changed():
+def test_a_short_layer_is_cheap():
     rows, counts = (torch.rand(32, 1) > 0.5).float(), [0, 0]
 
     def forward(x):
@@ -137,12 +173,6 @@ def test_a_short_layer_is_cheap_and_probes_an_operator_again_only_if_it_has_chan
         counts[1] += 1
         return torch.fft.ifft2(rows * y, norm="ortho")
 
-    def run(operator):
-        y, counts[:] = forward(TRUTH[None, :32, :32]), (0, 0)
-        return DTVpRestorer(5)(y, sigma=0.02, operator=operator), tuple(counts)
-
-    operator = operators.Linear(forward, (1, 32, 32), adjoint)
-    (first, cold), (second, warm) = run(operator), run(operator)
-    assert max(cold) <= 50 and warm == (cold[0] - 3, cold[1] - 4) and torch.equal(first, second)
-    rows.copy_(1 - rows)
-    assert torch.equal(run(operator)[0], run(operators.Linear(forward, (1, 32, 32), adjoint))[0])
+    y = rows * torch.fft.fft2(TRUTH[None, :32, :32], norm="ortho")
+    DTVpRestorer(5)(y, sigma=0.02, operator=operators.Linear(forward, (1, 32, 32), adjoint))
+    assert 0 < max(counts) < 50

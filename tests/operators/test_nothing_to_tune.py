@@ -27,7 +27,8 @@ def measured(sigma):
 @pytest.mark.parametrize("sigma", [0.01, 0.1])
 def test_the_level_is_measured_for_each_item_in_its_unit(sigma):
     y = measured(sigma)
-    found = DTVpRestorer(2).solve(torch.cat([y, 1e3 * y]), operator=MRI, max_iterations=1).sigma
+    with pytest.warns(UserWarning, match="did not converge"):
+        found = DTVpRestorer(2).solve(torch.cat([y, 1e3 * y]), operator=MRI, max_iterations=1).sigma
     assert found.tolist() == pytest.approx([sigma, 1e3 * sigma], rel=0.15)
 
 

@@ -26,23 +26,23 @@ def _flooded(reached: Tensor, seen: Tensor, axis: int) -> Tensor:
 def find_background(seen: Tensor) -> Tensor:
     """The unseen pixels of a (B, 1, ...) mask that connect to the border, if they lie all round one solid object.
 
-    That is so if they hold every corner and most of the border, and if the gaps within the object are small beside both
+    That is so if they hold every corner and most of the edges, and if the gaps within the object are small beside both
     the object and what lies outside it. Scattered samples, and holes at the border, fail one of these.
     """
     axes = tuple(range(2, seen.dim()))
-    hull, corners, inner = seen, seen, torch.ones_like(seen)
+    hull, box, corners, inner_axes = seen, torch.ones_like(seen), seen, seen.new_zeros((), dtype=torch.int8)
     for axis, kept in zip(reversed(axes), ops.interior_masks(seen), strict=True):
         hull = _between(hull, axis)
+        box = box & _between(seen.any([other for other in axes if other != axis], keepdim=True), axis)
         corners = corners.narrow(axis, 0, 1) | corners.narrow(axis, -1, 1)
-        if seen.shape[axis] > 1:
-            inner = inner & kept & kept.flip(0)
+        inner_axes = inner_axes + (kept & kept.flip(0))
 
     def count(mask: Tensor) -> Tensor:
         return mask.sum(axes, keepdim=True)
 
-    gaps, reached = count(hull & ~seen), ~inner & ~seen
-    is_surrounded = ~corners & (2 * count(reached) > count(~inner))
-    is_solid = (2 * gaps < count(seen)) & (gaps < count(~hull))
+    gaps, reached = count(hull & ~seen), (inner_axes <= 1) & ~seen
+    is_surrounded = ~corners & (2 * count(reached) > (inner_axes <= 1).sum())
+    is_solid = (2 * gaps < count(seen)) & (gaps < count(~hull)) & (3 * count(seen) > count(box))
     for axis in SWEEPS * axes:
         reached = _flooded(reached, seen, axis)
     return reached & is_surrounded & is_solid

@@ -36,8 +36,10 @@ class Residuals(NamedTuple):
 def _robust_level(residual: Tensor, mask: Tensor) -> Tensor:
     stride = residual.shape[1] // MOST_SAMPLES | 1
     sizes = torch.where(mask[:, ::stride] > 0, residual[:, ::stride].abs(), torch.inf).sort(1).values
-    middle = (mask[:, ::stride] > 0).sum(1, keepdim=True) // 2
-    return sizes.gather(1, middle).nan_to_num(posinf=0) / MEDIAN_OF_NORMAL + 1e-6
+    # The median alone would send the level's whole gradient to one measurement.
+    count = (mask[:, ::stride] > 0).sum(1, keepdim=True)
+    is_central = (torch.arange(sizes.shape[1], device=sizes.device) - count // 2).abs() <= count // 20
+    return ops.weighted_mean(sizes.nan_to_num(posinf=0), is_central.to(sizes.dtype)) / MEDIAN_OF_NORMAL + 1e-6
 
 
 def cross_validate(system: OperatorSystem, sigma: Tensor | None, steps: int) -> Residuals:

@@ -51,7 +51,9 @@ class Holder(nn.Module):
 
     def _level(self, name: str) -> Tensor | None:
         logarithm = getattr(self, f"log_{name}")
-        return getattr(self, f"given_{name}", None) if logarithm is None else logarithm.exp()
+        if logarithm is None:
+            return getattr(self, f"given_{name}", None)
+        return logarithm.to(checks.working_dtype(logarithm)).exp()
 
     def __getattr__(self, name: str) -> Any:
         if name == "kernel" and "kernel_logits" in self._parameters:

@@ -16,7 +16,13 @@ import torch
 from torch import Tensor
 
 from .._common.checks import apply_in_reverse_mode
-from .._common.execution import compiled_if_asked, current_mode, native_loops, needs_opaque_operators
+from .._common.execution import (
+    compiled_if_asked,
+    current_mode,
+    native_loops,
+    needs_opaque_operators,
+    reentrant_dispatch,
+)
 from .._common.ops import safe_sqrt
 from .._prox.fields import Fields
 from .._prox.root import LOG2_E
@@ -249,7 +255,16 @@ def _fit_backward(
 # Operators, so that a user's torch.compile does not unroll the strips and the rounds.
 _opaque_fit = torch.library.custom_op("torch_dtvp::fit", _fit, mutates_args=())
 _opaque_fit.register_fake(lambda planes, window, stride, *_: _empty_estimates(planes, window, stride))
-_opaque_backward = torch.library.custom_op("torch_dtvp::fit_backward", _fit_backward, mutates_args=())
+
+
+@torch.library.custom_op("torch_dtvp::fit_backward", mutates_args=())
+def _opaque_backward(
+    grad: Tensor, planes: Tensor, estimates: Tensor, window: list[int], stride: int, settings: list[float]
+) -> Tensor:
+    with reentrant_dispatch():
+        return _fit_backward(grad, planes, estimates, window, stride, settings)
+
+
 _opaque_backward.register_fake(lambda grad, planes, *_: planes.new_empty(planes.shape))
 
 
@@ -278,7 +293,6 @@ class _ImplicitFit(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
-        # torch.func fails inside an operator when a dispatch mode, such as a FLOP counter, is active.
         backward = _opaque_backward if torch.compiler.is_compiling() else _FitGradient.apply
         with ctx.mode():
             return backward(grad, *ctx.saved_tensors, *ctx.settings), None, None, None

@@ -157,8 +157,8 @@ def _deblur(restorer: DTVpRestorer, y: Tensor, physics: Any, sigma: Any, mask: T
         x = _within_black(restore, y, kernel, mask)
     else:
         x = restore(y, kernel, mask=mask, boundary="periodic" if padding == "circular" else "unknown")
-    # Rounding must not carry it over the bounds.
-    return Bounds(*(None if end is None else end * torch.ones_like(total) for end in ends)).project(x / total)
+    lower, upper = (None if end is None else end * torch.ones_like(total) for end in ends)
+    return Bounds(lower, upper).project(x / total)  # rounding must not carry it over them
 
 
 class DTVpReconstructor(deepinv.models.Reconstructor):

@@ -126,7 +126,7 @@ class Problem(NamedTuple):
         return self.system.from_channels(self.layout.to_items(self.noise.whiten(image)))
 
     def starting_at(self, image: Tensor | None, around: Tensor | None = None) -> Estimate:
-        """The unknown for a user's image, or else the pilot. Its margin follows the u ``around``, or the pilot."""
+        """The unknown for a user's image, or else the pilot. What is unseen follows ``around``, or the pilot."""
         if image is None:
             return self.pilot.estimate
         around = self.pilot.estimate.u if around is None else around

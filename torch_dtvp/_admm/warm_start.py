@@ -175,15 +175,14 @@ class WarmStart(NamedTuple):
     ) -> State | None:
         """None unless it is about as good as the ``cold`` state. From a far worse one ADMM may never find its way."""
         may_grow = problem.may_end_early or regulariser.fields.p.min() < 1
+        allowed = WORSE_BEFORE_GROWTH if may_grow else WORSE
 
         def is_as_good(state: State) -> bool:
+            # Wrong multipliers show only after a step.
             ahead = step(problem, shrinkage, state, penalties._replace(warm=False, overwrite=False))
-            limit, *values = (
-                objective_within_bounds(problem, regulariser, each.u, ahead.mu) for each in (cold, state, ahead)
-            )
-            return bool(
-                (torch.maximum(*values) <= (WORSE_BEFORE_GROWTH if may_grow else WORSE) * limit).all()
-            )  # wrong multipliers show in the step
+            images = cold.u, state.u, ahead.u
+            limit, *values = (objective_within_bounds(problem, regulariser, u, ahead.mu) for u in images)
+            return bool((torch.maximum(*values) <= allowed * limit).all())
 
         if self.saved is not None:
             state = _resumed_state(self.saved, problem, self.image, regulariser)

@@ -102,7 +102,7 @@ def reentrant_dispatch() -> contextlib.AbstractContextManager[Any]:
     """For ``torch.func`` inside a custom operator. A dispatch mode, such as opcheck's, has turned it off there."""
     excluded = torch._C._dispatch_tls_local_exclude_set()
     for name in ("DynamicLayerFrontMode", "GradWrapper", "VmapMode", "Batched", "DynamicLayerBackMode"):
-        excluded = excluded.remove(torch._C._parse_dispatch_key(f"FuncTorch{name}"))
+        excluded = excluded.remove(getattr(torch._C.DispatchKey, f"FuncTorch{name}"))
     return torch._C._ForceDispatchKeyGuard(torch._C._dispatch_tls_local_include_set(), excluded)
 
 

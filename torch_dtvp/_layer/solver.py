@@ -154,9 +154,9 @@ class Solver(NamedTuple):
         noise = known.noise or model.measure_noise(observation, plan)
         problem = model.problem(observation, noise, plan, known.pilot_weights)
         problem = problem._replace(scale=observation.scale, bypass=observation.bypass)
-        return (
-            problem if mu is None else problem._replace(log_mu=problem.spread(mu).log() + 2 * problem.data_unit.log())
-        )
+        if mu is None:
+            return problem
+        return problem._replace(log_mu=problem.spread(mu).log() + 2 * problem.data_unit.log())
 
     def caveats(self, observation: Observation, solution: Solution | None) -> list[str]:
         """The warnings that need no search of the result. They wait for the device."""

@@ -10,7 +10,7 @@ from .._common import ops
 from .linear_system import Grid
 
 EXTRA_DISCREPANCY = 0.5
-FAINT_NOISE = 0.7  # the share of the data in the pilot, from which that excess fades
+FAINT_NOISE = 0.9  # the share of the data in the pilot, from which that excess fades
 CHANCE = 0.12  # in the logarithm of an energy
 
 

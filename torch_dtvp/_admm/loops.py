@@ -126,6 +126,15 @@ def _balanced(layer: Layer, primal: Tensor, dual: Tensor, may_change: Tensor) ->
     return layer._replace(penalties=own._replace(beta_t=of_t * own.beta_t, beta_r=of_r * own.beta_r))
 
 
+def _descent(stop: Stop, ends_early: bool) -> int:
+    """The iterations before the betas change."""
+    if stop.differentiable:  # its backward pass needs balanced betas, however soon the image settles
+        return 0
+    # What a given image holds in the null space must have time to fade.
+    is_from_image = stop.is_warm and not stop.earlier_iterations
+    return SHORT_DESCENT if ends_early and not is_from_image else DESCENT
+
+
 def converge(
     problem: Problem, regulariser: Regulariser, shrinkage: Shrinkage, state: State, layers: Sequence[Layer], stop: Stop
 ) -> tuple[State, int, bool, list[Progress], Penalties]:
@@ -145,9 +154,7 @@ def converge(
     history: list[Progress] = []
     # Short searches from scratch would leave an error that keeps the iterates from settling.
     crop, start, repeated = problem.system.crop, state, layers[-1].repeated()
-    # What a given image holds in the null space must have time to fade.
-    is_short = ends_early and (stop.earlier_iterations or not stop.is_warm)
-    descent = max(len(layers), SHORT_DESCENT if is_short else DESCENT) - stop.earlier_iterations
+    descent = max(len(layers), _descent(stop, ends_early)) - stop.earlier_iterations
     for iteration in range(1, stop.max_iterations + 1):
         layer = layers[iteration - 1] if iteration <= len(layers) else repeated
         if (beyond := iteration - descent) > 0:

@@ -20,7 +20,7 @@ from .step import Penalties, State
 SEGMENT = 10  # layers between two checkpoints
 GROWTH, MOST_GROWTH = 1.05, 1e8
 DESCENT = 140  # iterations before the betas change; growing at once would freeze them at a higher objective
-SHORT_DESCENT = 40  # the same under a general operator, whose null space would settle only after thousands
+SHORT_DESCENT = 50  # the same under a general operator, whose null space would settle only after thousands
 TRIAL, LEAST_GAIN = 10, 0.005  # if so many iterations lower a warm start's objective by less, it has had its descent
 BALANCE_EVERY, BALANCE_FOR = 20, 400  # iterations after the descent. Then the betas stay, so that ADMM converges
 TOLERANCE, MAX_ITERATIONS = 1e-4, 1000  # of the stopping rule, by default

@@ -64,7 +64,7 @@ class DTVpRestorer(Holder):
         beta_t: the first value of each iteration's penalty on ``t = D u``, relative to the regulariser's curvature.
         beta_r: the first value of each iteration's penalty on ``r = A u - y``, relative to the expected mu.
         penalty_growth: the factor by which ``solve`` raises both in each iteration after the 140th. The paper's
-            Algorithm 1 has 1. None is 1.05 for an image with any p under 1. Under an operator it is 1.05 from the 40th
+            Algorithm 1 has 1. None is 1.05 for an image with any p under 1. Under an operator it is 1.05 from the 50th
             on, unless ``mu``, ``tau``, ``differentiable`` or a tighter tolerance is given. Otherwise None adapts both
             to the residuals. ``forward`` ignores this option, and warns.
         detach_maps: treat estimated maps as constants in backward, which is cheaper but not the true gradient.

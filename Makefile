@@ -23,10 +23,10 @@ docs: .venv/installed-dev
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
-.venv/installed: pyproject.toml | $(BIN)/pip
+.venv/installed: pyproject.toml torch_dtvp/_common/version.py | $(BIN)/pip
 	$(BIN)/pip install -e .
 	touch $@
 
-.venv/installed-dev: pyproject.toml | $(BIN)/pip
+.venv/installed-dev: pyproject.toml torch_dtvp/_common/version.py | $(BIN)/pip
 	$(BIN)/pip install -e ".[dev]"
 	touch $@ .venv/installed

@@ -105,7 +105,8 @@ def test_holes_in_a_depth_map_stay_holes():
 
 def test_mild_sharpening_takes_no_detail_for_noise():
     image, kernel = photograph(128), kernels.gaussian(0.6)
-    assert DTVpRestorer(1).solve(image, kernel, max_iterations=1).sigma < 3 / 255
+    with pytest.warns(UserWarning, match="did not converge"):
+        assert DTVpRestorer(1).solve(image, kernel, max_iterations=1).sigma < 3 / 255
     with warnings.catch_warnings(action="ignore"):
         assert restore(image, kernel).diff().std() > image.diff().std()
 

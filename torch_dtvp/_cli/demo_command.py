@@ -17,6 +17,7 @@ from .._pipeline.restore import restore
 from ..plot import _draw_image, _draw_maps
 from .figures import check_figure_path, save_figure
 from .kernel_argument import load_kernel
+from .maps_command import solve_for_maps
 from .request import printed_warnings, read_named
 
 LARGEST_SIDE = 768
@@ -86,7 +87,7 @@ def run(args: argparse.Namespace) -> int:
         else:
             tv = restore(observed, kernel, sigma, method="tv")
             results = {"observed": observed, "TV": tv, f"DTVp ({args.method})": told}
-        maps = DTVpRestorer(method=args.method).solve(observed, kernel, sigma, max_iterations=1).maps
+        maps = solve_for_maps(DTVpRestorer(method=args.method), observed, kernel, sigma).maps
 
     figure = Figure(figsize=(13, 12), layout="constrained")
     axes = list(figure.subplots(3, 3).flat)

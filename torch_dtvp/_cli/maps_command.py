@@ -1,6 +1,8 @@
 """dtvp maps"""
 
 import argparse
+import warnings
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -18,6 +20,13 @@ from .request import Request, printed_warnings, read_named
 MAPS_PIXEL_LIMIT = 16_000_000  # maps are found in one piece
 
 
+def solve_for_maps(restorer: DTVpRestorer, *arguments: Any, **options: Any) -> Restoration:
+    """The last round's maps are fixed before its first iteration, so the image need not converge."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "solve did not converge")
+        return restorer.solve(*arguments, **options, max_iterations=1)
+
+
 def _solve_picture(request: Request, args: argparse.Namespace) -> Restoration:
     page = read_named("IMAGE", args.image, args.max_pixels)
     (image, mask), restorer = request.image(page), DTVpRestorer(**request.options_for(page)).to(request.device)
@@ -25,8 +34,7 @@ def _solve_picture(request: Request, args: argparse.Namespace) -> Restoration:
     kernel = request.kernel_for(page, [page])
     if isinstance(kernel, str):
         kernel = estimate_kernel(page.image(), shape=AUTOMATIC[kernel]).numpy()
-    # The last round's maps are fixed before its first iteration.
-    return restorer.solve(image, kernel, request.sigma, operator=request.grid, mask=mask, max_iterations=1)
+    return solve_for_maps(restorer, image, kernel, request.sigma, operator=request.grid, mask=mask)
 
 
 def _solve_volume(request: Request, args: argparse.Namespace) -> Restoration:
@@ -36,7 +44,7 @@ def _solve_volume(request: Request, args: argparse.Namespace) -> Restoration:
     psfs, _ = volumes.psfs_of_scene(args.image, stacks[0].scene, stacks, pages, request)
     call, options = volumes.call_for(stacks[0], pages, psfs, request)
     _check_size(torch.as_tensor(call.image), args)
-    return DTVpRestorer(**options).solve(*call[:3], mask=call.mask, max_iterations=1)
+    return solve_for_maps(DTVpRestorer(**options), *call[:3], mask=call.mask)
 
 
 def _check_size(image: Tensor, args: argparse.Namespace) -> None:

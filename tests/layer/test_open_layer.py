@@ -163,6 +163,17 @@ def test_under_a_map_of_sigma_the_quiet_half_fares_as_it_would_alone(method, ker
     assert both > max(given, alone - 0.7) and psnr(found, truth) > psnr(mixed, truth) + 1
 
 
+@pytest.mark.parametrize("kernel", [None, kernels.gaussian(1.0)], ids=["identity", "blur"])
+def test_under_an_operator_a_steep_map_of_sigma_harms_neither_half(kernel):
+    truth = torch.from_numpy(data.grass()[None, :64, :64]) / 255
+    operator = operators.Linear(nn.Identity() if kernel is None else operators.Blur(kernel), truth.shape)
+    sigma = torch.where(torch.arange(64) < 32, 0.001, 0.1).expand(64, 64)
+    y = operator(truth) + sigma * torch.randn(64, 64)
+    found = DTVpRestorer().requires_grad_(False)(y, sigma=sigma, operator=operator)
+    for half, gain in ((np.s_[..., :26], -0.1), (np.s_[..., 38:], 2)):
+        assert psnr(found[half], truth[half]) > psnr(y[half], truth[half]) + gain
+
+
 def test_faint_noise_is_not_traded_for_detail():
     truth = torch.from_numpy(data.grass()[:64, :64]) / 255
     noisy = observe(truth, None, 0.003)

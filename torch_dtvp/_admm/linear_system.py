@@ -15,6 +15,7 @@ STALLED = 0.05  # further steps end once one adds less than this share to what a
 # Conjugate gradients may amplify, in every step, a direction that the data leave out, such as a dead channel. The
 # gradient then explodes. A search that strays by so much meets all directions, and ends at the same minimiser.
 DITHER = 0.1
+LEVELS = 3  # of a response that varies from place to place, each of which gets a preconditioner
 
 
 class Grid(NamedTuple):
@@ -60,6 +61,15 @@ def dot(first: Tensor, second: Tensor) -> Tensor:
     return (first * second).sum(tuple(range(1, first.dim())), keepdim=True)
 
 
+def local_levels(response: Tensor) -> tuple[Tensor, Tensor]:
+    """A few levels that span a positive map, on a new first axis; and where each applies. Their squares sum to one."""
+    logarithm, axes = response.log(), tuple(range(1, response.dim()))
+    low, high = logarithm.amin(axes, keepdim=True), logarithm.amax(axes, keepdim=True)
+    spacing = (high - low) / (LEVELS - 1) + 1e-2
+    levels = torch.stack([low + index * spacing for index in range(LEVELS)])
+    return levels.exp(), torch.cos(torch.pi / 2 * ((logarithm - levels) / spacing).clamp(-1, 1))
+
+
 @dataclass(frozen=True)
 class LinearSystem(ABC):
     """A, D and y on the solver's grid. A subclass gives the products with A, and overrides ``solve`` if it can."""
@@ -73,6 +83,7 @@ class LinearSystem(ABC):
     interior: tuple[Tensor, ...] | None  # the differences that do not wrap around; None counts them all
     background: Tensor | None = field(default=None, kw_only=True)  # True where the image is zero, being out of sight
     probe: Tensor | None = field(default=None, kw_only=True)  # the spectrum of an image of white noise
+    levels: tuple[Tensor, Tensor] | None = field(default=None, kw_only=True)  # ``local_levels`` of A'A, over ``power``
     steps: int = field(default=3, kw_only=True)  # of conjugate gradients in each layer, from the last layer's image
     extra_steps: int = field(default=0, kw_only=True)  # that conjugate gradients may add, which waits for the device
 
@@ -126,15 +137,12 @@ class LinearSystem(ABC):
         the device, the others are run with a length of zero.
         """
         (u, residual), solver = start, ops.ConjugateGradients(dot)
-        root = (self.power + symbol + 1e-6).rsqrt()  # of the preconditioner
+        precondition = self._preconditioner(symbol)
         descent = linear - quadratic(u) + self.adjoint(target - residual)
         gained, going = u.new_zeros(()), u.new_ones(())
         may_ask = self.extra_steps > 0 or is_readable(descent)
         for step in range(1, steps + self.extra_steps + 1):
-            spectrum = self.grid.spectrum(descent) * root
-            spectrum = self._dithered(spectrum) if step == 1 else spectrum
-            preconditioned = ops.from_spectrum(spectrum * root, self.grid.shape)
-            direction = solver.direction(descent, preconditioned)
+            direction = solver.direction(descent, precondition(descent, step == 1))
             measured, penalised = self.forward(direction), quadratic(direction)
             curvature = dot(direction, penalised)
             length = going * solver.step_length(curvature + dot(measured, measured).view_as(curvature))
@@ -147,9 +155,20 @@ class LinearSystem(ABC):
             descent = descent - length * (penalised + self.adjoint(measured))
         return Estimate(u, residual)
 
-    def _dithered(self, spectrum: Tensor) -> Tensor:
-        size = ops.safe_sqrt(self.grid.mean(ops.squared_magnitude(spectrum)))
-        return spectrum if self.probe is None else spectrum + DITHER * size * self.probe
+    def _preconditioner(self, symbol: Tensor) -> Callable[[Tensor, bool], Tensor]:
+        """The inverse of the nearest convolution, or of one for each level. The flag asks for a dither."""
+        factors, windows = self.levels or (1, None)
+        root, grid = (factors * self.power + symbol + 1e-6).rsqrt(), self.grid
+
+        def precondition(descent: Tensor, dither: bool) -> Tensor:
+            spectrum = grid.spectrum(descent if windows is None else windows * descent) * root
+            if dither and self.probe is not None:
+                energy = ops.spectral_mean(ops.squared_magnitude(spectrum), grid.shape)
+                spectrum = spectrum + DITHER * ops.safe_sqrt(energy.mean(-1 - len(grid.shape), True)) * self.probe
+            image = ops.from_spectrum(spectrum * root, grid.shape)
+            return image if windows is None else (windows * image).sum(0)
+
+        return precondition
 
     def differences(self, u: Tensor) -> tuple[Tensor, ...]:
         return ops.within(ops.differences(u), self.interior)

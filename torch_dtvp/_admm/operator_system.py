@@ -8,17 +8,19 @@ import math
 from dataclasses import dataclass, replace
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from .._common import ops
 from ..operators._matrix import Matrix
 from .background import find_background
-from .linear_system import Grid, LinearSystem
+from .linear_system import Grid, LinearSystem, local_levels
 
 PROBES = 4
 COHERENT = 0.8, 0.95  # the share of A'A's response that stays at its frequency, from which it counts as a convolution
 LEAKY = 1500.0, 3000.0  # the strongest response, over the mean, from which the estimate is smoothed
 SMOOTHNESS = 0.04  # the reach of the smoothed estimate's kernel, as a share of each side
+SCATTER = 0.5  # of the logarithm of a local response, by chance
 JITTER = 0.01  # on the probes, whose few values could else cancel exactly in a measurement
 
 
@@ -28,6 +30,13 @@ def _smoothed(symbol: Tensor, grid: Grid) -> Tensor:
         lags = torch.fft.fftfreq(length, dtype=symbol.dtype, device=symbol.device)
         kernel = kernel * (-(lags / SMOOTHNESS).square() / 2).exp().view(-1, *[1] * later)
     return grid.spectrum(kernel).real
+
+
+def _local_response(returned: Tensor, coherence: Tensor) -> Tensor:
+    """The size of A'A's response at each pixel over its mean, as far as that is no scatter of the probes."""
+    energy = ops.nearby_mean(returned.square().mean(0).mean(1, keepdim=True)) + 1e-20
+    logarithm = (energy / ops.weighted_mean(energy, None) + 1e-12).log() / 2
+    return (F.softshrink(logarithm, SCATTER) * (1 - ops.ramp(coherence, *COHERENT))).exp()
 
 
 @dataclass(frozen=True)
@@ -74,6 +83,8 @@ class OperatorSystem(LinearSystem):
         smooth = torch.lerp(power.log(), _smoothed(power.log(), grid), scatter).exp()
         # Among many channels some estimate is far too low, and conjugate gradients would amplify that frequency.
         smooth = smooth if grid.colour else torch.maximum(smooth, smooth.mean(1, keepdim=True))
+        if self.matrix.is_weighted:  # a map of sigma may weigh one part of the image far more than another
+            system = replace(system, levels=local_levels(_local_response(returned, coherence)))
         probe = given[0] * (1 - ops.ramp(peak, *LEAKY))  # a badly conditioned search cannot afford to stray
         return replace(system, power=smooth, diagonal=diagonal, raw_power=power, background=background, probe=probe)
 

@@ -4,13 +4,12 @@ No one filter is near that minimiser where the noise differs much from place to 
 preconditioned by the filters for a few levels of noise, each acting where the map is near its level.
 """
 
-import torch
 from torch import Tensor
 
 from .._common import ops
-from .linear_system import Estimate, LinearSystem, dot
+from .linear_system import Estimate, LinearSystem, dot, local_levels
 
-LEVELS, STEPS = 3, 10
+STEPS = 10
 
 
 def weighted_pilot(
@@ -20,12 +19,8 @@ def weighted_pilot(
 
     ``weights`` are (B, N). ``nearby`` is their local mean, which is positive all over the grid.
     """
-    grid, logarithm = system.grid, nearby.log()
-    low, high = (end(logarithm.flatten(1), 1).view_as(smoothing) for end in (torch.amin, torch.amax))
-    spacing = (high - low) / (LEVELS - 1) + 1e-2
-    levels = torch.stack([low + index * spacing for index in range(LEVELS)])
-    windows = torch.cos(torch.pi / 2 * ((logarithm - levels) / spacing).clamp(-1, 1))  # their squares sum to one
-    powers = levels.exp() * system.power
+    grid, (levels, windows) = system.grid, local_levels(nearby)
+    powers = levels * system.power
     filters = (powers + smoothing * system.laplacian).reciprocal()
 
     def penalised(u: Tensor) -> Tensor:

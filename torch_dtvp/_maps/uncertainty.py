@@ -16,13 +16,6 @@ UNSEEN_DETAIL = 0.02  # of the mean energy of the gradients: an area that comes 
 LEAST_PRECISION = 0.01  # of the data in a hole, which its rim still informs
 
 
-def nearby_mean(values: Tensor) -> Tensor:
-    """A weighted mean over five pixels along each axis of space."""
-    for axis in (*range(2, values.dim()),) * 2:
-        values = (ops.shifted(values, -1, axis) + values + ops.shifted(values, 1, axis)) / 3
-    return values
-
-
 def _interpolated(x: Tensor, known: Tensor, values: Tensor) -> Tensor:
     """Linear interpolation in one rising table for each channel of each item, and level beyond its ends."""
     flat = x.flatten(2).contiguous()
@@ -42,7 +35,7 @@ def _variance(u: Tensor, power: Tensor, shape: tuple[int, ...], precision: Tenso
         energies.append(ops.spectral_mean(prior * power * posterior, shape).flatten(2))
         variances.append(ops.spectral_mean(posterior, shape).flatten(2))
     steps = (ops.shifted(u, step, axis) - u for axis in range(2, u.dim()) for step in (-1, 1))
-    energy = nearby_mean(sum((each.square() for each in steps), 0 * u) / 2)
+    energy = ops.nearby_mean(sum((each.square() for each in steps), 0 * u) / 2)
     energy = (energy + UNSEEN_DETAIL * ops.weighted_mean(energy, None, 2)) * precision
     known, values = ((torch.cat(each, 2) + 1e-30).log() for each in (energies, variances))
     return _interpolated((energy + 1e-30).log(), known, values).exp() / precision
@@ -54,7 +47,7 @@ def posterior_std(
 ) -> Tensor:
     """The standard deviation of each pixel of a restored batch. ``precision`` is that of the data, if it varies."""
     u = ops.to_opponent(noise.whiten(image)) if colour else noise.whiten(image)
-    weight = u.new_ones(()) if precision is None else nearby_mean(precision).clamp_min(LEAST_PRECISION)
+    weight = u.new_ones(()) if precision is None else ops.nearby_mean(precision).clamp_min(LEAST_PRECISION)
     std = _variance(u, power, shape, weight).sqrt()
     if not colour:
         return std * noise.scales * noise.levels

@@ -17,7 +17,7 @@ from .._admm.pilot import equalised, hat_matrix, sure_smoothing
 from .._admm.problem import Pilot, Problem
 from .._admm.weighted_pilot import weighted_pilot
 from .._common import ops
-from .._maps.uncertainty import nearby_mean, posterior_std
+from .._maps.uncertainty import posterior_std
 from .._noise.data_terms import HUBER_THRESHOLD, DataTerm, Gaussian, Huber, Poisson, Weighted
 from .._noise.whitening import Noise
 from .observation import ForwardModel, Observation
@@ -141,7 +141,7 @@ class Convolution(ForwardModel):
         if observation.precision is None:
             return problem
         shown = observation.precision if observation.mask is None else observation.precision * observation.mask
-        nearby = system.extend(spread(nearby_mean(observation.precision.mean(1, keepdim=True))))
+        nearby = system.extend(spread(ops.nearby_mean(observation.precision.mean(1, keepdim=True))))
         return _weighted(problem, y, on_grid(shown), nearby, tau, data.noise_multiplier)
 
     def uncertainty(self, observation: Observation, settings: Settings, noise: Noise, image: Tensor) -> Tensor:
@@ -152,7 +152,7 @@ class Convolution(ForwardModel):
         variance = noise.local
         if noise.black_level is not None:
             y = observation.y if shown is None else torch.lerp(noise.mean, observation.y, shown)
-            variance = ((nearby_mean(y) - noise.black_level) / (noise.mean - noise.black_level)).clamp_min(0.05)
+            variance = ((ops.nearby_mean(y) - noise.black_level) / (noise.mean - noise.black_level)).clamp_min(0.05)
         factors = [shown, observation.precision, None if variance is None else 1 / variance]
         precision = math.prod((each for each in factors if each is not None), start=torch.ones_like(image[:, :1]))
         colour = self.layout(observation, settings).colour

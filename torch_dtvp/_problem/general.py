@@ -20,7 +20,7 @@ from .._common.execution import full_precision
 from .._maps.estimators import Fitted, Likelihood, MapEstimator
 from .._maps.posterior import PosteriorFitted
 from .._maps.trivariate import TrivariateFitted
-from .._maps.uncertainty import nearby_mean, posterior_std
+from .._maps.uncertainty import posterior_std
 from .._noise.data_terms import DataTerm, Gaussian, Poisson
 from .._noise.whitening import Noise
 from ..operators._matrix import Matrix
@@ -150,13 +150,14 @@ class GeneralOperator(ForwardModel):
             radius = torch.maximum(radius, operator_radius(residual, count, freedom, None, multiplier))
         peak = system.raw_power.flatten(1).amax(1, keepdim=True)
         leaky = ops.ramp(peak, *LEAKY)
+        weakest = 1 if system.levels is None else system.levels[0][0].flatten(1).sqrt()  # of the local responses
         span = (u.flatten(1).amax(1) - u.flatten(1).amin(1)).clamp_min(1).view_as(unit)
         return Problem(
             system=system,
             pilot=pilot,
             data=term,
             radius=radius,
-            least_smoothing=LEAST_SMOOTHING + leaky * peak / CONDITION,
+            least_smoothing=LEAST_SMOOTHING * weakest + leaky * peak / CONDITION,
             noise=noise,
             layout=plan.layout,
             unit=unit * observation.scale,
@@ -169,7 +170,7 @@ class GeneralOperator(ForwardModel):
         # The operator is taken for the nearest convolution, which flatters it.
         grid = self.system.grid
         std = posterior_std(image, noise, self.system.diagonal.clamp_min(0), grid.shape, None, grid.colour)
-        return STD_FACTOR * nearby_mean(nearby_mean(std.square())).sqrt()  # it also spreads errors further
+        return STD_FACTOR * ops.nearby_mean(ops.nearby_mean(std.square())).sqrt()  # it also spreads errors further
 
     def with_margin(self, problem: Problem, u: Tensor, settings: Settings) -> Tensor:
         warn_ignored("margin=True", "only a kernel's result has a margin")

@@ -18,9 +18,12 @@ class Matrix(NamedTuple):
     adjoint: Map
     shape: tuple[int, ...]  # of the unknown, (B, C, H, W) or (B, C, D, H, W)
     window: tuple[slice, ...]  # the part of the unknown that is returned
+    is_weighted: bool = False  # its rows were scaled by a map of sigma
 
     def with_rows_scaled(self, factors: Tensor) -> "Matrix":
-        return self._replace(forward=lambda x: factors * self.forward(x), adjoint=lambda y: self.adjoint(factors * y))
+        return self._replace(
+            forward=lambda x: factors * self.forward(x), adjoint=lambda y: self.adjoint(factors * y), is_weighted=True
+        )
 
 
 def as_rows(y: Tensor) -> Tensor:

@@ -35,6 +35,13 @@ def shifted(values: Tensor, step: int, axis: int) -> Tensor:
     return torch.cat([inner, border] if step > 0 else [border, inner], axis)
 
 
+def nearby_mean(values: Tensor) -> Tensor:
+    """A weighted mean over five pixels along each axis of space."""
+    for axis in (*range(2, values.dim()),) * 2:
+        values = (shifted(values, -1, axis) + values + shifted(values, 1, axis)) / 3
+    return values
+
+
 def same_colour(first: Tensor, second: Tensor) -> Tensor:
     """Where all channels, on the third axis from the end, are equal. ``all`` is slow across that axis."""
     return functools.reduce(torch.logical_and, (first == second).unbind(-3))

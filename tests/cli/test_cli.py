@@ -116,8 +116,9 @@ def test_mask_and_noise_law():
     assert psnr(torch.from_numpy(np.load("out.npy")) / 200, TRUTH) > 27
 
 
-def test_maps_are_drawn_saved_edited_and_given_back():
+def test_maps_are_drawn_saved_edited_and_given_back(capsys):
     assert dtvp("maps", "in/a.png", "-o", "maps.png", "--save", "maps.npz") == 0
+    assert "converge" not in capsys.readouterr().err
     assert read("maps.png").std() > 0.1
     maps = Maps.load("maps.npz")
     maps.weight[..., :24] *= 1000

@@ -64,6 +64,13 @@ def test_the_gradient_through_feature_maps_is_finite_and_small(options):
         assert amplification(layer, unit * feature_maps(channels, side).abs()) < 50, channels
 
 
+@pytest.mark.parametrize("method", ["ml", "tv"])
+def test_conjugate_gradients_do_not_amplify_dead_channels(method):
+    layer = DTVpRestorer(10, method=method, operator=operators.Linear(nn.AvgPool2d(2), (4, 16, 16)))
+    features = F.pad(KINDS[1](torch.randn(16, 1, 8, 8)), (0, 0, 0, 0, 0, 3))
+    assert amplification(layer, features) < 50
+
+
 def test_a_sparse_channel_of_a_segmenter():
     assert amplification(DTVpRestorer(5), torch.tensor(np.load(Path(__file__).with_name("feature-map.npy")))) < 50
 
@@ -124,6 +131,7 @@ def test_the_weights_of_another_network_warn_unless_nothing_is_trained():
         nn.Sequential(trained).load_state_dict({f"0.{name}": each for name, each in state.items()})
     with warnings.catch_warnings(action="error"):
         trained.load_state_dict(state)
+        trained.load_state_dict({"network.guide.bias": state["network.guide.bias"]}, strict=False)
         frozen.requires_grad_(False).load_state_dict(state)
     assert not any(each.requires_grad for each in frozen.parameters())
 

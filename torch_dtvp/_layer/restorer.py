@@ -465,13 +465,13 @@ class DTVpRestorer(Holder):
         if hasattr(self, "given_sigma") and prefix + "log_sigma" in state_dict:  # earlier releases copied such a sigma
             state_dict[prefix + "given_sigma"] = state_dict.pop(prefix + "log_sigma").exp()
         own = prefix + "network."
-        if names := [name.removeprefix(own) for name in state_dict if name.startswith(own)]:
-            self._take_network(weights.network_class(names))
+        self._take_network({name.removeprefix(own) for name in state_dict if name.startswith(own)})
         super()._load_from_state_dict(state_dict, prefix, metadata, *args)
 
-    def _take_network(self, kind: type[CompactNetwork]) -> None:
+    def _take_network(self, names: set[str]) -> None:
         """Weights cannot be converted from one network to another, so a state dict brings its own."""
-        if self.network is None or type(self.network) is kind:
+        kind = weights.network_class(names)
+        if self.network is None or type(self.network) is kind or names <= self.network.state_dict().keys():
             return
         is_trained = any(each.requires_grad for each in self.network.parameters())
         if is_trained:

@@ -134,10 +134,10 @@ def _from_edges(plane: Plane, part: Plane, shape: str, largest: int, paper: floa
         sharp = next(iter(parameters.values())) < SHAPES[shape].least
     if sharp or (support.spread(kernel) < SMALL and _edges_are_sharp(part, kernel)):
         return Estimate.none(ALREADY_SHARP, kernel)
-    if paper is not None:  # the spectrum of print has peaks and troughs of its own, so its ink judges
+    if paper is not None:  # the spectrum of print has peaks and troughs of its own, so its ink judges first
         canvas = Canvas.of(parts.enough_for(part, len(kernel)), len(kernel))
-        helps = ink_cost(canvas, kernel, paper).sum() < ink_cost(canvas, kernel.new_ones(1, 1), paper).sum()
-        return Estimate(kernel, parameters, None, confirmed=True) if helps else Estimate.none(UNEXPLAINED, kernel)
+        if ink_cost(canvas, kernel, paper).sum() < ink_cost(canvas, kernel.new_ones(1, 1), paper).sum():
+            return Estimate(kernel, parameters, None, confirmed=True)
     return _judged(plane, part, kernel, parameters)
 
 

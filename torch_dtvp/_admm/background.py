@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .._common import ops
 
-SWEEPS = 2  # of the flood along every axis; each lets it turn further corners
+SWEEPS = 2  # of the flood fill along every axis; each lets it turn further corners
 
 
 def _between(seen: Tensor, axis: int) -> Tensor:
@@ -40,8 +40,9 @@ def find_background(seen: Tensor) -> Tensor:
     def count(mask: Tensor) -> Tensor:
         return mask.sum(axes, keepdim=True)
 
-    gaps, reached = count(hull & ~seen), (inner_axes <= 1) & ~seen
-    is_surrounded = ~corners & (2 * count(reached) > (inner_axes <= 1).sum())
+    edges = inner_axes <= 1  # the border of a picture, or the twelve edges of a volume
+    gaps, reached = count(hull & ~seen), edges & ~seen
+    is_surrounded = ~corners & (2 * count(reached) > edges.sum())
     is_solid = (2 * gaps < count(seen)) & (gaps < count(~hull)) & (3 * count(seen) > count(box))
     for axis in SWEEPS * axes:
         reached = _flooded(reached, seen, axis)

@@ -35,9 +35,10 @@ class Residuals(NamedTuple):
 
 def _robust_level(residual: Tensor, mask: Tensor) -> Tensor:
     stride = residual.shape[1] // MOST_SAMPLES | 1
-    sizes = torch.where(mask[:, ::stride] > 0, residual[:, ::stride].abs(), torch.inf).sort(1).values
+    observed = mask[:, ::stride] > 0
+    sizes = torch.where(observed, residual[:, ::stride].abs(), torch.inf).sort(1).values
     # The median alone would send the level's whole gradient to one measurement.
-    count = (mask[:, ::stride] > 0).sum(1, keepdim=True)
+    count = observed.sum(1, keepdim=True)
     is_central = (torch.arange(sizes.shape[1], device=sizes.device) - count // 2).abs() <= count // 20
     return ops.weighted_mean(sizes.nan_to_num(posinf=0), is_central.to(sizes.dtype)) / MEDIAN_OF_NORMAL + 1e-6
 

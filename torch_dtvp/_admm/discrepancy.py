@@ -10,14 +10,14 @@ from .._common import ops
 from .linear_system import Grid
 
 EXTRA_DISCREPANCY = 0.5
-FAINT_NOISE = 0.9  # the share of the data in the pilot, from which that excess fades
+FAINT_NOISE = 0.9  # the pilot's degrees of freedom for each value, from which the extra discrepancy fades
 CHANCE = 0.12  # in the logarithm of an energy
 
 
-def _beyond_pilot(freedom: Tensor) -> Tensor:
-    """By how much a value's squared residual is to exceed the pilot's, if that reproduces such a share of the data.
+def _extra_discrepancy(freedom: Tensor) -> Tensor:
+    """By how much a value's squared residual is to exceed the pilot's, given the pilot's degrees of freedom for it.
 
-    Where it reproduces nearly all, the noise is faint beside the detail, and a larger residual could only be detail.
+    Where those are near one, the noise is faint beside the detail, and a larger residual could only be detail.
     """
     return EXTRA_DISCREPANCY * freedom * ops.ramp(freedom, 1, FAINT_NOISE)
 
@@ -51,7 +51,7 @@ def blur_radius(
     left = (
         found if mask is None else ops.weighted_mean(mask * grid.inverse(rejected * spectrum).square(), None, 1, shares)
     )
-    energy = left + share * _beyond_pilot(freedom) * filled.clamp_max(1)
+    energy = left + share * _extra_discrepancy(freedom) * filled.clamp_max(1)
     return (values * energy.mean(1).flatten(1)).clamp_min(1e-6).sqrt()
 
 
@@ -65,7 +65,7 @@ def weighted_radius(
 ) -> Tensor:
     """The same under a map of sigma, where the pilot's ``freedom`` differs from pixel to pixel."""
     if tau is None:
-        energy = weights * residual.square() + _beyond_pilot(freedom)
+        energy = weights * residual.square() + _extra_discrepancy(freedom)
     else:
         energy = freedom + (1 - freedom) / noise_multiplier**2
     total = ops.pooled((energy * (weights > 0)).flatten(1).sum(1, keepdim=True), shares)

@@ -60,7 +60,7 @@ class _Linearised:
 
 
 def _iterate_to_fixed_point(function: Callable[[Tensor], Tensor], x: Tensor, stop: Stop) -> Tensor:
-    """Of a function of one vector, with Anderson's (1965) acceleration."""
+    """Solve ``x = function(x)`` for a vector x, with Anderson's (1965) acceleration."""
     results, moves, start = x.new_zeros(MEMORY, len(x)), x.new_zeros(MEMORY, len(x)), x
     for iteration in range(1, stop.max_iterations + 1):
         last, x = x, function(x)

@@ -13,7 +13,7 @@ from .._common.checks import is_readable
 
 STALLED = 0.05  # further steps end once one adds less than this share to what all have gained
 # Conjugate gradients may amplify, in every step, a direction that the data leave out, such as a dead channel. The
-# gradient then explodes. A search that strays by so much meets all directions, and ends at the same minimiser.
+# gradient then explodes. Noise of this relative size in the first direction excites them all, and moves no minimiser.
 DITHER = 0.1
 LEVELS = 3  # of a response that varies from place to place, each of which gets a preconditioner
 

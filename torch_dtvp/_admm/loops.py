@@ -145,8 +145,10 @@ def converge(
     jump to zero and back for ever, so they grow. That freezes the iterates, and only the constraints can be checked.
     They also grow under a general operator, unless a tighter tolerance asks for the minimiser itself.
     """
-    is_free = stop.growth is None
-    ends_early = problem.may_end_early and is_free and stop.tolerance >= TOLERANCE and not stop.differentiable
+    has_default_growth = stop.growth is None
+    ends_early = (
+        problem.may_end_early and has_default_growth and stop.tolerance >= TOLERANCE and not stop.differentiable
+    )
     grows = (regulariser.fields.p.flatten(1).amin(1, keepdim=True) < 1) | ends_early
     factor = 1 + (GROWTH - 1) * grows.to(state.u.dtype)
     factor = factor if stop.growth is None else torch.full_like(state.mu, stop.growth)
@@ -167,7 +169,7 @@ def converge(
         with torch.no_grad():
             change = _relative(crop(state.u - before.u), crop(before.u))
             settled = change < stop.tolerance
-            balances = is_free and 0 <= beyond <= BALANCE_FOR and beyond % BALANCE_EVERY == 0
+            balances = has_default_growth and 0 <= beyond <= BALANCE_FOR and beyond % BALANCE_EVERY == 0
             if stop.record or settled.any() or balances:
                 residuals = _residuals(problem, before, state, layer.penalties)
                 primal, dual = (each.amax(1) for each in residuals)

@@ -66,9 +66,9 @@ class OperatorSystem(LinearSystem):
         """The system with the fields that describe the operator."""
         grid, responses = self.grid, torch.stack([self.forward(probe) for probe in probes])
         largest = responses.detach().abs().amax((0, 2))[:, None]
-        is_blind = largest == 0  # every measurement of the item is masked
-        energy = (responses / (largest + is_blind)).square().sum((0, 2))[:, None] / probes[:, 0].square().sum()
-        scale = (energy + is_blind).rsqrt() / (largest + is_blind)
+        is_empty = largest == 0  # every measurement of the item is masked
+        energy = (responses / (largest + is_empty)).square().sum((0, 2))[:, None] / probes[:, 0].square().sum()
+        scale = (energy + is_empty).rsqrt() / (largest + is_empty)
         system = replace(self, scale=scale, mask=self.mask * (responses != 0).any(0))
         returned = torch.stack([system.adjoint(system.scale * response) for response in responses])
         background = self.extend(find_background(self.crop((returned != 0).any(0).any(1, keepdim=True))))
@@ -85,7 +85,7 @@ class OperatorSystem(LinearSystem):
         smooth = smooth if grid.colour else torch.maximum(smooth, smooth.mean(1, keepdim=True))
         if self.matrix.is_weighted:  # a map of sigma may weigh one part of the image far more than another
             system = replace(system, levels=local_levels(_local_response(returned, coherence)))
-        probe = given[0] * (1 - ops.ramp(peak, *LEAKY))  # a badly conditioned search cannot afford to stray
+        probe = given[0] * (1 - ops.ramp(peak, *LEAKY))  # no dither where the system is badly conditioned
         return replace(system, power=smooth, diagonal=diagonal, raw_power=power, background=background, probe=probe)
 
     def forward(self, u: Tensor) -> Tensor:

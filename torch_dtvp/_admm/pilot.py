@@ -71,7 +71,7 @@ def fill_missing(
     pull = None if observed is None else mask / (missing + 1e-6)
     residual = -rejected(image) if pull is None or observed is None else pull * (observed - image) - rejected(image)
     solver, scaling = ops.ConjugateGradients(dot), missing
-    if grid.colour:  # or a grey picture would leave the chrominances out
+    if grid.colour:  # dither the preconditioner, since a grey picture excites no chrominance
         scaling = missing * (1 + DITHER * ops.pseudo_random((3, 1, 1), 0, missing))
     for index in range(steps if isinstance(steps, int) else int(steps.max())):
         direction = solver.direction(residual, scaling * residual)

@@ -110,7 +110,7 @@ class Problem(NamedTuple):
     log_mu: Tensor | None = None  # None: from the estimator, or from the discrepancy principle
     constraint: Constraint | None = None
     may_end_early: bool = False  # each step takes several products, and no stated objective asks for exactness
-    bypass: Tensor | None = None  # the observation's
+    bypass: Tensor | None = None  # zeros that are added to the result, for their straight-through gradient
     black_level: Tensor | None = None  # what falls under it is made good from the pixels nearby
 
     def spread(self, tensor: Tensor) -> Tensor:

@@ -46,7 +46,7 @@ def initial_state(problem: Problem, start: Estimate, is_pilot: bool) -> State:
     """The pilot's multipliers are known, which saves many iterations. Those of any other image start at zero."""
     (u, residual), mu = start, problem.pilot.weight.flatten(1).reciprocal()
     weight = problem.local if problem.pilot.is_weighted and problem.local is not None else 1
-    t = tuple(Split(part, part * weight * is_pilot) for part in problem.system.differences(u))
+    t = tuple(Split(part, part * (weight * is_pilot)) for part in problem.system.differences(u))
     r = Split(residual, mu * problem.data.masked(residual) * is_pilot)
     v = () if problem.constraint is None else (Split(u, torch.zeros_like(u)),)
     return State(u, residual, t, r, v, torch.ones_like(u[:, :1]), mu)

@@ -14,7 +14,7 @@ FAINT = 0.05  # of the largest contrast
 
 
 def with_faint_channels_bypassed(observation: Observation) -> Observation:
-    """The same values. The gradient of a faint channel gives way to that of the identity, which skips the solver."""
+    """The same values, with a straight-through gradient for faint channels: that of the identity, not the solver's."""
     y, sigma = observation.y, observation.sigma
     if not (y.requires_grad and y.dim() == 4 and y.shape[1] > 1 and observation.photons is None):
         return observation

@@ -11,7 +11,7 @@ from .._common import checks
 from .._common.checks import ArrayLike, Level, Limits
 
 EMPTY_TAPS = 1e-3  # their share of a non-negative kernel at first, since a tap of zero could never grow
-LOG_ZERO = -1e4  # buffers are finite, since an EMA would turn an infinite one into NaN
+LEAST_LOGARITHM = -1e4  # buffers are finite, since an EMA would turn an infinite one into NaN
 
 
 class Holder(nn.Module):
@@ -80,4 +80,4 @@ def _logarithm(name: str, value: Level, learn: bool) -> Tensor:
     level = _copied(name, value)
     remedy = "pass a positive standard deviation, or None to estimate it" if name == "sigma" else "pass positive values"
     checks.require(level.isfinite() & (level > 0 if learn else level >= 0), name, level, remedy)
-    return level.log().clamp_min(LOG_ZERO)
+    return level.log().clamp_min(LEAST_LOGARITHM)

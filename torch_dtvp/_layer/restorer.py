@@ -473,15 +473,15 @@ class DTVpRestorer(Holder):
         kind = weights.network_class(names)
         if self.network is None or type(self.network) is kind or names <= self.network.state_dict().keys():
             return
-        is_trained = any(each.requires_grad for each in self.network.parameters())
-        if is_trained:
+        is_trainable = any(each.requires_grad for each in self.network.parameters())
+        if is_trainable:
             warnings.warn(
                 "these weights belong to another release's network, which replaces layer.network. An optimiser, an "
                 "EMA or a DistributedDataParallel that exists already no longer reaches it: make them after loading.",
                 stacklevel=2,
             )
         network = weights.new_network(kind, self.settings.detach_maps)
-        self.network = network.to(self.log_betas).requires_grad_(is_trained).train(self.training)
+        self.network = network.to(self.log_betas).requires_grad_(is_trainable).train(self.training)
 
     def extra_repr(self) -> str:
         """The layer's depth, method and boundary, for its ``repr``."""

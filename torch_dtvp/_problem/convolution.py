@@ -176,11 +176,11 @@ def _weighted(
     system = replace(problem.system, observed=torch.where(weights > 0, y.flatten(1), problem.system.observed))
     estimate, freedom = weighted_pilot(system, pilot.estimate.u, weights, nearby, pilot.weight)
     # The network's maps take the smooth part of the variation.
-    left = precision if problem.local is None else precision * problem.local
+    remaining = precision if problem.local is None else precision * problem.local
     return problem._replace(
         system=system,
         pilot=pilot._replace(estimate=estimate, is_weighted=True),
-        data=Weighted(left.flatten(1), shares=shares),
+        data=Weighted(remaining.flatten(1), shares=shares),
         radius=weighted_radius(estimate.residual.view_as(y), precision, freedom, tau, noise_multiplier, shares),
-        mask=problem.mask[:, :1] if problem.local is None else left.clamp_max(1),
+        mask=problem.mask[:, :1] if problem.local is None else remaining.clamp_max(1),
     )

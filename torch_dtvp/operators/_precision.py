@@ -23,7 +23,10 @@ class _Products(nn.Module):
 
 def in_full_precision(operator: Any, dtype: torch.dtype) -> tuple[Map, Map]:
     """The operator's forward and adjoint, with copies in ``dtype`` of any 16-bit weights. They keep their gradients."""
-    tensors = chain(*(named("operator", True, False) for named in (operator.named_parameters, operator.named_buffers)))
+    tensors = chain(
+        operator.named_parameters(prefix="operator", remove_duplicate=False),
+        operator.named_buffers(prefix="operator", remove_duplicate=False),
+    )
     copies = {name: each.to(dtype) for name, each in tensors if each.dtype in (torch.float16, torch.bfloat16)}
     if not copies:
         return operator, operator.adjoint

@@ -19,7 +19,6 @@ from .timing import benchmark_problem, speed_parser
 
 # Each loop, the call that it serves, and the module and the function that choose between it and the tensor code.
 LOOPS = (
-    ("the network's convolutions", "restore", "convolutions.apply"),
     ("the update of t", "restore", "splits.update_t"),
     ("the estimator of the maps", "restore, ml", "likelihood.fit_windows"),
     ("the update of t, in three dimensions", "a volume", "splits.update_t"),

@@ -10,8 +10,6 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from torch import nn
-from torch.nn.utils import prune
 from torch.testing import assert_close
 
 from torch_dtvp import DTVpRestorer, _native, restore
@@ -20,7 +18,6 @@ from torch_dtvp._admm.splits import Split, update_t
 from torch_dtvp._common import execution as _execution
 from torch_dtvp._common.execution import compiling
 from torch_dtvp._maps.likelihood import Search, fit_windows, floored, moments
-from torch_dtvp._native import threads
 
 from ..helpers import ROOT, STREAK, colour_photograph, observe, photograph
 
@@ -86,26 +83,6 @@ def test_the_estimator_and_its_gradient(batch, height, width, window, stride, le
 
 
 @given(
-    st.sampled_from([(3, 1, 1), (6, 2, 2), (6, 4, 1), (2, 2, 0), (1, 1, 0), None]),
-    sides,
-    sides,
-    st.lists(st.booleans(), min_size=4, max_size=4),
-)
-@torch.no_grad()
-def test_the_convolutions(geometry, height, width, flags):
-    before, after, with_skip, channels_last = flags
-    layer = nn.ConvTranspose2d(32, 16, 2, 2) if geometry is None else nn.Conv2d(32, 48, *geometry)
-    x = torch.randn(2, 32, height + 4, width + 26)
-    expected = layer(x.relu() if before else x)
-    skip = torch.randn_like(expected) if with_skip else None
-    expected = expected + skip if with_skip else expected
-    found = _native.Loops.convolve(
-        layer, x.to(memory_format=torch.channels_last) if channels_last else x, before, after, skip
-    )
-    assert_close(found, expected.relu() if after else expected, atol=1e-4, rtol=0)
-
-
-@given(
     st.sampled_from(["ml", "learned", "tv"]),
     st.sampled_from([1, 3]),
     st.integers(30, 70),
@@ -122,11 +99,9 @@ def test_whole_calls(method, channels, width, boundary, sigma):
     assert_close(native, defined, atol=1e-3, rtol=0)
 
 
-@pytest.mark.parametrize("has_openmp", [True, False])
-def test_threads_change_nothing(monkeypatch, has_openmp):
+def test_threads_change_nothing():
     image, before = observe(colour_photograph(64)), torch.get_num_threads()
     expected = restore(image, STREAK)
-    monkeypatch.setattr(threads, "_openmp", threads._openmp if has_openmp else lambda: None)
     with ThreadPoolExecutor(2, initializer=torch.set_num_threads, initargs=[3]) as pool:
         assert_close(list(pool.map(restore, [image] * 2, [STREAK] * 2)), [expected] * 2, atol=1e-4, rtol=0)
     torch.set_num_threads(before)
@@ -175,26 +150,7 @@ def test_every_part_of_the_default_layer_traces():
     assert_close(torch.compile(layer, fullgraph=True, backend="eager")(image), layer(image))
 
 
-@torch.no_grad()
-def test_the_convolutions_notice_any_change_of_their_weights():
-    layer, x = nn.Conv2d(16, 16, 3, padding=1), torch.randn(1, 16, 9, 9)
-    for _ in range(2):
-        assert_close(_native.Loops.convolve(layer, x, False, False, None), layer(x), atol=1e-4, rtol=0)
-        layer.weight.data.mul_(2)  # which autograd's version does not count
-
-
-def test_a_pruned_network_gives_what_the_tensor_code_does():
-    image, results = observe(photograph(32)), []
-    for choice in (None, False):
-        layer = DTVpRestorer(method="learned", kernel=STREAK, sigma=0.02, compile=choice).requires_grad_(False)
-        first = layer.network.unets[0].fine
-        prune.custom_from_mask(first, "weight", first.weight > 0)
-        first.weight_orig.mul_(2)  # as a step of training would; only the hook passes it on
-        results.append(layer(image))
-    assert_close(*results, atol=1e-4, rtol=0)
-
-
-def test_the_cache_follows_every_source_and_survives_damage(tmp_path):
+def test_the_cache_follows_every_source(tmp_path):
     shutil.copytree(ROOT / "torch_dtvp" / "_native", tmp_path / "loops", ignore=shutil.ignore_patterns("__pycache__"))
     # Only the loop that tries Numba out is needed, and none of torch.
     (tmp_path / "loops" / "__init__.py").write_text("")
@@ -209,12 +165,7 @@ def test_the_cache_follows_every_source_and_survives_damage(tmp_path):
             [sys.executable, "-c", script], cwd=tmp_path, env=environment, capture_output=True, text=True
         )
 
-    assert run().stdout == "0\n"
-    (cached,) = tmp_path.rglob("*.nbc")
-    content = bytearray(cached.read_bytes())
-    content[len(content) // 3 : len(content) // 3 + 200] = bytes(200)
-    cached.write_bytes(content)
     assert [run().stdout, run().stdout] == ["0\n", "1\n"]
     with open(tmp_path / "loops" / "vector.py", "a") as file:
         file.write("\nexp = log\n")
-    assert "AssertionError" in run().stderr and not cached.exists()
+    assert "AssertionError" in run().stderr

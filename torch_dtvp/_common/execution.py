@@ -1,11 +1,8 @@
 """How a call is run, whatever it solves: by native loops, by ``torch.compile`` or by the tensor code."""
 
 import contextlib
-import ctypes
 import functools
 import logging
-import os
-import sys
 import threading
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
@@ -20,8 +17,6 @@ if TYPE_CHECKING:
     from .._native import Loops
 
 SMALLEST = 3000  # values in a tensor. With fewer, loading the loops takes longer than the tensor code does
-KEPT_BYTES, LARGEST_KEPT = 512 << 20, 32 << 20  # of freed memory: in all, and in one block
-M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # glibc's names for those two
 
 
 class _Choice(threading.local):
@@ -33,10 +28,8 @@ _choice = _Choice()
 
 def compiling(choice: bool | None) -> contextlib.AbstractContextManager[None]:
     """Within the block, False leaves all to the tensor code, and True compiles it on a GPU."""
-    if torch.compiler.is_compiling():  # the user's own compilation takes in everything
-        return contextlib.nullcontext()
-    keep_freed_memory()
-    return _chosen(choice)
+    # The user's own compilation takes in everything.
+    return contextlib.nullcontext() if torch.compiler.is_compiling() else _chosen(choice)
 
 
 @contextlib.contextmanager
@@ -104,30 +97,6 @@ def reentrant_dispatch() -> contextlib.AbstractContextManager[Any]:
     for name in ("DynamicLayerFrontMode", "GradWrapper", "VmapMode", "Batched", "DynamicLayerBackMode"):
         excluded = excluded.remove(getattr(torch._C.DispatchKey, f"FuncTorch{name}"))
     return torch._C._ForceDispatchKeyGuard(torch._C._dispatch_tls_local_include_set(), excluded)
-
-
-@functools.cache
-def _glibc() -> ctypes.CDLL | None:
-    library = ctypes.CDLL(None) if sys.platform == "linux" else None
-    return library if hasattr(library, "malloc_trim") else None
-
-
-@functools.cache
-def keep_freed_memory() -> None:
-    """Stop glibc from returning every temporary image to the system, which doubles the time of a solve.
-
-    A user who has tuned the allocator keeps their settings. See mallopt(3).
-    """
-    is_tuned = {"MALLOC_TRIM_THRESHOLD_", "MALLOC_MMAP_THRESHOLD_", "GLIBC_TUNABLES"} & os.environ.keys()
-    if (glibc := _glibc()) and not is_tuned:
-        glibc.mallopt(M_MMAP_THRESHOLD, LARGEST_KEPT)
-        glibc.mallopt(M_TRIM_THRESHOLD, KEPT_BYTES)
-
-
-def return_freed_memory(image: Tensor) -> None:
-    """Give back what glibc has kept, if the image is too large to reuse it."""
-    if image.nbytes > LARGEST_KEPT and (glibc := _glibc()):
-        glibc.malloc_trim(0)
 
 
 def full_precision(device: torch.device) -> contextlib.AbstractContextManager[Any]:

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from .._admm.problem import Problem
 from .._common.ops import channels_last
-from .convolutions import apply, conv3x3, in_whole_cells
+from .convolutions import conv3x3, in_whole_cells
 from .features import CONDITIONS, FEATURES, Context
 from .network import (
     EMBEDDING,
@@ -29,7 +29,7 @@ class _Residual(nn.Module):
         self.first, self.second = conv3x3(width, width), conv3x3(width, width)
 
     def forward(self, features: Tensor) -> Tensor:
-        return apply(self.second, apply(self.first, features, after=True), features)
+        return self.second(self.first(features).relu_()).add_(features)
 
 
 class _Trunk(nn.Module):
@@ -45,11 +45,10 @@ class _Trunk(nn.Module):
         self.merge = nn.Sequential(conv3x3(middle, middle), nn.ReLU(True), nn.ConvTranspose2d(middle, fine, 2, 2))
 
     def forward(self, features: Tensor) -> Tensor:
-        fine = apply(self.enter, features, before=True, after=True)
-        middle = self.middle[1](apply(self.middle[0], fine))
-        middle = apply(self.coarse[2], self.coarse[1](apply(self.coarse[0], middle)), middle)
-        fine = apply(self.merge[2], apply(self.merge[0], middle, after=True), fine, after=True)
-        return apply(self.leave, fine, features)
+        fine = self.enter(features.relu()).relu_()
+        middle = self.middle(fine)
+        middle = self.coarse(middle).add_(middle)
+        return self.leave(self.merge(middle).add_(fine).relu_()).add_(features)
 
 
 class _SharedTrunk(CompactNetwork):
@@ -84,7 +83,7 @@ class MapNetwork(_SharedTrunk):
         return self.embed(context.conditions.to(self.guide.weight.dtype))
 
     def _predict(self, problem: Problem, index: int, planes: Tensor, film: Tensor, earlier: Any) -> tuple[Tensor, Any]:
-        hidden = modulated(apply(self.heads[index], in_whole_cells(planes)), film, earlier)
+        hidden = modulated(self.heads[index](in_whole_cells(planes)), film, earlier)
         if problem.layout.opponent_items:  # the chrominances see what the luminance holds, and follow its geometry
             per_channel = hidden.unflatten(0, (-1, 3))
             hidden = torch.cat(
@@ -93,4 +92,4 @@ class MapNetwork(_SharedTrunk):
         else:
             hidden = keep_in_graph(hidden, self.guide.parameters())
         hidden = self.trunk(channels_last(hidden))
-        return F.pixel_shuffle(apply(self.tails[index], hidden), 2), hidden
+        return F.pixel_shuffle(self.tails[index](hidden), 2), hidden

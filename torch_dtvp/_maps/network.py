@@ -11,7 +11,7 @@ from .._admm.problem import Problem
 from .._admm.regulariser import Form, Regulariser
 from .._admm.step import State
 from .._common.legacy import classes_moved_from
-from .convolutions import apply, conv3x3, in_whole_cells, pixel_shuffle
+from .convolutions import conv3x3, in_whole_cells, pixel_shuffle
 from .features import (
     CONDITIONS,
     FEATURES,
@@ -54,12 +54,13 @@ class UNet(nn.Module):
         self.leave = conv3x3(WIDTH, WIDTH)
 
     def forward(self, hidden: Tensor) -> Tensor:
-        fine = apply(self.fine, hidden, before=True, after=True)
-        middle = apply(self.down[0], fine)
-        coarse = apply(self.down[1], middle)
-        coarse = apply(self.coarse, coarse, coarse, before=True)
-        middle = apply(self.middle, apply(self.up[1], coarse, middle), after=True)
-        return apply(self.leave, apply(self.up[0], middle, fine, after=True), hidden)
+        fine = self.fine(hidden.relu()).relu_()
+        middle = self.down[0](fine)
+        coarse = self.down[1](middle)
+        coarse = self.coarse(coarse.relu()).add_(coarse)
+        middle = self.middle(self.up[1](coarse).add_(middle)).relu_()
+        fine = self.up[0](middle).add_(fine).relu_()
+        return self.leave(fine).add_(hidden)
 
 
 class _Shallow(nn.Module):
@@ -68,7 +69,7 @@ class _Shallow(nn.Module):
         self.first, self.second = conv3x3(WIDTH, WIDTH), conv3x3(WIDTH, WIDTH)
 
     def forward(self, hidden: Tensor) -> Tensor:
-        return apply(self.second, apply(self.first, hidden, before=True, after=True), hidden)
+        return self.second(self.first(hidden.relu()).relu_()).add_(hidden)
 
 
 class _Chrominance(nn.Module):
@@ -86,8 +87,8 @@ class _Chrominance(nn.Module):
         self, index: int, planes: Tensor, film: Tensor, guide: Tensor, earlier: Tensor | None, luminance: Tensor
     ) -> tuple[Tensor, Tensor]:
         film = film.unflatten(1, (2, -1))[:, :, :WIDTH].flatten(1, 2)
-        hidden = self.trunk(modulated(apply(self.heads[index], in_whole_cells(planes)), film, earlier).add_(guide))
-        own = F.interpolate(pixel_shuffle(apply(self.tails[index], hidden)), scale_factor=2.0)
+        hidden = self.trunk(modulated(self.heads[index](in_whole_cells(planes)), film, earlier).add_(guide))
+        own = F.interpolate(pixel_shuffle(self.tails[index](hidden)), scale_factor=2.0)
         likeness = self.likeness[index, ..., None, None].to(own.dtype)
         return own.unflatten(1, (2, 4)).addcmul(likeness, luminance[:, None]), hidden
 
@@ -130,19 +131,19 @@ class CompactNetwork(nn.Module):
         planes, film = planes.unflatten(0, (-1, count)), film.unflatten(0, (-1, count))
         if earlier is None:
             conditions = in_whole_cells(spatial_conditioning(problem)[::count].to(planes.dtype))
-            earlier = apply(self.survey, conditions), None, None
+            earlier = self.survey(conditions), None, None
         scene, carried, coloured = earlier
 
-        hidden = modulated(apply(self.heads[index], in_whole_cells(planes[:, 0])), film[:, 0], carried).add_(scene)
+        hidden = modulated(self.heads[index](in_whole_cells(planes[:, 0])), film[:, 0], carried).add_(scene)
         if coloured is not None:
-            hidden = hidden.add_(F.interpolate(apply(self.chrominance.hint, coloured), scale_factor=2.0))
+            hidden = hidden.add_(F.interpolate(self.chrominance.hint(coloured), scale_factor=2.0))
         hidden = self._unet(index)(hidden)
-        luminance = pixel_shuffle(apply(self.tails[index], hidden))
+        luminance = pixel_shuffle(self.tails[index](hidden))
         if count == 1:
             unused = [*self.chrominance.parameters(), *self.guide.parameters()] if index == 0 else []
             return keep_in_graph(luminance, unused), (scene, hidden, None)
 
-        guide = apply(self.guide, F.avg_pool2d(hidden, 2))
+        guide = self.guide(F.avg_pool2d(hidden, 2))
         chrominances, coloured = self.chrominance(
             index, planes[:, 1:].flatten(1, 2), film[:, 1:].mean(1), guide, coloured, luminance
         )

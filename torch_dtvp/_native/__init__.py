@@ -1,12 +1,11 @@
 """The hot loops again, compiled by Numba, for float32 on a CPU. The tensor code defines what each must give."""
 
-from . import admm, convolution, fit, residual, threads, volume
+from . import admm, fit, residual, threads, volume
 
 
 class Loops:
     """The entry points of this package, as one typed value that callers can hold without importing Numba."""
 
-    convolve = staticmethod(convolution.convolve)
     fit_means = staticmethod(fit.fit_means)
     fit_scatter = staticmethod(fit.fit_scatter)
     fit_windows = staticmethod(fit.fit)

@@ -1,50 +1,22 @@
-"""Share a loop among as many threads as torch may use."""
+"""Compile a loop, and share it among as many threads as torch may use."""
 
-import ctypes
-import functools
+import contextlib
+import hashlib
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .cache import enable_cache
 from .vector import LANES, exp, load, log, njit, store
 
 Array = Any  # flat and contiguous
-_Callback = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
-
-
-@functools.cache
-def _openmp() -> Any:
-    """The entry to torch's own threads. They spin after each operation, and would take the cores from any others."""
-    try:
-        entry = ctypes.CDLL(torch._C.__file__).GOMP_parallel
-    except (OSError, AttributeError):
-        return None
-    entry.argtypes, entry.restype = [_Callback, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint], None
-    return entry
-
-
-def _in_parallel(work: Callable[[int], None], count: int) -> None:
-    if _openmp() is None:
-        with ThreadPoolExecutor(count) as pool:
-            list(pool.map(work, range(count)))
-        return
-    parts, errors = iter(range(count)), []
-
-    def take_parts(_: object) -> None:
-        try:
-            for part in parts:
-                work(part)
-        except BaseException as error:  # ctypes would print it and go on
-            errors.append(error)
-
-    _openmp()(_Callback(take_parts), None, count, 0)
-    if errors:
-        raise errors[0]
+PARTS_A_THREAD = 2
+_SOURCES = hashlib.sha256(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py"))))).hexdigest()[:16]
+_pool = ThreadPoolExecutor(thread_name_prefix="torch_dtvp")
 
 
 def _flat(value: Any) -> Any:
@@ -58,18 +30,27 @@ class Loop:
     """A function of ``(start, stop, *arguments)``. Call it with the whole count; tensors arrive as flat arrays."""
 
     def __init__(self, function: Callable[..., None]) -> None:
+        # Numba's cache watches only the loop's own file, though helpers from the others are compiled into it.
+        function.__qualname__ += f"_{_SOURCES}"
         self._compiled: Any = njit(function, nogil=True, error_model="numpy", no_cfunc_wrapper=True)
-        enable_cache(self._compiled, function)
+        with contextlib.suppress(RuntimeError):  # no folder can be written
+            self._compiled.enable_caching()
 
     def __call__(self, count: int, *arguments: Any) -> None:
         flat, threads = _flat(arguments), min(torch.get_num_threads(), count)
-        self._compiled(0, 0, *flat)  # it compiles here, where Ctrl-C is heard
-        if threads < 2:
-            self._compiled(0, count, *flat)
-        else:
-            _in_parallel(
-                lambda part: self._compiled(count * part // threads, count * (part + 1) // threads, *flat), threads
-            )
+        parts = PARTS_A_THREAD * threads
+        waiting = iter(range(parts))
+
+        def work() -> None:
+            for part in waiting:
+                self._compiled(count * part // parts, count * (part + 1) // parts, *flat)
+
+        # Torch's own threads spin for a while and delay the helpers, so this one takes whatever parts are left.
+        helpers = [_pool.submit(work) for _ in range(threads - 1)]
+        work()
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()
 
 
 def empty(*shape: int) -> Tensor:

@@ -153,17 +153,6 @@ def _first_lanes(builder: Any, count: Any) -> Any:
 
 
 @_intrinsic
-def broadcast(_: Any, array: Any, index: Any) -> Any:
-    """One value of a flat array, with none of the checks of indexing."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        address = builder.bitcast(_address(context, builder, signature, values), _FLOATS.element.as_pointer())
-        return _spread(builder, builder.load(address), _FLOATS)
-
-    return _vector(array, types.intp), generate
-
-
-@_intrinsic
 def load(_: Any, array: Any, index: Any, count: Any) -> Any:
     """Up to ``count`` values of a flat array, and zeros after them."""
 

@@ -9,7 +9,6 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._common import ops
-from .._common.execution import return_freed_memory
 from .._layer.solver import Solver
 from .._noise.sensor import SAMPLE_SIDE, SAMPLES_A_SIDE
 from .._noise.whitening import Noise
@@ -91,6 +90,5 @@ def run_at_two_sizes(solver: Solver, observation: Observation, noise: Noise, met
     )
     whole = run_tiled(solver, grey, grey_noise, tile_counts(grey, None), meter.part(1, 3, 2))
     del grey
-    return_freed_memory(observation.y)
     image = _in_colour(whole.image, half.image, noise.scales[:, :1])
     return Outcome(image, noise, whole.indicators, whole.converged and half.converged)

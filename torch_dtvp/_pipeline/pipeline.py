@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
 from .._common import checks
-from .._common.execution import compiling, full_precision, return_freed_memory
+from .._common.execution import compiling, full_precision
 from .._common.srgb import LINEAR, Curve
 from .._defects.dazzle import join_dazzle
 from .._defects.find import Defects
@@ -137,7 +137,6 @@ class Pipeline:
         model, indices = group.model, range(len(group.y))
         solvers = [choose_solver(group.items(index), settings, self.automatic) for index in indices]
         group = model.read_sensor(group, solvers[0].plan(group))  # defects would leave less to judge the noise by
-        return_freed_memory(group.y)
         singles = [group.items(index) for index in indices]
         seeks_defects = self.find_defects and not group.is_complex  # they are faults of light, and of its sensors
         found = [each.model.find_defects(each, settings) if seeks_defects else None for each in singles]
@@ -169,7 +168,6 @@ class Pipeline:
     def _solve(self, solver: Solver, group: Observation, defects: Defects | None, meter: Meter) -> list[Item]:
         if defects is not None and defects.kept.all():
             return [Item(group.y[0].clone(), 0.0, None, [], notes=defects.notes)]
-        return_freed_memory(group.y)
         usable, counts, count = group.without(defects), tile_counts(group, self.tile), len(group.y)
         solution = solver._replace(report=meter.__call__).run(usable) if max(counts) == 1 else None
         outcome = self._in_tiles(solver, usable, meter) if solution is None else outcome_of(usable, solution)
@@ -179,7 +177,6 @@ class Pipeline:
         for message in solver.caveats(usable, solution):
             warnings.warn(message, stacklevel=2)
         del solution  # whose state is several times the size of the image
-        return_freed_memory(group.y)
 
         items = []
         for index in range(count):

@@ -17,7 +17,6 @@ from torch.utils._pytree import tree_map, tree_map_only
 
 from .._admm.statistics import Statistics
 from .._common import ops
-from .._common.execution import return_freed_memory
 from .._common.tiles import Span, Tile, even_sizes, spans, tiles
 from .._layer.solver import Solution, Solver
 from .._noise.whitening import Noise
@@ -169,7 +168,6 @@ def run_tiled(solver: Solver, observation: Observation, noise: Noise, counts: Se
     statistics = survey(solver, *as_sample(stratified(patches, tiling.patches)))._replace(noise=noise)
 
     del patches
-    return_freed_memory(observation.y)
     restored, found = torch.zeros_like(observation.y), []
     todo = tiles(tile_spans(tiling, list(map(even_sizes, shape, counts)), solver.settings.periodic))
     for done, tile in enumerate(todo, PREPARATION):

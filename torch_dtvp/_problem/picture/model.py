@@ -79,21 +79,22 @@ class PictureBlur(Convolution):
         if (mask := data.mask) is None:
             return data.y, data.by_sure(data.y, torch.ones_like(data.noise_multiplier)) if weights is None else weights
 
-        def filled(y: Tensor, hat: Tensor, weights: Tensor) -> Tensor:
+        def filled(y: Tensor, hat: Tensor, weights: Tensor, in_margin: float) -> Tensor:
             # The less noise, the more a seam matters. The channels of a picture share a count, but a batch does not.
             least = plan.layout.gather(weights.detach()).amin(1, keepdim=True)
             # The network's rounds mend a rough margin, unless the noise is faint.
             wanted = (1.1 * least**-0.45).clamp(3, 32) if plan.has_network else (4 * least**-0.3).clamp(8, 32)
-            steps = plan.effort.fill_steps or plan.layout.spread(wanted.round(), len(least))
+            wanted = wanted.round() * (in_margin if observation.mask is None else 1)  # holes need every step
+            steps = plan.effort.fill_steps or plan.layout.spread(wanted.ceil(), len(least))
             return fill_missing(y, mask, hat, data.grid, steps, None if observation.precision is None else data.y)
 
         # SURE takes the seams of a crude fill for fine detail, so choose and fill in turn.
         y, share = ops.shepard_fill(data.y, mask), ops.weighted_mean(mask, None)
         if weights is None or plan.effort.fill_steps:  # a tile knows its weights, and its halo is thrown away
             rough = data.by_sure(y, share) if weights is None else weights
-            y = filled(y, hat_matrix(data.power, data.laplacian, FIRST_FILL * rough), rough)
+            y = filled(y, hat_matrix(data.power, data.laplacian, FIRST_FILL * rough), rough, in_margin=0.25)
         weights = data.by_sure(y, share) if weights is None else weights
-        return filled(y, data.hat(weights), weights), weights
+        return filled(y, data.hat(weights), weights, in_margin=0.5), weights
 
     def problem(self, observation: Observation, noise: Noise, plan: Plan, pilot_weights: Tensor | None) -> Problem:
         problem = super().problem(observation, with_known_variation(observation, noise, plan), plan, pilot_weights)

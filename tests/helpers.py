@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 import torch
 from scipy import ndimage
 from skimage import data
@@ -71,6 +72,8 @@ def dense_regulariser(maps, shape):
 
 def torchrun(*arguments):
     """Two ranks on loopback."""
+    if sys.platform == "win32":
+        pytest.skip("torchrun's store needs libuv, which torch's builds for Windows lack")
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]

@@ -42,6 +42,7 @@ OTHERS = (
     "speed.peers",
     "speed.everyday",
     "speed.scaling",
+    "speed.streaming",
 )
 
 

@@ -96,4 +96,5 @@ class Restore(v2.Transform):
         if image.is_floating_point():
             return restored
         limits = torch.iinfo(image.dtype)
-        return restored.double().round().clamp(limits.min, limits.max).to(image.dtype)
+        top = limits.max - (limits.max >> 24)  # the largest that float32 holds; any above would round up, and wrap
+        return restored.round().clamp(float(limits.min), float(top)).to(image.dtype)

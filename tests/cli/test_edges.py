@@ -37,7 +37,7 @@ def test_a_full_disk_is_an_error_and_the_old_file_stays(suffix, share):
     assert path.read_bytes() == old and os.listdir() == [path.name]
 
 
-def test_a_resumed_batch_removes_what_a_killed_one_left_but_not_what_another_is_writing():
+def test_a_batch_leaves_alone_what_another_process_may_be_writing():
     io.write("in/a.png", PIXELS)
     io.write("out/a.png", PIXELS)
     for name in (f".{'0' * 32}.partial", ".mine.partial"):
@@ -45,7 +45,8 @@ def test_a_resumed_batch_removes_what_a_killed_one_left_but_not_what_another_is_
     with atomic_output("out/b.bin", False) as file:
         file.write(b"alive")
         assert main(["restore", "in", "-o", "out", "--skip-existing"]) == 0
-    assert sorted(os.listdir("out")) == [".mine.partial", "a.png", "b.bin"]
+    assert sorted(os.listdir("out")) == [f".{'0' * 32}.partial", ".mine.partial", "a.png", "b.bin"]
+    assert os.stat("out/b.bin").st_mode == os.stat("out/.mine.partial").st_mode  # as any new file has it
 
 
 def test_no_odd_file_stops_a_batch_and_a_link_gets_its_own_output(capsys):

@@ -105,7 +105,7 @@ def test_planar_tiff(tmp_path):
 def test_overshoot_is_clipped_not_wrapped(tmp_path, dtype, top):
     pixels = (top * (RGB[..., 0] > 0.6)).astype(dtype)
     np.save(tmp_path / "in.npy", pixels)
-    result = np.load(restored(tmp_path / "in.npy", None, "--kernel", "gaussian:0.6"))
+    result = np.load(restored(tmp_path / "in.npy", None, "--kernel", "gaussian:0.6", "--no-float"))
     assert (result.dtype, result.min(), result.max()) == (dtype, 0, top)
     np.testing.assert_allclose(result, expected(pixels, kernels.gaussian(0.6), top), atol=1)
 

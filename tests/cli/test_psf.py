@@ -1,6 +1,7 @@
 """Kernels as people have them: measured, in tables, and one for each channel."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -113,6 +114,11 @@ def test_numbered_rows_and_columns_of_whole_numbers(header, index):
     np.testing.assert_array_equal(io.read_kernel("k.csv"), table)
 
 
+def test_the_remedy_for_a_row_that_counts():
+    Path("k.txt").write_text("0.0 1 2\n0.5 3 4\n0 2.5 1\n")
+    np.testing.assert_array_equal(io.read_kernel("k.txt"), [[0, 1, 2], [0.5, 3, 4], [0, 2.5, 1]])
+
+
 TABLES = [
     "0.5 1 0.25\n1.5 4 1\n",
     "   5.0000000e-01   1.0000000e+00   2.5000000e-01\r\n   1.5000000e+00   4.0000000e+00   1.0000000e+00\r\n",
@@ -153,6 +159,9 @@ def test_kernel_tables(tmp_path, table, encoding):
         (",0.02,0.04,0.02,0\n0.02,0.1,0.2,0.1,0.02\n0.04,0.2,0.4,0.2,0.04\n", "line 1 holds ''"),
         ("0,25\n0,50\n0,25\n", "decimal comma"),
         ("#DIV/0!,0.1,0.2\n0.1,0.2,0.3\n", "line 1"),
+        ("0 1 2\n0.5 3 4\n0 2.5 1\n", "line 1 counts 0, 1, 2, so it could hold labels or values: delete it"),
+        ("1 0.5 0\n2 3 2.5\n3 4 1\n", "the first column counts 1, 2, 3.*write 1.0 for 1"),
+        ("1 2 3\n4 5 6\n7 8 9\n1 1 1\n", "labels or values"),
         ("1 -1\n", "sums to zero"),
         ("1 nan\n", "NaN"),
         ("", "no numbers"),

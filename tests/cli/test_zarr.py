@@ -14,6 +14,7 @@ from dask.distributed import LocalCluster
 
 from torch_dtvp import kernels, restore
 from torch_dtvp._cli.main import main
+from torch_dtvp._pipeline.pipeline import Pipeline
 
 from ..stacks import PSF, specimen
 
@@ -97,3 +98,27 @@ def test_with_a_flat_kernel_each_plane_is_a_picture():
     assert main(["restore", "in.ome.zarr", "-o", "out.ome.zarr", "--kernel", "gaussian:1", "--method", "ml"]) == 0
     planes = restore(STACK[0, :, :2].reshape(4, 1, 18, 20), kernels.gaussian(1.0), method="ml")
     assert_restored(planes.view(2, 2, 18, 20).numpy().clip(0))
+
+
+def test_gaps_come_back_as_they_were_also_from_tiles(monkeypatch):
+    pixels = np.array([specimen((6, 20, 80), 300)[1]] * 2, "f4")
+    pixels[0, 2:4, 5:9, 30:50] = pixels[1] = np.nan
+    store(pixels, "czyx", "0.4")
+    expected = restore(np.ma.masked_invalid(pixels[0]), dims=3).numpy()
+    for name, grid in (("whole.zarr", 1e7), ("tiles.zarr", 1e4)):
+        monkeypatch.setattr("torch_dtvp._problem.volume.model.LARGEST_GRID", grid)
+        assert main(["restore", "in.ome.zarr", "-o", name, "--dims", "3"]) == 0
+        found = zarr.open_group(name)
+        np.testing.assert_array_equal(np.isnan(found["0"][...]), np.isnan(pixels))
+        assert np.nanstd(found["0"][0] - expected) < (1e-4 if grid > 1e4 else 0.005 * expected.max())
+        assert np.isfinite(found["1"][0, 2, 2, 20]) and np.isnan(found["1"][0, 2, 3, 20])
+    assert np.nanstd(found["0"][0] - expected) > 1e-4  # so it was tiled
+
+
+def test_the_tasks_run_on_the_device_that_was_named(monkeypatch):
+    store(STACK[0, 0], "zyx", "0.4")
+    devices = []
+    monkeypatch.setattr(Pipeline, "run", lambda _, observation, *rest: devices.append(observation.y.device.type))
+    monkeypatch.setattr("torch_dtvp._common.checks.check_finite", lambda values: None)
+    main(["restore", "in.ome.zarr", "-o", "out.ome.zarr", "--dims", "3", "--device", "meta"])
+    assert devices == ["meta"]

@@ -57,7 +57,7 @@ def test_read_noise_is_measured_where_counts_fall_under_the_offset():
 
 
 @pytest.mark.usefixtures("in_empty_folder")
-def test_stars_are_cut_only_at_a_declared_depth(capsys):
+def test_stars_that_outgrow_a_declared_depth_are_cut_only_on_request(capsys):
     def peak(*options, **depth):
         tifffile.imwrite("in.tif", frame(45_000).astype(np.uint16), **depth)
         assert main(["restore", "in.tif", "-o", "out.tif", "--kernel", "gaussian:1.5", "--overwrite", *options]) == 0
@@ -65,7 +65,8 @@ def test_stars_are_cut_only_at_a_declared_depth(capsys):
 
     whole, _ = peak("--float", bitspersample=12)
     assert whole > 8000 and whole.dtype == np.float32
-    assert peak() == (whole.round(), False) and peak(bitspersample=12) == (4095, True)
+    assert peak() == (whole.round(), False) and peak(bitspersample=12) == (whole, False)
+    assert peak("--no-float", bitspersample=12) == (4095, True)
 
 
 def test_linear_light_undoes_a_blur_of_light():

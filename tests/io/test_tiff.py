@@ -240,3 +240,11 @@ def test_geotiff_tags_and_no_data(compression):
 def test_a_fax_is_read(compression):
     Image.fromarray(GREY > 128).save("in.tif", compression=compression)
     equal(io.read("in.tif").image[0], 255 * (GREY > 128))
+
+
+def test_a_file_that_has_lost_a_tag_is_refused_and_the_logger_is_left_alone(caplog):
+    tifffile.imwrite("in.tif", STACK, ome=True)  # which puts the description last
+    Path("in.tif").write_bytes(Path("in.tif").read_bytes()[:-100])
+    with pytest.raises(ValueError, match="truncated or damaged"):
+        io.read("in.tif")
+    assert "tifffile" in {record.name for record in caplog.records}

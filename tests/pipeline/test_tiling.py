@@ -10,7 +10,7 @@ from PIL import Image
 from skimage import data
 
 from torch_dtvp import estimate_maps, kernels, restore
-from torch_dtvp._common.tiles import Tile, spans, tiles
+from torch_dtvp._common.tiles import spans, tiles
 from torch_dtvp._defects import find
 from torch_dtvp._noise import sensor
 from torch_dtvp._pipeline import chrominance
@@ -143,8 +143,9 @@ def test_a_small_specimen_counts_in_tiles_as_it_does_in_the_whole(dims, corner, 
     truth[..., corner * (dims == 2) :, corner:][..., :32, :32] = photograph(32)
     y, kernel = observe(truth), STREAK if dims == 2 else STREAK[None]
     options = {"dims": dims, "method": "ml", "iterations": 24}
-    whole, tiled = (psnr(restore(y, kernel, tile=tile, **options), truth) for tile in (None, 130 if dims == 2 else 450))
-    lazy = restore(da.from_array(y.numpy(), 130 if dims == 2 else 450), kernel, **options).compute()
+    side = 130 if dims == 2 else 450
+    whole, tiled = (psnr(restore(y, kernel, tile=tile, **options), truth) for tile in (None, side))
+    lazy = restore(da.from_array(y.numpy(), side), kernel, tile=side, **options).compute()
     assert tiled == pytest.approx(whole, abs=0.2) and psnr(torch.from_numpy(lazy), truth) == pytest.approx(
         whole, abs=0.2
     )
@@ -154,7 +155,7 @@ def test_a_small_specimen_counts_in_tiles_as_it_does_in_the_whole(dims, corner, 
 @given(st.lists(st.integers(1, 9), min_size=1, max_size=5), st.integers(1, 12), st.integers(1, 5), st.booleans())
 def test_blended_tiles_give_the_image_back(sizes, halo, alignment, periodic):
     image = torch.rand(2, sum(sizes), 3)
-    result, whole = torch.zeros_like(image), Tile.whole(image.shape[1:])
+    result = torch.zeros_like(image)
     for tile in tiles([spans(sizes, halo, alignment, periodic), spans([3], halo)]):
-        tile.blend_into(result, whole, tile.cut(image))
+        tile.blend_into(result, tile.cut(image))
     torch.testing.assert_close(result, image)

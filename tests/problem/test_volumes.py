@@ -133,7 +133,7 @@ def test_tiles_leave_no_seam():
 
 def test_a_lazy_volume_is_restored_as_its_tiles_are():
     counts = specimen((10, 24, 96))[1]
-    lazy = restore(da.from_array(counts.astype("u2"), chunks=(10, 24, 48)), PSF, dims=3)
+    lazy = restore(da.from_array(counts.astype("u2"), chunks=(10, 24, 48)), PSF, dims=3, tile=48)
     assert isinstance(lazy, da.Array) and lazy.chunks == ((10,), (24,), (48, 48))
     np.testing.assert_allclose(lazy.compute(), restore(counts, PSF, dims=3, tile=48), atol=0.5)
 
@@ -144,7 +144,7 @@ def test_a_lazy_picture_is_not_read_until_it_is_computed():
     array = da.from_array(image.numpy(), chunks=(50, 80)).map_blocks(
         lambda block: reads.append(1) or block, meta=np.empty((0, 0), "f4")
     )
-    lazy = restore(array, STREAK)
+    lazy = restore(array, STREAK, tile=80)
     assert not reads
     assert psnr(torch.from_numpy(lazy.compute()), truth) > psnr(restore(image, STREAK), truth) - 0.1
     with pytest.raises(ValueError, match="does not serve a Dask array"):

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ..io._formats import BY_SUFFIX, suffix_of
-from ..io._zarr import is_zarr
+from ..io._zarr import is_zarr, only_image
 
 MOST_NAMES = 20
 
@@ -58,7 +58,7 @@ def plan(inputs: list[Path], output: str) -> list[Task]:
     paths = (path for each in inputs for path in _expand(each))
     sources = list({(os.path.realpath(path.parent), path.name): path for path in paths}.values())
     target = Path(output)
-    if len(inputs) == 1 and is_zarr(inputs[0]) and target.suffix.lower() == ".zarr":
+    if len(inputs) == 1 and is_zarr(inputs[0]) and (target.suffix.lower() == ".zarr" or only_image(target)):
         return [Task(sources[0], target)]
     if target.suffix.lower() == ".zarr" or (len(inputs) == 1 and is_zarr(inputs[0]) and suffix_of(target)):
         raise ValueError(f"-o {output}: a name in .zarr serves one OME-Zarr, which is written in no other format")

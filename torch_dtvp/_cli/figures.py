@@ -25,7 +25,6 @@ def check_figure_path(path: Path, overwrite: bool, argument: str = "-o") -> None
 
 
 def save_figure(figure: Figure, path: Path, overwrite: bool) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
     with atomic_output(path, overwrite) as file:
         figure.savefig(file, format=path.suffix[1:].lower(), dpi=110)
 

@@ -89,7 +89,11 @@ def build_parser() -> argparse.ArgumentParser:
     restore.add_argument("--maps", type=Path, help="use these saved maps instead of estimating them")
     _add_switch(restore, "--find-defects", "set aside painted areas, hot pixels, clipped lights and stars")
     restore.add_argument("--linear-light", action="store_true", help="undo the sRGB curve while restoring")
-    restore.add_argument("--float", action="store_true", help="write floats, so that nothing is rounded or clipped")
+    restore.add_argument(
+        "--float",
+        action=argparse.BooleanOptionalAction,
+        help="write floats, so that nothing is rounded or clipped (default: if the result outgrows the integers)",
+    )
     restore.add_argument("--save-kernel", type=Path, metavar="FILE", help="write the kernel, for --kernel to read")
     restore.add_argument("--save-std", type=Path, metavar="FILE", help="write the error bars, as floats")
     restore.add_argument("--compare", type=Path, metavar="FIGURE", help="draw before, after and the kernel")

@@ -29,7 +29,8 @@ def solve_for_maps(restorer: DTVpRestorer, *arguments: Any, **options: Any) -> R
 
 def _solve_picture(request: Request, args: argparse.Namespace) -> Restoration:
     page = read_named("IMAGE", args.image, args.max_pixels)
-    (image, mask), restorer = request.image(page), DTVpRestorer(**request.options_for(page)).to(request.device)
+    image, mask = request.image(page)
+    restorer = DTVpRestorer(**request.options_for(page)).to(image.device)
     _check_size(image, args)
     kernel = request.kernel_for(page, [page])
     if isinstance(kernel, str):
@@ -65,7 +66,6 @@ def run(args: argparse.Namespace) -> int:
     save_figure(plot_maps(result.maps, result.image), args.output, args.overwrite)
     print(f"wrote {args.output}")
     if args.save is not None:
-        args.save.parent.mkdir(parents=True, exist_ok=True)
         result.maps.save(args.save, overwrite=args.overwrite)
         print(f"wrote {args.save}")
     return 0

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._common.checks import as_batch, as_tensor, check_mask, warn_ignored
+from .._common.checks import as_batch, as_tensor, check_mask, on_device, warn_ignored
 from .._maps.maps import Maps
 from .._pipeline.blind import AUTOMATIC
 from .._pipeline.pipeline import Pipeline
@@ -82,7 +82,8 @@ class Request:
         self.args = args
         self.maps = Maps.load(args.maps) if getattr(args, "maps", None) else None
         self.sigma: float | None = args.sigma
-        self.device = choose_device(args.device)
+        if getattr(args, "scheduler", None) is None:  # or else the workers have the device
+            choose_device(args.device)
         self.kernel: np.ndarray | str | None = None
         self.grid = None if args.kernel is None or args.dims == 3 else grid_in(args.kernel)
         self.remedies: list[str] = []
@@ -164,4 +165,4 @@ class Request:
         """A page or a volume as a tensor on the device, and its own mask joined with --mask."""
         image = as_tensor("image", array)
         mask = check_mask(self.mask, array, as_batch(image, False, self.dims), self.dims, values=True)
-        return (image.float() if self.device.type == "mps" else image).to(self.device), mask  # which has no float64
+        return on_device(image, choose_device(self.args.device)), mask

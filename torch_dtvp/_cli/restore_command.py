@@ -13,12 +13,11 @@ import torch
 
 from .._blind.search import Estimate
 from .._common.checks import warn_ignored
-from .._common.storage import remove_partial_outputs
 from .._pipeline.item import numbered_notes
 from .._pipeline.progress import Meter, metered
 from .._problem.call import Call
 from ..io import _formats
-from ..io._clipping import clipping
+from ..io._clipping import with_images
 from ..io._page import Page
 from ..io._stacks import stacks_in
 from ..io._zarr import is_zarr
@@ -31,35 +30,32 @@ from .zarr_command import restore_zarr
 
 
 class _Outcome(NamedTuple):
-    page: Page
+    """Of one page."""
+
+    image: np.ndarray | None = None  # None: it was left as it is
     sigma: float | None = None
     estimate: Estimate | None = None  # of its kernel
-    method: str | None = None  # None: it was left as it is
+    method: str | None = None
     std: np.ndarray | None = None  # shaped like its image
+
+
+# Each page's outcome, more for the report, and a function that writes the extras, given the restored pages.
+_Restored = tuple[list[_Outcome], Report, Callable[[list[Page]], None]]
 
 
 def _restore_page(page: Page, kernel: np.ndarray | str | None, request: Request, meter: Meter) -> _Outcome:
     if page.is_empty:
-        return _Outcome(page)
+        return _Outcome()
     (image, mask), pipeline = request.image(page), request.pipeline(request.options_for(page))
     if page.pixels.dtype == np.uint8 and page.scale is None and not page.premultiplied:
         image = image.byte()  # the solver makes its own floats, and two copies of those would be kept to the end
     result, std, (item,) = pipeline(Call(image, kernel, request.sigma, request.maps, mask, request.grid), meter)
-    outcome = _Outcome(page, item.sigma, item.estimate, item.method, None if std is None else std.numpy(force=True))
-    if item.method is None:
-        return outcome
-    restored = result.numpy(force=True)
-    if message := clipping(page, restored):
-        warnings.warn(message, stacklevel=1)
-    filled = None if request.mask is None else ~request.mask
-    return outcome._replace(page=page.with_image(restored, filled))
+    restored = None if item.method is None else result.numpy(force=True)
+    return _Outcome(restored, item.sigma, item.estimate, item.method, None if std is None else std.numpy(force=True))
 
 
-def _restore_volumes(
-    task: Task, pages: list[Page], request: Request, meter: Meter
-) -> tuple[list[_Outcome], Report, Callable[[], None]]:
-    """Each page's outcome, more for the report, and a function that writes the extras, of the first volume."""
-    args, stacks, outcomes = request.args, stacks_in(pages, task.source), [_Outcome(page) for page in pages]
+def _restore_volumes(task: Task, pages: list[Page], request: Request, meter: Meter) -> _Restored:
+    args, stacks, outcomes = request.args, stacks_in(pages, task.source), [_Outcome()] * len(pages)
     psfs, items, told = {}, [], []
     for scene in (scenes := dict.fromkeys(stack.scene for stack in stacks)):
         psfs[scene], notes = volumes.psfs_of_scene(task.source, scene, stacks, pages, request)
@@ -68,30 +64,16 @@ def _restore_volumes(
         call, options = volumes.call_for(stack, pages, psfs[stack.scene], request)
         result, std, (item,) = request.pipeline(options)(call, meter.part(number, len(stacks)))
         items.append(item._replace(image=result.new_empty(0), std=None))
-        planes = list(zip(stack.indices, stack.planes(result.numpy(force=True)), strict=True))
-        index, brightest = max(planes, key=lambda plane: plane[1].max())
-        if message := clipping(pages[index], brightest):
-            warnings.warn(message, stacklevel=1)
-        for index, plane in planes:
-            outcomes[index] = _Outcome(pages[index].with_image(plane), item.sigma, None, item.method)
-        for index, plane in zip(
-            stack.indices, () if std is None else stack.planes(std.numpy(force=True)), strict=False
-        ):
-            outcomes[index] = outcomes[index]._replace(std=plane)
-    after, first = [outcome.page for outcome in outcomes], stacks[0]
-    report = {"notes": told + print_notes(task, numbered_notes(items, "volume"))}
+        stds = [None] * len(stack.indices) if std is None else stack.planes(std.numpy(force=True))
+        for index, plane, bars in zip(stack.indices, stack.planes(result.numpy(force=True)), stds, strict=True):
+            outcomes[index] = _Outcome(plane, item.sigma, None, item.method, bars)
+    report = {"notes": told + print_notes(task, numbered_notes((item.notes for item in items), "volume"))}
     report |= measured_offsets([(stack.channel, item) for stack, item in zip(stacks, items, strict=True)])
-    return (
-        outcomes,
-        report,
-        lambda: extras.write_for_volume(args, first.volume(pages), first.volume(after), psfs[first.scene]),
-    )
+    volume, psf = stacks[0].volume, psfs[stacks[0].scene]
+    return outcomes, report, lambda after: extras.write_for_volume(args, volume(pages), volume(after), psf)
 
 
-def _restore_pages(
-    task: Task, pages: list[Page], request: Request, meter: Meter
-) -> tuple[list[_Outcome], Report, Callable[[], None]]:
-    """Each page's outcome, more for the report, and a function that writes the extras."""
+def _restore_pages(task: Task, pages: list[Page], request: Request, meter: Meter) -> _Restored:
     args = request.args
     if (args.save_kernel or args.compare) and len(pages) > 1:
         raise ValueError(f"it has {len(pages)} pages, and --save-kernel and --compare serve one: leave them out")
@@ -100,11 +82,10 @@ def _restore_pages(
         _restore_page(page, kernel, request, meter.part(index, len(pages)))
         for index, (page, kernel) in enumerate(zip(pages, kernels, strict=True))
     ]
-    first = outcomes[0]
     given: Any = np.ones((1, 1)) if request.kernel is None else request.kernel
     given = given if request.grid is None else request.grid.kernels
-    kernel = given if first.estimate is None else first.estimate.kernel
-    return outcomes, {}, lambda: extras.write(args, pages[0].image(), first.page.image(), torch.as_tensor(kernel))
+    kernel = given if outcomes[0].estimate is None else outcomes[0].estimate.kernel
+    return outcomes, {}, lambda after: extras.write(args, pages[0].image(), after[0].image(), torch.as_tensor(kernel))
 
 
 def _describe(estimate: Estimate) -> Report:
@@ -129,23 +110,30 @@ def _restore_file(task: Task, request: Request, meter: Meter) -> Report:
         print_line(f"dtvp: warning: {task.source}: {loss}", sys.stderr)
     restore = _restore_volumes if request.dims == 3 else _restore_pages
     results, more, write_extras = restore(task, pages, request, meter)
-    restored, sigmas, estimates, methods, stds = zip(*results, strict=True)
+    images, sigmas, estimates, methods, stds = zip(*results, strict=True)
+    filled = None if request.mask is None or request.dims == 3 else ~request.mask
+    restored, overshoot = with_images(pages, images, args.float is None and _formats.holds_floats(task.target), filled)
+    if overshoot is not None:
+        warnings.warn(overshoot, stacklevel=1)
+        if loss != (loss := _formats.loss_in(task.target, restored)):
+            warnings.warn(f"as floats, {loss}", stacklevel=1)
     untouched = not any(methods)
     if untouched and not args.float and _formats.copies_as_it_is(task.source, task.target):
         _formats.copy(task.source, task.target, args.overwrite)  # encoding a JPEG again would lose a little
     else:
-        _formats.write(task.target, list(restored), args.overwrite)
+        _formats.write(task.target, restored, args.overwrite)
     if args.save_std is not None:
         pairs = zip((page.as_float() for page in pages), stds, strict=True)
         _formats.write(
             args.save_std, [page if std is None else page.with_image(std) for page, std in pairs], args.overwrite
         )
     if args.save_kernel or args.compare:
-        write_extras()
+        write_extras(restored)
     report: Report = {
         "status": "declined" if untouched else "restored",
         "sigma": float(np.median([sigma for sigma in sigmas if sigma is not None])),
         "pages": len(pages),
+        "dtype": str(restored[0].pixels.dtype),
     }
     if not untouched:
         report["method"] = ", ".join(sorted(set(filter(None, methods))))
@@ -201,10 +189,6 @@ def run(args: argparse.Namespace) -> int:
             print_line(f"dtvp: {note}", sys.stderr)
         if extras.wanted(args):
             extras.check(args, tasks, request.kernel, request.dims)
-
-        for folder in {task.target.parent for task in tasks} if group.rank == 0 else ():
-            remove_partial_outputs(folder)
-        group.gather(None)  # no rank writes before that is done
 
         failures = 0
         mine = tasks[group.rank :: group.size]

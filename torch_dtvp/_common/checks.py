@@ -301,6 +301,12 @@ def broadcasts(shape: Sequence[int], target: Sequence[int]) -> bool:
     )
 
 
+def on_device(tensor: Tensor, device: torch.device | str) -> Tensor:
+    """MPS has no float64."""
+    is_narrowed = tensor.dtype == torch.float64 and torch.device(device).type == "mps"
+    return (tensor.float() if is_narrowed else tensor).to(device)
+
+
 def mask_shape(shape: Sequence[int], batch: Sequence[int], dims: int) -> tuple[int, ...]:
     """The shape in which a mask broadcasts to a batch."""
     if not broadcasts(found := _with_batch_axes(shape, batch, dims), batch):

@@ -3,15 +3,10 @@
 import contextlib
 import io
 import os
-import re
-import shutil
-import sys
-import uuid
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
-
-PARTIAL = re.compile(r"\.[0-9a-f]{32}\.partial")
 
 
 class _CheckedFile(io.BufferedRandom):
@@ -22,71 +17,44 @@ class _CheckedFile(io.BufferedRandom):
 
 
 @contextlib.contextmanager
-def _locked(path: Path) -> Iterator[bool]:
-    """Hold a lock that ends with this process. It yields False if another process holds it."""
-    if sys.platform == "win32":  # where an open file cannot be removed anyway
-        yield True
-        return
-    import fcntl
-
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            is_free = True
-        except OSError as error:  # some network file systems have no locks
-            is_free = not isinstance(error, BlockingIOError)
-        yield is_free
-    finally:
-        os.close(descriptor)
+def staged(target: Path) -> Iterator[Path]:
+    """A free path in a hidden folder beside ``target``, which is removed with all that the block leaves in it."""
+    target.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(".partial", ".", target.parent, ignore_cleanup_errors=True) as folder:
+        yield Path(folder, "output").absolute()
 
 
-def _beside(target: Path, kind: str = "partial") -> Path:
-    return target.with_name(f".{uuid.uuid4().hex}.{kind}")
+def _refuse_to_replace(target: Path, overwrite: bool) -> None:
+    if target.exists() and not overwrite:
+        raise FileExistsError(f"{target} exists: choose another name, or ask to overwrite it")
 
 
 @contextlib.contextmanager
 def atomic_output(path: str | os.PathLike[str], overwrite: bool) -> Iterator[BinaryIO]:
     """A file that takes the name ``path`` only once the block has succeeded and its bytes are on the disk."""
     target = Path(path)
-
-    def refuse_to_replace() -> None:
-        if target.exists() and not overwrite:
-            raise FileExistsError(f"{target} exists: choose another name, or ask to overwrite it")
-
-    refuse_to_replace()
-    partial = _beside(target)
-    try:
-        with io.FileIO(partial, "w+") as raw, _locked(partial), _CheckedFile(raw) as file:
+    _refuse_to_replace(target, overwrite)
+    with staged(target) as partial:
+        with io.FileIO(partial, "w+") as raw, _CheckedFile(raw) as file:
             yield file
             if not file.closed:
                 file.flush()
                 os.fsync(raw.fileno())
-        refuse_to_replace()
+        _refuse_to_replace(target, overwrite)
         os.replace(partial, target)
-    finally:
-        partial.unlink(missing_ok=True)
 
 
 @contextlib.contextmanager
-def atomic_folder(target: Path) -> Iterator[Path]:
+def atomic_folder(target: Path, overwrite: bool) -> Iterator[Path]:
     """A new path, whose folder takes the place of ``target`` only once the block has succeeded."""
-    partial, replaced = _beside(target), _beside(target, "replaced")
-    partial.mkdir()
-    try:
-        with _locked(partial):
-            yield partial / target.name
-        if target.exists():
-            target.rename(replaced)
-        (partial / target.name).rename(target)
-        shutil.rmtree(replaced, ignore_errors=True)
-    finally:
-        shutil.rmtree(partial, ignore_errors=True)
-
-
-def remove_partial_outputs(folder: Path) -> None:
-    """Remove what killed processes have left half written in a folder. What a live one is writing stays."""
-    for path in filter(lambda each: PARTIAL.fullmatch(each.name), folder.glob(".*.partial")):
-        with contextlib.suppress(OSError), _locked(path) as is_abandoned:
-            if is_abandoned:
-                (shutil.rmtree if path.is_dir() else os.unlink)(path)
+    with staged(target) as partial:
+        yield partial
+        _refuse_to_replace(target, overwrite)
+        replaced = partial.with_name("replaced")
+        try:  # no call swaps two folders at once
+            if target.exists():
+                target.rename(replaced)
+            partial.rename(target)
+        finally:
+            if replaced.exists() and not target.exists():
+                replaced.rename(target)

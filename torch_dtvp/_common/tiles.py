@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,10 +36,6 @@ class Span(NamedTuple):
         rise, fall = (((centres - edge) / self.halo + 0.5).clip(0, 1) for edge in (self.start, self.stop))
         return (rise if self.start else 1) - fall * (self.stop < self.length)
 
-    def overlap(self, other: "Span") -> range:
-        """The pixels of ``other`` that lie in this tile or its halo."""
-        return range(max(self.source.start, other.start), min(self.source.stop, other.stop))
-
 
 def spans(sizes: Sequence[int], halo: int, alignment: int = 1, periodic: bool = False) -> list[Span]:
     """Consecutive tiles of those sizes along one axis."""
@@ -49,6 +45,11 @@ def spans(sizes: Sequence[int], halo: int, alignment: int = 1, periodic: bool = 
 
 def even_sizes(length: int, count: int) -> list[int]:
     return np.diff(length * np.arange(count + 1) // count).tolist()
+
+
+def regular_sizes(length: int, side: int) -> list[int]:
+    """All of that side, but for the last."""
+    return [min(side, length - at) for at in range(0, length, side)]
 
 
 class Tile(NamedTuple):
@@ -68,22 +69,24 @@ class Tile(NamedTuple):
         """The index of the tile in what ``cut`` returns."""
         return ..., *(slice(span.start - span.source.start, span.stop - span.source.start) for span in self.spans)
 
+    def seen_from(self, origins: Sequence[int]) -> "Tile":
+        """The tile within a region that starts there."""
+        pairs = zip(self.spans, origins, strict=True)
+        return Tile(tuple(span._replace(start=span.start - at, stop=span.stop - at) for span, at in pairs))
+
     def cut(self, array: Any) -> Any:
         """The tile and its halo, out of a tensor or an array. An axis of length one broadcasts, and stays."""
         for later, span in enumerate(reversed(self.spans)):
             array = array[..., span.selection, *[slice(None)] * later] if array.shape[-1 - later] > 1 else array
         return array
 
-    def blend_into(self, result: Any, region: "Tile", piece: Any) -> None:
-        """Add the weighted ``piece``, which covers this tile and its halo, to a tensor that covers ``region``."""
-        shared = list(map(Span.overlap, self.spans, region.spans))
-        window = functools.reduce(np.multiply.outer, map(Span.weights, self.spans, shared))
-
-        def index(origins: Iterator[int]) -> Any:
-            return ..., *(slice(each.start - at, each.stop - at) for each, at in zip(shared, origins, strict=True))
-
-        part = piece[index(span.source.start for span in self.spans)]
-        result[index(span.start for span in region.spans)] += part * piece.new_tensor(window)
+    def blend_into(self, result: Any, piece: Any) -> None:
+        """Add the weighted ``piece``, which covers this tile and its halo, to a tensor that covers the image."""
+        inside = [range(max(span.source.start, 0), min(span.source.stop, span.length)) for span in self.spans]
+        window = functools.reduce(np.multiply.outer, map(Span.weights, self.spans, inside))
+        firsts = [own.start - span.source.start for own, span in zip(inside, self.spans, strict=True)]
+        part = piece[..., *(slice(first, first + len(own)) for first, own in zip(firsts, inside, strict=True))]
+        result[..., *(slice(own.start, own.stop) for own in inside)] += part * piece.new_tensor(window)
 
 
 def tiles(axes: Sequence[Sequence[Span]]) -> list[Tile]:
@@ -91,6 +94,6 @@ def tiles(axes: Sequence[Sequence[Span]]) -> list[Tile]:
     return [Tile(each) for each in itertools.product(*axes)]
 
 
-def blocks(shape: Sequence[int], side: int, halo: int) -> list[Tile]:
-    """Squares of that side, which cover the last two axes."""
-    return tiles([spans([min(side, length - at) for at in range(0, length, side)], halo) for length in shape[-2:]])
+def blocks(shape: Sequence[int], sides: Sequence[int], halo: int) -> list[Tile]:
+    """Boxes with those sides, which cover the last axes."""
+    return tiles([spans(regular_sizes(*pair), halo) for pair in zip(shape[-len(sides) :], sides, strict=True)])

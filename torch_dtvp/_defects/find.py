@@ -54,7 +54,7 @@ def _filled(image: Tensor, mask: Tensor) -> Tensor:
     if mask.all():
         return image
     level, filled = (image * mask).sum() / mask.expand_as(image).count_nonzero().clamp_min(1), image.clone()
-    for block in blocks(image.shape, BLOCK, HALO):
+    for block in blocks(image.shape, (BLOCK, BLOCK), HALO):
         if not mask[block.own].all():
             part = level + shepard_fill(block.cut(image) - level, block.cut(mask).to(image.dtype))
             filled[block.own] = torch.where(mask[block.own], image[block.own], part[block.inner])

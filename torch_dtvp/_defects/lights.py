@@ -152,7 +152,7 @@ def _blocks_near(steep: Tensor, halo: int) -> Iterator[Tile]:
         first, last = (span.source.start + int(each) for each in at.aminmax())
         return span._replace(start=max(span.start, first - 2 * halo), stop=min(span.stop, last + 2 * halo + 1))
 
-    for block in blocks(steep.shape, BLOCK, halo):
+    for block in blocks(steep.shape, (BLOCK, BLOCK), halo):
         if len(points := block.cut(steep).nonzero()) >= 3:
             yield Tile(tuple(map(narrowed, block.spans, points.T)))
 

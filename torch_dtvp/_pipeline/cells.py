@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._common.tiles import Tile, spans, tiles
+from .._common.tiles import spans, tiles
 from .._problem.observation import Observation
 from .item import Item
 from .progress import Meter
@@ -50,7 +50,7 @@ def with_a_grid(kernels: Tensor, sharp: Tensor | None, deblur: Deblur, picture: 
     for index, (cell, kernel) in enumerate(zip(cells, kernels.flatten(0, 1), strict=True)):
         own = None if sharp is None else cell.cut(sharp)
         items.append(with_one_kernel(kernel, own, deblur, picture.part(cell.cut), meter.part(index, len(cells))))
-        cell.blend_into(image, Tile.whole(shape), items[-1].image)
+        cell.blend_into(image, items[-1].image)
     said = [found for item in items for found in item.diagnostics]
     common = {
         found.cause: found for found in said if sum(each.cause is found.cause for each in said) > MANY * len(items)
@@ -58,5 +58,5 @@ def with_a_grid(kernels: Tensor, sharp: Tensor | None, deblur: Deblur, picture: 
     method = max(item.method or "" for item in items) or None
     std = torch.zeros_like(image) if any(item.std is not None for item in items) else None
     for cell, item in zip(cells, items, strict=True) if std is not None else ():
-        cell.blend_into(std, Tile.whole(shape), item.error_bars(float(picture.scale)))
+        cell.blend_into(std, item.error_bars(float(picture.scale)))
     return Item(image, float(np.median([item.sigma for item in items])), method, list(common.values()), std=std)

@@ -1,7 +1,7 @@
 """What became of one item of a batch."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from statistics import mean
 from typing import NamedTuple
 
@@ -34,22 +34,22 @@ class Item(NamedTuple):
             sigma=mean(part.sigma for part in parts),
             method=next((part.method for part in parts if part.method), None),
             diagnostics=[found for part in parts for found in part.diagnostics],
-            notes=numbered_notes(parts, "channel"),
+            notes=numbered_notes((part.notes for part in parts), "channel"),
             std=None if all(part.std is None for part in parts) else torch.cat([part.error_bars() for part in parts]),
             offsets=[offset for part in parts for offset in part.offsets],
         )
 
 
-def numbered_notes(items: Sequence[Item], noun: str) -> list[str]:
-    """The items' notes, each once. One that only some of them have begins with the noun and their numbers."""
+def numbered_notes(notes: Iterable[Iterable[str]], noun: str) -> list[str]:
+    """The notes of several items, each once. One that only some have begins with the noun and their numbers."""
     numbers: dict[str, list[str]] = {}
-    for index, item in enumerate(items):
-        for note in item.notes:
+    for index, own in enumerate(notes := list(notes)):
+        for note in dict.fromkeys(own):
             numbers.setdefault(note, []).append(str(index))
-    return [note if len(own) == len(items) else f"{noun} {', '.join(own)}: {note}" for note, own in numbers.items()]
+    return [note if len(own) == len(notes) else f"{noun} {', '.join(own)}: {note}" for note, own in numbers.items()]
 
 
 def log_notes(items: Sequence[Item]) -> None:
     """Tell the user what was set aside. These are no warnings, since the result can be trusted."""
-    for note in numbered_notes(items, "item"):
+    for note in numbered_notes((item.notes for item in items), "item"):
         logging.getLogger("torch_dtvp").warning(note)

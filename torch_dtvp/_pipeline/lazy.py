@@ -1,262 +1,168 @@
-"""Restore a Dask array. Its chunks are the tiles of ``tiling.py``, and Dask only schedules them."""
+"""Restore a Dask array: read the regions that a ``Job`` asks for, and give its tiles the chunks of the input."""
 
 import itertools
+import math
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves, tree_map_only
+from torch.utils._pytree import tree_leaves
 
-from .._admm.statistics import Statistics
-from .._common import checks, ops
-from .._common.execution import compiling
-from .._common.tiles import Span, Tile, even_sizes, spans, tiles
-from .._defects.find import Defects
-from .._layer.solver import Solver
-from .._problem.call import Call, check_call
-from .._problem.observation import Observation
-from .._problem.settings import Settings
-from .choice import choose_solver
+from .._common import checks
+from .._common.tiles import Tile, regular_sizes, spans
+from .._problem.call import Call
 from .item import Item, log_notes
-from .pipeline import Pipeline, argument_flaws, reviewed
-from .progress import Meter
-from .tiling import (
-    Patch,
-    as_sample,
-    patch_spans,
-    solve_tile,
-    stratified,
-    survey,
-    tile_counts,
-    tile_spans,
-    with_unknown_boundary,
-)
+from .job import Frame, Job, Load
+from .pipeline import Pipeline, argument_flaws
 
-FAN_IN = 16  # patches, or samples of them, that one task joins
-Frame = tuple[int, int, int]  # an item, and the first and the number of its channels that are restored together
-Surveyed = tuple[Solver, Statistics, Tensor]  # with the scale of the frame
+MOST_REPEATED = 50  # tasks behind a chunk that a tile runs for itself. More are a reduction, such as a maximum
+MOST_JOINED = 8  # tiles that wait in memory to make one chunk of the result
 
 
-@dataclass(frozen=True)
-class _Job:
-    """The tasks of one call."""
+def _edges(sizes: Sequence[int]) -> np.ndarray:
+    return np.cumsum([0, *sizes])
 
-    pipeline: Pipeline
-    template: Observation  # with all but the values and the mask
-    settings: Settings
-    on_item: Callable[[Frame, Item], object]  # is given each restored frame or tile
 
-    def _observe(self, frame: Frame, tile: Tile, y: np.ndarray, mask: np.ndarray | None) -> Observation:
-        part = self.template.items(frame[0]).channels(*frame[1:]).part(tile.cut)
-        values, shown = checks.as_tensor("image", y, part.y), None if mask is None else torch.tensor(mask)
-        values = values if shown is None else torch.where(shown, values, 0)
-        checks.check_finite(values)
-        return part._replace(y=values, mask=shown)
+def _tile_sizes(chunks: Sequence[int], side: int) -> list[int]:
+    """Along one axis: large chunks are cut and small ones joined, so that few chunks need two tiles."""
+    sizes = [0]
+    for chunk in chunks:
+        for piece in regular_sizes(chunk, math.ceil(chunk / math.ceil(chunk / side))) if chunk else ():
+            sizes[-1:] = [sizes[-1] + piece] if sizes[-1] + piece <= side else [sizes[-1], piece]
+    return sizes
 
-    def _usable(self, solver: Solver, part: Observation) -> tuple[Observation, Defects | None]:
-        is_seen = part.mask is None or bool(part.mask.any())
-        defects = part.model.find_defects(part, self.settings) if self.pipeline.find_defects and is_seen else None
-        return solver.without_impulses(part.without(defects)), defects
 
-    @torch.no_grad()
-    def whole(self, frame: Frame, tile: Tile, *data: Any) -> np.ndarray:
-        """A frame that is one chunk takes the route of any other image."""
-        part = self._observe(frame, tile, *data)
-        part = part.in_unit(ops.nearest_power_of_two(part.y))
-        restored, (item,) = self.pipeline.run(part, self.settings, Meter())
-        return self._reported(frame, item._replace(image=restored[0]), part).numpy()
+def _load(tasks: dict[Any, Any], layout: tuple[Any, ...], frame: Frame, tile: Tile, *shared: tuple[Any, Any]) -> Load:
+    import dask.array
+    from dask.task_spec import DataNode
 
-    def _reported(self, frame: Frame, item: Item, part: Observation) -> Tensor:
-        """The item's image as a batch in the user's units, once ``on_item`` has been given it."""
-        image = item.image * part.scale
-        self.on_item(frame, item._replace(image=image[0]))
-        return image
+    array = dask.array.Array(tasks | {key: DataNode(key, value) for key, value in shared}, *layout)
+    region = tile.cut(array[frame.item : frame.item + 1, frame.first : frame.first + frame.channels])
+    return partial(region.compute, scheduler="synchronous")
 
-    def patch(self, frame: Frame, tile: Tile, *data: Any) -> list[Patch]:
-        return [Patch.of(self._observe(frame, tile, *data))]
 
-    @torch.no_grad()
-    def survey(self, patches: list[Patch]) -> Surveyed:
-        if not patches:
-            raise ValueError("mask is empty for an image or a channel: it must be True where a value was observed")
-        scale = ops.nearest_power_of_two(torch.cat([patch.observation.y.flatten(2) for patch in patches], 2)).view(
-            [1] * self.template.y.dim()
+def _pair(key: Any, value: Any) -> tuple[Any, Any]:
+    return key, value
+
+
+class _Reader:
+    """Lets a tile's task compute its chunks for itself. As tasks of their own, they would wait for every neighbour."""
+
+    def __init__(self, array: Any) -> None:
+        import dask
+        from dask.core import toposort
+        from dask.task_spec import Alias, Task
+
+        (self.array,) = dask.optimize(array)
+        self.graph, self.shared = dict(self.array.dask), {}
+        behind: dict[Any, int] = {}  # the tasks that a tile would run for each key
+        for key in toposort(self.graph):
+            node = self.graph[key]
+            behind[key] = 1 + sum(behind.get(each, 0) for each in getattr(node, "dependencies", ()))
+            if not isinstance(node, Task | Alias) or key in node.dependencies or behind[key] > MOST_REPEATED:
+                self.shared[key], behind[key] = node, 0
+
+    def __call__(self, frame: Frame, tile: Tile) -> Any:
+        from dask.task_spec import DataNode, Task, TaskRef
+
+        array, tasks, shared = self.array, {}, {}
+        pixels = [frame.item], range(frame.first, frame.first + frame.channels), *(span.source for span in tile.spans)
+        blocks = (
+            np.unique(np.searchsorted(_edges(sizes), np.mod(own, sum(sizes)), "right") - 1).tolist()
+            for sizes, own in zip(array.chunks, pixels, strict=True)
         )
-        patches = [patch._replace(observation=patch.observation.in_unit(scale)) for patch in patches]
-        with compiling(self.settings.compile):
-            solver = choose_solver(as_sample(patches)[0], self.settings, self.pipeline.automatic)
-            usable = [patch._replace(observation=self._usable(solver, patch.observation)[0]) for patch in patches]
-            return solver, survey(solver, *as_sample(usable)), scale
-
-    @torch.no_grad()
-    def solve(self, surveyed: Surveyed, frame: Frame, tile: Tile, *data: Any) -> Tensor:
-        solver, statistics, scale = surveyed
-        part = self._observe(frame, tile, *data).in_unit(scale)
-        with compiling(self.settings.compile):
-            usable, defects = self._usable(solver, part)
-            if defects is not None and defects.kept.all():
-                return part.y * scale
-            outcome = solve_tile(solver, usable, tile, statistics)
-        item = reviewed(part, usable, outcome, with_unknown_boundary(solver).settings, defects)
-        return self._reported(frame, item, part)
-
-    def blend(self, frame: Frame, chunk: Tile, near: Sequence[Tile], *pieces: Tensor) -> np.ndarray:
-        part = self.template.items(frame[0]).channels(*frame[1:]).part(chunk.cut)
-        result = part.y.new_zeros(part.y.shape)
-        for tile, piece in zip(near, pieces, strict=True):
-            tile.blend_into(result, chunk, piece)
-        return part.bounds.project(result).numpy()
+        waiting = list(itertools.product([array.name], *blocks))
+        while waiting:
+            if (key := waiting.pop()) in self.shared or key not in self.graph:
+                shared[key] = Task(None, _pair, DataNode(None, key), TaskRef(key))
+            elif key not in tasks:
+                tasks[key] = self.graph[key]
+                waiting += tasks[key].dependencies
+        layout = array.name, array.chunks, None, array._meta
+        return Task(None, _load, DataNode(None, tasks), DataNode(None, layout), frame, tile, *shared.values())
 
 
-def _warn_and_log(frame: Frame, item: Item) -> None:
+def _as_load(values: np.ndarray) -> Load:
+    return lambda: values
+
+
+def _whole_frames(array: Any) -> Callable[[Frame, Tile], Any]:
+    """The reader for an array whose chunks are the frames."""
+    from dask.task_spec import Task, TaskRef
+
+    groups = _edges(array.chunks[1]).tolist()
+    return lambda frame, tile: Task(
+        None, _as_load, TaskRef((array.name, frame.item, groups.index(frame.first), *[0] * len(tile.spans)))
+    )
+
+
+def _reported(item: Item | None) -> np.ndarray:
+    if item is None:
+        raise ValueError("mask is empty for an image or a channel: it must be True where a value was observed")
     for found in item.diagnostics:
         warnings.warn(found.message, stacklevel=1)
     log_notes([item])
+    return item.image[None].numpy()
 
 
-def _merged(count: int, *samples: list[Patch]) -> list[Patch]:
-    return stratified(list(itertools.chain(*samples)), count)
-
-
-def _in_tiles(array: Any, axes: Sequence[Sequence[Span]]) -> Any:
-    """An array whose chunks are those tiles, each with its halo."""
+def _masked_batch(call: Call, dims: int) -> Any:
     import dask.array
 
-    for axis, along in enumerate(axes, 2):
-        parts = (array[(*[slice(None)] * axis, span.selection)] for span in along)
-        array = dask.array.concatenate([part.rechunk({axis: -1}, method="tasks") for part in parts], axis)
-    return array
-
-
-def _graph(name: str, job: _Job, y: Any, mask: Any) -> tuple[dict[Any, Any], list[Any]]:
-    """The tasks that give each chunk of the result, and the arrays that they read."""
-    from dask.graph_manipulation import clone
-    from dask.task_spec import DataNode, Task, TaskRef
-
-    graph: dict[Any, Any] = {f"job-{name}": DataNode(f"job-{name}", job)}
-    own, tiling = TaskRef(f"job-{name}"), job.template.model.tiling(job.template.channels(0, y.chunks[1][0]))
-    assert tiling is not None
-    is_whole = max(y.numblocks[2:]) == 1
-    chunks = [spans(sizes, 0) for sizes in y.chunks[2:]]
-    axes = chunks if is_whole else tile_spans(tiling, y.chunks[2:], job.settings.periodic)
-    cells = patch_spans(tiling, y.shape[2:])
-    # The sample reads the chunks for itself. Shared with the tiles, they would all stay in memory until it was done.
-    tiled = [None if each is None else _in_tiles(each, axes) for each in (y, mask)]
-    sampled = [None if each is None or is_whole else _in_tiles(clone(each, seed=0), cells) for each in (y, mask)]
-
-    def add(key: Any, function: Any, *arguments: Any) -> TaskRef:
-        graph[key] = Task(key, function, *arguments)
-        return TaskRef(key)
-
-    def each_block(kind: str, function: Any, arrays: list[Any], cuts: list[list[Span]]) -> dict[tuple[int, ...], Any]:
-        found = {}
-        for index, tile in zip(np.ndindex(arrays[0].numblocks[2:]), tiles(cuts), strict=True):
-            # A mask that the channels share has one block for them all.
-            data = (
-                each is not None and TaskRef((each.name, item, group % each.numblocks[1], *index)) for each in arrays
-            )
-            found[index] = add((kind, item, group, *index), *function, frame, tile, *(ref or None for ref in data))
-        return found
-
-    for item, (group, channels) in itertools.product(range(y.shape[0]), enumerate(spans(y.chunks[1], 0))):
-        frame = item, channels.start, channels.stop - channels.start
-        if is_whole:
-            each_block(name, (_Job.whole, own), tiled, axes)
-            continue
-        queue = list(each_block(f"patch-{name}", (_Job.patch, own), sampled, cells).values())
-        for step in itertools.count():
-            queue = [
-                *queue[FAN_IN:],
-                add((f"sample-{name}", item, group, step), _merged, tiling.patches, *queue[:FAN_IN]),
-            ]
-            if len(queue) == 1:
-                break
-        surveyed = add((f"survey-{name}", item, group), _Job.survey, own, queue[0])
-        solved = each_block(f"tile-{name}", (_Job.solve, own, surveyed), tiled, axes)
-        for index, chunk in zip(solved, tiles(chunks), strict=True):
-            pairs = zip(axes, chunk.spans, strict=True)
-            near = [{at: span for at, span in enumerate(along) if span.overlap(part)} for along, part in pairs]
-            pieces = (solved[each] for each in itertools.product(*near))
-            add(
-                (name, item, group, *index),
-                _Job.blend,
-                own,
-                frame,
-                chunk,
-                tiles([list(each.values()) for each in near]),
-                *pieces,
-            )
-    return graph, [each for each in (*tiled, *sampled) if each is not None]
-
-
-def _refuse_what_needs_all_values(pipeline: Pipeline, call: Call, image: Any) -> None:
-    if np.isnan(image.shape).any():
-        raise ValueError(f"image has chunks of unknown size, {image.shape}: call image.compute_chunk_sizes() first")
-    refused = {
-        "operator=": call.operator is not None,
-        "an estimated kernel": isinstance(call.kernel, str),
-        "a map of sigma": len(getattr(call.sigma, "shape", ())) > 1,
-        "a complex image": image.dtype.kind == "c",
-        "linear_light=True": pipeline.linear_light,
-        "return_std=True": pipeline.return_std,
-        "tile=": pipeline.tile is not None,
-    }
-    for name in (name for name, is_given in refused.items() if is_given):
-        raise ValueError(
-            f"{name} does not serve a Dask array, whose chunks are the tiles: leave it out, or pass image.compute()"
-        )
-
-
-def _template(pipeline: Pipeline, call: Call) -> tuple[Observation, Settings]:
-    """The checked call, with zeros for the values of its Dask array."""
     image: Any = call.image
-    _refuse_what_needs_all_values(pipeline, call, image)
-    blank = torch.zeros((), dtype=torch.float64 if image.dtype == np.float64 else torch.float32).expand(image.shape)
-    checked = check_call(call._replace(image=blank, mask=None, **pipeline.per_item), pipeline.settings, False, False)
-    return tree_map_only(Tensor, Tensor.detach, checked.observation), checked.settings
+    batch = image[(None,) * (dims + 2 - image.ndim)]
+    if call.mask is None:
+        return batch
+    hidden = dask.array.asarray(call.mask.numpy(force=True) if isinstance(call.mask, Tensor) else call.mask) == 0
+    hidden = hidden.reshape(checks.mask_shape(hidden.shape, batch.shape, dims))
+    return dask.array.ma.masked_where(dask.array.broadcast_to(hidden, batch.shape).rechunk(batch.chunks), batch)
 
 
-def in_default_tiles(pipeline: Pipeline, call: Call) -> Call:
-    """The call for a batch in a Dask array, rechunked to single channels of the tiles that ``restore`` would cut."""
-    image: Any = call.image
-    counts = tile_counts(_template(pipeline, call)[0].channels(0), None)
-    chunks = (tuple(even_sizes(length, count)) for length, count in zip(image.shape[2:], counts, strict=True))
-    return call._replace(image=image.rechunk((1, 1, *chunks), method="tasks"))
+def _chunks_of_result(chunks: Sequence[Sequence[int]], sizes: Sequence[Sequence[int]]) -> tuple[Sequence[int], ...]:
+    """Those of the input; but if one of them needs many tiles, they are cut where the tiles end."""
+    own, spatial = chunks[: -len(sizes)], list(zip(chunks[-len(sizes) :], sizes, strict=True))
+    if math.prod(math.ceil(max(given) / max(tiled)) for given, tiled in spatial) <= MOST_JOINED:
+        return tuple(chunks)
+    return *own, *(tuple(np.diff(np.union1d(*map(_edges, pair))).tolist()) for pair in spatial)
 
 
-def restore_lazily(pipeline: Pipeline, call: Call, on_item: Callable[[Frame, Item], object] = _warn_and_log) -> Any:
-    """A Dask array with the chunks of the image. Nothing is computed here, and its tasks report to ``on_item``."""
+def restore_lazily(pipeline: Pipeline, call: Call) -> Any:
+    """A Dask array of the image's shape. Nothing is computed here."""
     import dask.array
     from dask.base import tokenize
     from dask.highlevelgraph import HighLevelGraph
+    from dask.optimization import cull
+    from dask.task_spec import Task, TaskRef
 
     image: Any = call.image
-    (template, settings), dims = _template(pipeline, call), pipeline.settings.dims
+    job = Job.of(pipeline, call, partial(torch.device, "cpu"))
+    template, settings, y = job.template, job.settings, _masked_batch(call, job.settings.dims)
     for message in argument_flaws(call, template):
         warnings.warn(message, stacklevel=3)
 
-    y, mask = image[(None,) * (dims + 2 - image.ndim)], None
-    if call.mask is not None:
-        mask = dask.array.asarray(call.mask.numpy(force=True) if isinstance(call.mask, Tensor) else call.mask) != 0
-        mask = mask.reshape(checks.mask_shape(mask.shape, y.shape, dims))
-    if isinstance(image._meta, np.ma.MaskedArray):
-        y, mask = dask.array.ma.getdata(y), ~dask.array.ma.getmaskarray(y) & (True if mask is None else mask)
     # Channels in different chunks are restored apart, unless they are colours or are asked to share their maps.
     is_coupled = template.model.layout(template, settings).colour or settings.channels == "joint"
     most = y.shape[1] if is_coupled else template.model.group(template, settings, True)[1]
-    y = y.rechunk({0: 1, 1: most if is_coupled or most == 1 else y.chunks[1]}, method="tasks")
-    if mask is not None:
-        mask = dask.array.broadcast_to(mask, (len(y), mask.shape[1], *y.shape[2:]))
-        mask = mask.rechunk({0: 1, 1: y.chunks[1] if mask.shape[1] > 1 else 1}, method="tasks")
-    template = template._replace(inpainting=mask is not None and call.kernel is None)
+    groups = tuple(regular_sizes(y.shape[1], most)) if is_coupled or most == 1 else y.chunks[1]
+    sizes = list(map(_tile_sizes, y.chunks[2:], job.tile_sides(max(groups))))
+    chunks = (1,) * len(y), groups, *map(tuple, sizes)
 
     known = [each.numpy() if isinstance(each, Tensor) else each for each in tree_leaves(template._replace(y=None))]  # type: ignore[arg-type]
-    name = "restore-" + tokenize(y, mask, known, settings, pipeline.automatic, pipeline.find_defects)
-    graph, inputs = _graph(name, _Job(pipeline, template, settings, on_item), y, mask)
+    name = "restore-" + tokenize(y, known, settings, sizes, pipeline.automatic, pipeline.find_defects)
+    if max(map(len, sizes)) == 1:
+        inputs, graph = [y.rechunk(chunks, method="tasks")], {}
+        reader = _whole_frames(inputs[0])
+    else:
+        inputs, reader = [], _Reader(y)
+        graph = cull(reader.graph, list(reader.shared))[0]
+    for item, (group, channels) in itertools.product(range(len(y)), enumerate(spans(groups, 0))):
+        frame = Frame(item, channels.start, channels.stop - channels.start)
+        solved = job.add_tasks(graph, name, frame, sizes, partial(reader, frame))
+        for index, key in zip(np.ndindex(*map(len, sizes)), solved, strict=True):
+            graph[name, item, group, *index] = Task((name, item, group, *index), _reported, TaskRef(key))
     dtype = template.y.new_zeros(()).numpy().dtype
-    restored = dask.array.Array(HighLevelGraph.from_collections(name, graph, inputs), name, y.chunks, dtype)
-    return restored[(0,) * (y.ndim - image.ndim)].rechunk(image.chunks, method="tasks")
+    restored = dask.array.Array(HighLevelGraph.from_collections(name, graph, inputs), name, chunks, dtype)
+    return restored[(0,) * (y.ndim - image.ndim)].rechunk(_chunks_of_result(image.chunks, sizes), method="tasks")

@@ -174,7 +174,7 @@ def run_tiled(solver: Solver, observation: Observation, noise: Noise, counts: Se
         reporting = solver._replace(report=meter.part(done, len(todo) + PREPARATION).__call__)
         inner = solve_inner_tile(reporting, observation, tile, tiling.margin, statistics) if tiling.margin else None
         image, _, *figures = inner or solve_tile(reporting, observation.part(tile.cut), tile, statistics)
-        tile.blend_into(restored, Tile.whole(shape), image)
+        tile.blend_into(restored, image)
         found.append(figures)
     indicators, converged = zip(*found, strict=True)
     medians = indicators[0] and tree_map(lambda *each: torch.stack(each).nanquantile(0.5, 0), *indicators)

@@ -20,12 +20,10 @@ def _recognises(start: bytes) -> bool:
 
 
 def read(path: Path, limit: float) -> list[Page]:
-    with open(path, "rb") as file:
-        start = file.read(74)
     with BmpImageFile(path) as image:
         check_declared_size(image.width * image.height, limit)
         pixels = np.array(image.convert({"1": "L", "P": "RGB"}.get(image.mode, image.mode)))
-        has_profile = start[14] == _HEADER_SIZES[-1] and start[70:74] in _WITH_PROFILE
+        has_profile = path.read_bytes()[70:74] in _WITH_PROFILE  # which Pillow passes over
         return [page_of(pixels, metadata=Metadata.of(image.info), doomed=("colour profile",) * has_profile)]
 
 

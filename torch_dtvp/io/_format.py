@@ -69,7 +69,7 @@ class Format:
         if page.native_to(self.name) is not None:
             return page
         page = (page if page.scale is None else page.as_float()).straight()
-        metadata = replace(page.metadata, **dict.fromkeys(self._dropped(page)))
+        metadata = page.metadata.without(self._dropped(page))
         if "exif" not in self.keeps:
             return replace(page, metadata=metadata).turned_upright()
         return replace(page, metadata=metadata.with_orientation(page.orientation))

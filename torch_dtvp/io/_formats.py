@@ -53,6 +53,10 @@ def read(path: Path, limit: float = 1e9) -> list[Page]:
         raise ValueError(f"it is truncated or damaged ({error})") from error
 
 
+def holds_floats(path: Path) -> bool:
+    return _asked_by(path)[0].bits is None
+
+
 def loss_in(path: Path, pages: list[Page]) -> str | None:
     """Find out before the work what the output would not keep. If that is any of the picture itself, raise."""
     lost = _asked_by(path)[0].losses(pages)
@@ -62,7 +66,6 @@ def loss_in(path: Path, pages: list[Page]) -> str | None:
 def write(path: Path, pages: list[Page], overwrite: bool) -> None:
     """Of pages that have passed ``loss_in``."""
     asked, suffix = _asked_by(path)
-    path.parent.mkdir(parents=True, exist_ok=True)
     with atomic_output(path, overwrite) as file:
         asked.write(file, [asked.fitted(page) for page in pages], suffix)
 
@@ -74,6 +77,5 @@ def copies_as_it_is(source: Path, target: Path) -> bool:
 
 
 def copy(source: Path, target: Path, overwrite: bool) -> None:
-    target.parent.mkdir(parents=True, exist_ok=True)
     with atomic_output(target, overwrite) as file, open(source, "rb") as original:
         shutil.copyfileobj(original, file)

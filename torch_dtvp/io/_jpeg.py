@@ -1,8 +1,7 @@
-"""JPEG. Pillow codes 8-bit pictures, and libjpeg-turbo, through imagecodecs, deeper and lossless ones."""
+"""JPEG. Pillow reads the headers and codes 8-bit pictures; imagecodecs codes deeper and lossless ones."""
 
 import io
 import re
-import struct
 import warnings
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
@@ -14,134 +13,91 @@ from PIL.JpegImagePlugin import JpegImageFile
 
 from .._common.limits import JPEG_PIXELS_A_BYTE
 from ._format import Format, squeezed
-from ._metadata import EXIF_MARK, NAMES, Metadata
+from ._metadata import NAMES, Metadata
 from ._page import Native, Page, check_declared_size
-
-Segment = tuple[int, bytes]  # its marker and its content
 
 QUALITY = 95
 _MODELS, _MODES = {1: "grey", 3: "rgb", 4: "cmyk"}, {"grey": "L", "rgb": "RGB", "cmyk": "CMYK"}
-_JFIF, _APP1, _APP2, _PHOTOSHOP, _ADOBE, _COMMENT, _SCAN = 0xE0, 0xE1, 0xE2, 0xED, 0xEE, 0xFE, 0xDA
-_FRAMES, _LOSSLESS = set(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}, 0xC3
-_PROGRESSIVE, _START, _END = (0xC2, 0xC6, 0xCA, 0xCE), 0xD8, 0xD9
-_MARKER = re.compile(rb"\xff[\xc0-\xcf\xd8-\xfe]")  # but for the restarts within a scan
-_XMP, _ICC, _IPTC = b"http://ns.adobe.com/xap/1.0/\0", b"ICC_PROFILE\0", b"8BIM\4\4\0\0"
-_LONGEST = 65_533  # bytes in a segment
+_MARKERS = {f"APP{number}": 0xE0 + number for number in range(16)} | {"COM": 0xFE}
+_END, _END_OR_START, _IPTC = b"\xff\xd9", re.compile(rb"\xff[\xd8\xd9]"), 0x404
+_DEEP_FRAME = re.compile(rb"(?<=\xff[\xc1-\xc3]\x00[\x0b\x11\x14])[\x02-\x07\x09-\x10]")  # its bits a sample
+_LONGEST = 65_500  # bytes of metadata in one segment
 
 
 class _Source(NamedTuple):
-    segments: list[Segment]
+    segments: list[tuple[str, bytes]]  # as Pillow lists them
     lossless: bool
 
 
-def _segments(data: bytes) -> tuple[list[Segment], int]:
-    """Those of the first picture, and where it stops: at its end marker, or at whatever comes in place of that."""
-    segments, start = [], 2
-    while (found := _MARKER.search(data, start)) and (marker := found[0][1]) not in (_START, _END):
-        start = found.end() + int.from_bytes(data[found.end() : found.end() + 2])
-        segments.append((marker, data[found.end() + 2 : start]))
-    return segments, found.start() if found else len(data)
+def _header(data: bytes) -> tuple[Any, int]:
+    """The picture as Pillow opens it, and its bits a sample. ``Image.open`` would apply a size limit of its own."""
+    try:
+        return JpegImageFile(io.BytesIO(data)), 8
+    except SyntaxError:
+        if (depth := _DEEP_FRAME.search(data)) is None:
+            raise
+    # Pillow refuses any depth but 8, and imagecodecs reads no metadata.
+    return JpegImageFile(io.BytesIO(_DEEP_FRAME.sub(b"\x08", data, 1))), depth[0][0]
 
 
 def _decoded(data: bytes, by_pillow: bool) -> np.ndarray:
-    if not by_pillow:
-        return imagecodecs.jpeg8_decode(data)
-    with JpegImageFile(io.BytesIO(data)) as image:  # Image.open has a size limit of its own
-        return np.array(image)
+    return np.array(JpegImageFile(io.BytesIO(data))) if by_pillow else imagecodecs.jpeg8_decode(data)
 
 
-def _has_all_scans(segments: list[Segment], kind: int, channels: int) -> bool:
-    """A progressive file sends its coefficients in parts, each to ever more bits."""
+def _has_all_scans(data: bytes, header: Any) -> bool:
+    """A progressive file sends its coefficients in parts, each to ever more bits. No decoder says if one is missing."""
     done = set()
-    for scan in (body for marker, body in segments if marker == _SCAN):
-        first, last, bits = scan[-3:] if kind in _PROGRESSIVE else (0, 63, 0)
+    for found in re.finditer(rb"\xff\xda\x00(.)", data, re.DOTALL):
+        scan = data[found.end() : found.end() + found[1][0] - 2]
+        first, last, bits = scan[-3:] if header.info.get("progressive") else (0, 63, 0)
         if not bits & 15:
             done |= {(channel, index) for channel in scan[1:-3:2] for index in range(first, last + 1)}
-    return len(done) == 64 * channels
+    return len(done) == 64 * header.layers
 
 
 def _decoded_without_end(data: bytes, by_pillow: bool) -> np.ndarray:
     """A decoder makes up what is missing. If two different endings give one picture, it has needed neither."""
     data = data[: len(data.rstrip(b"\0")) + 2].rstrip(b"\xff")  # a file that was cut off may be filled with zeros
     restarts = b"".join(b"\x55\xa5" * 32 + bytes([0xFF, 0xD0 + number]) for number in range(8))
-    plain, other = (_decoded(data + ending + bytes([0xFF, _END]), by_pillow) for ending in (b"", restarts))
+    plain, other = (_decoded(data + ending + _END, by_pillow) for ending in (b"", restarts))
     if not np.array_equal(plain, other):
         raise OSError("it ends before its last pixels")
     warnings.warn("the file lacks its end marker, but all its pixels are there", stacklevel=2)
     return plain
 
 
-def _is_carried_over(marker: int, body: bytes) -> bool:
-    """Adobe's segment says how the colours were coded, and MPF's points to images after the end."""
-    return (marker >> 4 == 0xE or marker == _COMMENT) and marker != _ADOBE and not body.startswith(b"MPF\0")
-
-
-def _metadata(segments: list[Segment]) -> Metadata:
-    def after(wanted: int, mark: bytes) -> list[bytes]:
-        return [body.removeprefix(mark) for marker, body in segments if marker == wanted and body.startswith(mark)]
-
-    resource = b"".join(after(_PHOTOSHOP, b"Photoshop 3.0\0")).partition(_IPTC)[2]
-    info: dict[str, Any] = {
-        "icc_profile": b"".join(part[2:] for part in sorted(after(_APP2, _ICC))),
-        "exif": b"".join(after(_APP1, EXIF_MARK)),
-        "xmp": b"".join(after(_APP1, _XMP)),
-        "iptc": resource[4 : 4 + int.from_bytes(resource[:4])],
-        "comment": b"\n".join(after(_COMMENT, b"")),
-    }
-    for header in after(_JFIF, b"JFIF\0"):
-        unit, *densities = struct.unpack_from(">BHH", header, 2)
-        info["dpi"] = [density * {1: 1, 2: 2.54}.get(unit, 0) for density in densities]
-    return Metadata.of({name: value or None for name, value in info.items()})
-
-
 def read(path: Path, limit: float) -> list[Page]:
     data = path.read_bytes()
-    segments, stop = _segments(data)
-    kind, frame = next(segment for segment in segments if segment[0] in _FRAMES)
-    bits, height, width, channels = struct.unpack_from(">BHHB", frame)
+    header, bits = _header(data)
+    (width, height), info, lossless = header.size, header.info, not header.quantization
     check_declared_size(width * height, limit)
     if width * height > JPEG_PIXELS_A_BYTE * max(len(data), 10_000):  # a decoder would make up the rest
         raise OSError(f"it declares {width} x {height} pixels, more than its {len(data):,} bytes can hold")
-    by_pillow = bits == 8 and kind != _LOSSLESS
-    if data[stop : stop + 2] == bytes([0xFF, _END]):
-        pixels, trailer = _decoded(data, by_pillow), data[stop + 2 :]
-    elif _has_all_scans(segments, kind, channels):
-        pixels, trailer = _decoded_without_end(data[:stop], by_pillow), data[stop:]
-    else:
+    by_pillow, first_scan = bits == 8 and not lossless, data.rindex(b"\xff\xda", 0, header.fp.tell())
+    stop = found.start() if (found := _END_OR_START.search(data, first_scan)) else len(data)
+    end, trailer = data.startswith(_END, stop), data[stop:].removeprefix(_END)
+    if not (end or _has_all_scans(data[first_scan:stop], header)):
         raise OSError("it ends before its last scan")
-    kept, metadata = [segment for segment in segments if _is_carried_over(*segment)], _metadata(segments)
-    appended = bool(trailer.strip(b"\0\xff\r\n "))
-    others = any(marker not in (_JFIF, _APP1, _APP2, _PHOTOSHOP, _COMMENT) for marker, _ in kept)
+    # Adobe's segment says how the colours were coded, and MPF's points to pictures after the end.
+    kept = [(name, body) for name, body in header.applist if name != "APP14" and not body.startswith(b"MPF\0")]
+    others = any(name not in ("APP0", "APP1", "APP2", "APP13", "COM") for name, _ in kept)
+    # Where the file states no resolution, Pillow makes one up.
+    info |= {"iptc": info.get("photoshop", {}).get(_IPTC), "dpi": info["dpi"] if info.get("jfif_unit") else None}
+    metadata = Metadata.of(info | {"comment": b"\n".join(body for name, body in kept if name == "COM") or None})
     page = Page(
-        np.atleast_3d(pixels),
-        _MODELS[channels],
+        np.atleast_3d(_decoded(data, by_pillow) if end else _decoded_without_end(data[:stop], by_pillow)),
+        _MODELS[header.layers],
         bits=None if bits in (8, 16) else bits,
         orientation=metadata.orientation,
         metadata=metadata,
-        native=Native("JPEG", _Source(kept, kind == _LOSSLESS), ("application data",) * others),
-        doomed=("appended pictures, depth or gain maps, video or other data",) * appended,
+        native=Native("JPEG", _Source(kept, lossless), ("application data",) * others),
+        doomed=("appended pictures, depth or gain maps, video or other data",) * bool(trailer.strip(b"\0\xff\r\n ")),
     )
     return [page]
 
 
-def _segments_for(metadata: Metadata) -> dict[str, list[Segment]]:
-    icc, step = metadata.icc or b"", _LONGEST - len(_ICC) - 2
-    parts = [icc[start : start + step] for start in range(0, len(icc), step)]
-    dpi, iptc = [round(density) for density in metadata.dpi or (0, 0)], metadata.iptc or b""
-    resource = b"Photoshop 3.0\0" + _IPTC + len(iptc).to_bytes(4) + iptc + b"\0" * (len(iptc) % 2)
-    segments = {
-        "dpi": [(_JFIF, b"JFIF\0\1\1\1" + struct.pack(">HHH", *(min(each, 65_535) for each in dpi), 0))],
-        "exif": [(_APP1, metadata.exif or b"")],
-        "xmp": [(_APP1, _XMP + (metadata.xmp or b""))],
-        "icc": [(_APP2, _ICC + bytes([index + 1, len(parts)]) + part) for index, part in enumerate(parts)],
-        "iptc": [(_PHOTOSHOP, resource)],
-        "comment": [(_COMMENT, metadata.comment or b"")],
-    }
-    return {name: some for name, some in segments.items() if getattr(metadata, name)}
-
-
-def _too_long(segments: list[Segment]) -> bool:
-    return any(len(body) > _LONGEST for _, body in segments)
+def _too_long(metadata: Metadata) -> list[str]:
+    return [name for name in ("exif", "xmp", "iptc", "comment") if len(getattr(metadata, name) or b"") > _LONGEST]
 
 
 def _check(pages: list[Page]) -> list[str]:
@@ -150,37 +106,46 @@ def _check(pages: list[Page]) -> list[str]:
         return []
     if page.pixels.dtype != np.uint8:
         raise ValueError(f"JPEG would lose the depth of its {page.pixels.dtype} values: write a .png or a .tif")
-    return [NAMES[name] for name, segments in _segments_for(page.metadata).items() if _too_long(segments)]
+    return [NAMES[name] for name in _too_long(page.metadata)]
 
 
-def _encoded(page: Page, source: _Source | None) -> bytes:
-    pixels = squeezed(page.pixels if source else page.at_depth(8))
-    if source is not None and (source.lossless or pixels.dtype != np.uint8):
-        options: dict[str, Any] = {"lossless": True} if source.lossless else {"level": QUALITY, "subsampling": "444"}
-        return bytes(imagecodecs.jpeg8_encode(pixels, bitspersample=page.bits or 8 * pixels.itemsize, **options))
-    file = io.BytesIO()
-    image = Image.frombytes(_MODES[page.model], pixels.shape[1::-1], pixels.tobytes())
-    image.save(file, "JPEG", quality=QUALITY, subsampling=0)
+def _segment(name: str, body: bytes) -> bytes:
+    return bytes([0xFF, _MARKERS[name]]) + (len(body) + 2).to_bytes(2) + body
+
+
+def _by_pillow(pixels: np.ndarray, model: str, **metadata: Any) -> bytes:
+    file, image = io.BytesIO(), Image.frombytes(_MODES[model], pixels.shape[1::-1], pixels.tobytes())
+    image.save(file, "JPEG", quality=QUALITY, subsampling=0, **metadata)
     return file.getvalue()
+
+
+def _from_elsewhere(page: Page) -> bytes:
+    metadata = page.metadata.without(_too_long(page.metadata)).with_orientation(page.orientation)
+    options: dict[str, Any] = metadata.for_pillow() | {"dpi": metadata.dpi or (0, 0), "comment": metadata.comment}
+    if iptc := metadata.iptc:  # which Pillow reads, but does not write
+        resource = b"8BIM" + _IPTC.to_bytes(2) + b"\0\0" + len(iptc).to_bytes(4) + iptc + bytes(len(iptc) % 2)
+        options["extra"] = _segment("APP13", b"Photoshop 3.0\0" + resource)
+    return _by_pillow(page.at_depth(8), page.model, **options)
+
+
+def _with_its_segments(page: Page, source: _Source) -> bytes:
+    pixels = squeezed(page.pixels)
+    if source.lossless or pixels.dtype != np.uint8:
+        options: dict[str, Any] = {"lossless": True} if source.lossless else {"level": QUALITY, "subsampling": "444"}
+        data = bytes(imagecodecs.jpeg8_encode(pixels, bitspersample=page.bits or 8 * pixels.itemsize, **options))
+    else:
+        data = _by_pillow(pixels, page.model)
+    # A JFIF segment, APP0, comes first. It also declares the colours to be YCbCr or grey.
+    start = 4 + int.from_bytes(data[4:6]) if data[3] == _MARKERS["APP0"] else 2
+    segments = [each for each in source.segments if each[0] != "APP0" or start > 2 or page.model == "cmyk"]
+    head = data[:2] if "APP0" in dict(segments) else data[:start]
+    return b"".join([head, *(_segment(*each) for each in segments), data[start:]])
 
 
 def write(file: BinaryIO, pages: list[Page], _: str) -> None:
     (page,) = pages
     source = page.native_to("JPEG")
-    if source is None:
-        named = _segments_for(page.metadata)
-        if _too_long(named.get("exif", [])):  # the picture must still stand upright
-            named["exif"] = [(_APP1, Metadata().with_orientation(page.orientation).exif or EXIF_MARK)]
-        segments = [segment for some in named.values() if not _too_long(some) for segment in some]
-    else:
-        segments = source.segments
-    data = _encoded(page, source)
-    has_header = data[3] == _JFIF  # which also declares the colours to be YCbCr or grey
-    segments = [(marker, body) for marker, body in segments if has_header or page.model == "cmyk" or marker != _JFIF]
-    start = 4 + int.from_bytes(data[4:6]) if has_header else 2
-    own_header = b"" if any(marker == _JFIF for marker, _ in segments) else data[2:start]
-    headers = [struct.pack(">BBH", 0xFF, marker, len(body) + 2) + body for marker, body in segments]
-    file.writelines([data[:2], own_header, *headers, data[start:]])
+    file.write(_from_elsewhere(page) if source is None else _with_its_segments(page, source))
 
 
 JPEG = Format(

@@ -84,7 +84,6 @@ def read_kernel(path: str | os.PathLike[str]) -> np.ndarray:
 
 def write_psf(path: Path, psf: np.ndarray, overwrite: bool) -> None:
     """(C, d, h, w), as an ImageJ hyperstack."""
-    path.parent.mkdir(parents=True, exist_ok=True)
     with atomic_output(path, overwrite) as file:
         tifffile.imwrite(file, psf.swapaxes(0, 1).astype(np.float32), imagej=True, metadata={"axes": "ZCYX"})
 
@@ -101,12 +100,10 @@ def write_kernel(path: Path, kernel: np.ndarray, overwrite: bool) -> None:
     check_kernel_name(path, kernel.ndim == 3)
     suffix = path.suffix.lower()
     if kernel.ndim == 4:  # a grid
-        path.parent.mkdir(parents=True, exist_ok=True)
         with atomic_output(path, overwrite) as file:
             np.save(file, kernel)
         return
     if suffix in (".txt", ".csv"):
-        path.parent.mkdir(parents=True, exist_ok=True)
         with atomic_output(path, overwrite) as file:
             np.savetxt(file, kernel, "%.8e", "," if suffix == ".csv" else " ")
         return

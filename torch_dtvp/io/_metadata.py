@@ -1,9 +1,12 @@
 """The metadata that several formats can hold."""
 
-from collections.abc import Mapping
+import itertools
+import re
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 from PIL import ExifTags, Image
 
 ORIENTATION = ExifTags.Base.Orientation
@@ -26,6 +29,17 @@ def parse_exif(data: bytes | None) -> Image.Exif:
     except Exception:
         return Image.Exif()
     return exif
+
+
+def with_pixel_type(xml: bytes, dtype: np.dtype, image: int | None = None) -> bytes:
+    """OME-XML in which one image, or each, has that type. Every other byte stays, as it would not under a parser."""
+    name, numbers = {"float32": "float", "float64": "double"}.get(dtype.name, dtype.name).encode(), itertools.count()
+
+    def changed(tag: re.Match[bytes]) -> bytes:
+        new = re.sub(rb"""(?<=\sType=["'])\w+""", name, tag[0]) if image in (None, next(numbers)) else tag[0]
+        return new if new == tag[0] else re.sub(rb"""\sSignificantBits=["']\d+["']""", b"", new)
+
+    return re.sub(rb"<(\w+:)?Pixels\s[^>]*>", changed, xml)
 
 
 @dataclass(frozen=True)
@@ -53,6 +67,9 @@ class Metadata:
     def for_pillow(self) -> dict[str, bytes]:
         named = {"icc_profile": self.icc, "exif": self.exif, "xmp": self.xmp}
         return {name: value for name, value in named.items() if value}
+
+    def without(self, names: Iterable[str]) -> "Metadata":
+        return replace(self, **dict.fromkeys(names))
 
     @property
     def orientation(self) -> int:

@@ -1,5 +1,10 @@
-"""WebP and AVIF, through Pillow and imagecodecs, and HEIC, through pillow-heif."""
+"""WebP and AVIF, through Pillow and imagecodecs, and HEIC, through pillow-heif.
 
+Neither library tells whether a WebP is lossless, or an AVIF's depth, colour space, crop and further pictures. Those are
+looked up by their four-letter names.
+"""
+
+import re
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -26,14 +31,6 @@ def _brands(start: bytes) -> bytes:
     return start[8 : int.from_bytes(start[:4])] if start[4:8] == b"ftyp" else b""
 
 
-def _meta_box(data: bytes) -> bytes:
-    """All that an AVIF file says about its pictures, without their coded pixels."""
-    start = 0
-    while (size := int.from_bytes(data[start : start + 4])) and data[start + 4 : start + 8] != b"meta":
-        start += max(8, int.from_bytes(data[start + 8 : start + 16]) if size == 1 else size)
-    return data[start : start + size if size else None]
-
-
 def _still(image: Any, limit: float) -> dict[str, Any]:
     check_declared_size(image.width * image.height, limit)
     if image.n_frames > 1:
@@ -45,12 +42,9 @@ def _still(image: Any, limit: float) -> dict[str, Any]:
 def _read_webp(path: Path, limit: float) -> list[Page]:
     from PIL.WebPImagePlugin import WebPImageFile
 
-    data, start = path.read_bytes(), 12
-    while data[start : start + 4] not in (b"VP8 ", b"VP8L", b""):
-        start += 8 + (int.from_bytes(data[start + 4 : start + 8], "little") + 1) // 2 * 2
     with WebPImageFile(path) as image:
-        details = _still(image, limit)
-        return [page_of(np.array(image), native=Native("WebP", data[start : start + 4] == b"VP8L"), **details)]
+        details, coding = _still(image, limit), re.search(b"VP8[ L]", path.read_bytes())
+        return [page_of(np.array(image), native=Native("WebP", coding and coding[0] == b"VP8L"), **details)]
 
 
 def _write_webp(file: BinaryIO, pages: list[Page], _: str) -> None:
@@ -67,7 +61,7 @@ def _read_avif(path: Path, limit: float) -> list[Page]:
     data = path.read_bytes()
     with AvifImageFile(path) as image:
         details = _still(image, limit)
-    pixels, meta = imagecodecs.avif_decode(data), _meta_box(data)
+    pixels, meta = imagecodecs.avif_decode(data), data[: data.find(b"mdat", data.find(b"av1C"))]
     colours, twelve = meta.find(b"colrnclx") + 8, meta[meta.find(b"av1C") + 6] & 0x20
     signalled = [int.from_bytes(meta[at : at + 2]) for at in (colours, colours + 2)] if colours > 8 else [2, 2]
     unusual = not details["metadata"].icc and not (signalled[0] in (1, 2) and signalled[1] in (1, 2, 6, 13))
@@ -76,9 +70,7 @@ def _read_avif(path: Path, limit: float) -> list[Page]:
             pixels,
             bits=None if pixels.dtype == np.uint8 else 12 if twelve else 10,
             native=Native("AVIF", signalled if unusual else [], ("colour space",) * unusual),
-            doomed=tuple(
-                dict.fromkeys(name for mark, name in _BEYOND_THE_WRITERS.items() if mark in meta + _brands(data))
-            ),
+            doomed=tuple(name for mark, name in _BEYOND_THE_WRITERS.items() if mark in meta),
             **details,
         )
     ]

@@ -1,20 +1,20 @@
 """What a file says of its microscope, as arguments of ``kernels.confocal``. What it does not state is left out."""
 
 import math
-import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
-from xml.etree.ElementTree import Element, ParseError, fromstring
 
 import tifffile
+from lxml import etree
 
 Optics = dict[str, Any]
 MICROMETRES = {"pm": 1e-6, "å": 1e-4, "angstrom": 1e-4, "nm": 1e-3, "mm": 1e3, "cm": 1e4, "m": 1e6}
 MICROMETRES |= dict.fromkeys(("µm", "μm", "um", "\\u00b5m", "micron", "micrometer"), 1.0)
 MICROMETRES |= {"picometer": 1e-6, "nanometer": 1e-3, "millimeter": 1e3, "centimeter": 1e4, "meter": 1e6}
 IMMERSIONS = {"Oil": 1.515, "Water": 1.333, "WaterDipping": 1.333, "Glycerol": 1.47, "Air": 1.0}
-ABSENT = Element("absent")
+Element = Any
+ABSENT = etree.Element("absent")
 
 
 def _positive(value: object) -> float | None:
@@ -48,11 +48,10 @@ def _objective(root: Element, image: Element) -> Element:
     return lenses[0] if len(lenses) == 1 else ABSENT
 
 
-def ome_optics(xml: str, scene: int, channel: int, name: str | None = None) -> Optics:
+def ome_optics(xml: bytes, scene: int, channel: int, name: str | None = None) -> Optics:
     """For one channel of one of the images in OME-XML. A ``name`` that only one image has overrules its number."""
-    try:
-        root = fromstring(re.sub(r"&(?!#?\w+;)", "&amp;", xml))  # some writers leave an ampersand bare
-    except ParseError:
+    root = etree.fromstring(xml, etree.XMLParser(recover=True, resolve_entities=False))
+    if root is None:
         return {}
     images = root.findall("{*}Image")
     named = [each for each in images if each.get("Name") == name]
@@ -91,6 +90,6 @@ def optics_in(path: Path, scene: int = 0, channel: int = 0) -> Optics:
     try:
         with tifffile.TiffFile(path) as tiff:
             xml, name = tiff.ome_metadata, tiff.series[scene].name if scene < len(tiff.series) else None
-            return _imagej_voxel(tiff) | (ome_optics(xml, scene, channel, name) if xml else {})
+            return _imagej_voxel(tiff) | (ome_optics(xml.encode(), scene, channel, name) if xml else {})
     except tifffile.TiffFileError:
         return {}

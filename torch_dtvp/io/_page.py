@@ -59,7 +59,7 @@ class Page:
         """The pixel value of white, and of opaque."""
         if self.pixels.dtype.kind == "f":
             return 1.0
-        return min(np.iinfo(self.pixels.dtype).max, 2 ** (self.bits or 64) - 1, 2**63 - 1024)
+        return min(largest(self.pixels.dtype), 2 ** (self.bits or 64) - 1)
 
     @functools.cached_property
     def is_empty(self) -> bool:
@@ -150,6 +150,11 @@ class Page:
             return np.ascontiguousarray(self.pixels)
         scaled = np.rint(self.pixels * np.float32((2**bits - 1) / self.top))
         return scaled.astype(np.uint8 if bits <= 8 else np.uint16, order="C")
+
+
+def largest(dtype: np.dtype) -> int:
+    """The largest integer of that type that float64 holds too. Any above it would round up, and wrap."""
+    return np.iinfo(dtype).max - (np.iinfo(dtype).max >> 53)
 
 
 def page_of(pixels: np.ndarray, **details: Any) -> Page:

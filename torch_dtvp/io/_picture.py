@@ -11,7 +11,7 @@ import numpy as np
 
 from .._common.checks import ArrayLike, as_tensor
 from . import _formats
-from ._clipping import clipping
+from ._clipping import with_images
 from ._page import Page, plain_page
 
 PathLike = str | os.PathLike[str]
@@ -89,7 +89,7 @@ def write(
     image: ArrayLike | Sequence[ArrayLike],
     *,
     like: Picture | None = None,
-    as_float: bool = False,
+    as_float: bool | None = None,
     overwrite: bool = False,
 ) -> None:
     """Write an image file, whole or not at all. What the format cannot keep gets a warning.
@@ -99,7 +99,8 @@ def write(
         image: (H, W), (C, H, W), (pages, C, H, W), or a list of pages.
         like: the picture that it was restored from, whose depth, alpha, orientation and metadata it takes.
             Without one, the values are stored in their own dtype.
-        as_float: store floats in the same units, so that nothing is rounded or clipped.
+        as_float: store floats in the same units, so that nothing is rounded or clipped. None does so, with a warning,
+            if the image has outgrown the integers of ``like`` and the format holds floats. False clips it.
         overwrite: replace a file that exists.
 
     Raises:
@@ -118,15 +119,13 @@ def write(
     planes = [page for array in arrays for page in array[(None,) * (4 - array.ndim)]]
     if like is None:
         pages = [plain_page(np.ascontiguousarray(np.moveaxis(plane, 0, 2))) for plane in planes]
-        pages, messages = [page.as_float() if as_float else page for page in pages], []
+        pages, overshoot = [page.as_float() if as_float else page for page in pages], None
     else:
         shapes, wanted = [plane.shape for plane in planes], [page.shape for page in like._pages]
         if shapes != wanted:
             raise ValueError(f"image has pages of shape {shapes}, but like has {wanted}: pass what was read from it")
-        pairs = [
-            (page.as_float() if as_float else page, plane) for page, plane in zip(like._pages, planes, strict=True)
-        ]
-        pages, messages = [page.with_image(plane) for page, plane in pairs], [clipping(*pair) for pair in pairs]
-    for message in filter(None, [_formats.loss_in(Path(path), pages), *messages]):
+        pages = [page.as_float() if as_float else page for page in like._pages]
+        pages, overshoot = with_images(pages, planes, as_float is None and _formats.holds_floats(Path(path)))
+    for message in filter(None, [_formats.loss_in(Path(path), pages), overshoot]):
         warnings.warn(message, stacklevel=2)
     _formats.write(Path(path), pages, overwrite)

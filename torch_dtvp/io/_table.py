@@ -1,29 +1,20 @@
 """Read a table of numbers as spreadsheets, MATLAB and NumPy save it."""
 
-import codecs
 import csv
 import itertools
+import json
 import re
 
 import numpy as np
 
-_ENCODINGS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 # A spreadsheet's error, such as #DIV/0!, is a bad cell and no comment.
 _COMMENT = re.compile(r"\s*(%|#(?!N/A|NV\b|[A-Z/0]+[!?]|#+[,;\t]))")
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|[-+]?(nan|inf)", re.IGNORECASE)
 
 
 def _decode(data: bytes) -> str:
-    encoding = next((name for mark, name in _ENCODINGS.items() if data.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and b"\0" in data:  # UTF-16 with no mark: ASCII shows which byte is empty
-        encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
     # Only a title can hold anything but ASCII, so its code page does not matter.
-    text = data.decode(encoding, errors="replace")
+    text = data.decode(json.detect_encoding(data), errors="replace")
     return text.replace("\N{MINUS SIGN}", "-").replace("\ufeff", "").replace("\x1a", "")
 
 
@@ -79,24 +70,33 @@ def _with_named_rows(rows: list[tuple[int, str]]) -> dict[int, list[str]] | None
     return {n: cells[1:] for n, cells in body.items()} if is_named else None
 
 
+def _are_labels(cells: list[str], rest: list[list[str]], certain: bool, place: str) -> bool:
+    """Whether a first row or column holds the numbers that pandas and R give to columns and rows, and not values."""
+    if not _counts(cells) or cells == rest[0] or (len(cells) < 3 and not certain):
+        return False
+    decimals = [not cell.lstrip("+-").isdigit() for row in rest for cell in row]
+    # A writer that spells one whole value as 1.0 would spell the others so too.
+    spelled_out = any(re.fullmatch(r"-?\d+[.,]0+(e[-+]0+)?", cell) for row in rest for cell in row)
+    signs = sum([len(cells) >= 5, len(rest) == len(cells), all(decimals), spelled_out])
+    if not certain and signs < 2 and (signs or any(decimals)):
+        raise ValueError(
+            f"{place} counts {', '.join(cells[:3])}, so it could hold labels or values: "
+            f"delete it if they are labels, or write {cells[0]}.0 for {cells[0]} if they are values"
+        )
+    return certain or signs >= 2
+
+
 def _without_labels(table: dict[int, list[str]], titled: bool) -> dict[int, list[str]]:
-    """Drop the numbers of rows and columns that pandas and R write, unless they could be a kernel's own values."""
-    (_, header), *others = table.items()
-
-    def are_labels(cells: list[str], following: list[str], rest: list[list[str]], certain: bool) -> bool:
-        fractions = any(not cell.isdigit() for row in rest for cell in row)
-        square = len(rest) == len(cells) > 2
-        return _counts(cells) and cells != following and (certain or len(cells) >= (3 if fractions or square else 5))
-
+    (line, header), *others = table.items()
     corner = len(others) > 1 and len(header) == len(others[0][1]) - 1  # as R leaves it out
     rows = [cells for _, cells in others]
     if len(others) > 1 and not header[0]:  # the corner between labels on both sides, or else a missing value
         is_corner = _are_coordinates(header[1:]) and _are_coordinates([cells[0] for cells in rows])
         return {n: cells[1:] for n, cells in others} if is_corner else table
-    if len(others) > 1 and are_labels(header, rows[0], rows, corner):
+    if len(others) > 1 and _are_labels(header, rows, corner, f"line {line}"):
         table, titled = dict(others), corner
     columns = [list(column) for column in zip(*table.values(), strict=False)]
-    if len(columns) > 2 and are_labels(columns[0], columns[1], columns[1:], titled and len(table) > 1):
+    if len(columns) > 2 and _are_labels(columns[0], columns[1:], titled and len(table) > 1, "the first column"):
         return {n: cells[1:] for n, cells in table.items()}
     return table
 

@@ -1,10 +1,9 @@
 """Find the pages of a TIFF file among its directories."""
 
 import io
-import logging
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+import struct
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -23,26 +22,25 @@ from .views import link_views
 _LOSSLESS = "NONE", "LZW", "ADOBE_DEFLATE", "PACKBITS", "ZSTD", "LZMA"
 
 
-@contextmanager
-def _quiet(damage_raises: bool) -> Iterator[None]:
-    """tifffile only logs a broken chain of pages, and would hand back the pages before the break."""
+def _check_whole(tiff: Any, pages: list[Any]) -> None:
+    """tifffile only logs a broken chain of pages or a lost tag or strip, and goes on with the rest."""
 
-    def escalate(record: logging.LogRecord) -> bool:
-        if damage_raises and record.levelno >= logging.ERROR:
-            raise OSError(record.getMessage())
-        return False
+    def number_at(offset: int, layout: str) -> int:
+        tiff.filehandle.seek(offset)
+        return struct.unpack(layout, tiff.filehandle.read(struct.calcsize(layout)))[0]
 
-    others, tifffile.logger().filters = tifffile.logger().filters, [escalate]
-    try:
-        yield
-    finally:
-        tifffile.logger().filters = others
+    if not pages or number_at(tiff.pages.next_page_offset, tiff.tiff.offsetformat):
+        raise OSError(f"its pages break off after {len(tiff.pages)}")
+    for page in pages:
+        has_all_tags = len(page.tags) >= number_at(page.offset, tiff.tiff.tagnoformat)
+        if not has_all_tags or len(page.dataoffsets) < math.prod(page.chunked):
+            raise OSError("a page lacks some of its tags or pixels")
 
 
 def _stacked_planes(tiff: Any) -> dict[int, int]:
     """For each directory that stands for a whole stack, by its offset: the number of planes."""
     beyond_pages = (tiff.imagej_metadata or {}).get("images", 1) > len(tiff.pages)
-    if not (tiff.is_stk or beyond_pages or any(each.get("truncated") for each in _shapes(tiff))):
+    if not (tiff.is_stk or beyond_pages or any(each.get("truncated") for each in tiff.shaped_metadata or ())):
         return {}
     stacks = [series for series in tiff.series if series.is_truncated]
     if beyond_pages and not stacks:
@@ -52,26 +50,18 @@ def _stacked_planes(tiff: Any) -> dict[int, int]:
     return {series.keyframe.offset: series.size // series.keyframe.size for series in stacks}
 
 
-def _shapes(tiff: Any) -> Any:
-    with _quiet(damage_raises=False):  # editors leave stale descriptions
-        return tiff.shaped_metadata or ()
-
-
 def _positions(tiff: Any) -> dict[int, tuple[int, list[dict[str, int]]]]:
     """For each directory by its offset: its series, and where its planes lie along the axes that the file names."""
     if not (tiff.is_imagej or tiff.is_ome or tiff.is_shaped):
         return {}
     positions: dict[int, tuple[int, list[dict[str, int]]]] = {}
-    with _quiet(damage_raises=False):
-        for scene, series in enumerate(tiff.series):
-            axes = {axis: size for axis, size in zip(series.axes, series.shape, strict=True) if axis not in "YXS"}
-            places = [dict(zip(axes, index, strict=True)) for index in np.ndindex(*axes.values())]
-            each = len(places) // len(series)
-            with suppress(IndexError):  # tifffile cannot list a series that lies in subdirectories
-                pages = enumerate(series)
-                positions |= {
-                    page.offset: (scene, places[at * each : (at + 1) * each]) for at, page in pages if page is not None
-                }
+    for scene, series in enumerate(tiff.series):
+        axes = {axis: size for axis, size in zip(series.axes, series.shape, strict=True) if axis not in "YXS"}
+        places = [dict(zip(axes, index, strict=True)) for index in np.ndindex(*axes.values())]
+        each = len(places) // len(series)
+        with suppress(IndexError):  # tifffile cannot list a series that lies in subdirectories
+            pages = ((at, page) for at, page in enumerate(series) if page is not None)
+            positions |= {page.offset: (scene, places[at * each : (at + 1) * each]) for at, page in pages}
     return positions
 
 
@@ -149,10 +139,9 @@ def _declared_pixels(page: Any) -> int:
 
 
 def read(path: Path, limit: float) -> list[Page]:
-    with _quiet(damage_raises=True), tifffile.TiffFile(path, _multifile=False) as tiff:
+    with tifffile.TiffFile(path, _multifile=False) as tiff:
         stored = list(tags.all_pages(tiff.pages))
-        if not stored:
-            raise OSError("it has no page")
+        _check_whole(tiff, stored)
         check_declared_size(_declared_pixels(stored[0]) * (tiff.imagej_metadata or {}).get("images", 1), limit)
         stacked = _stacked_planes(tiff)
         check_declared_size(sum(_declared_pixels(page) * stacked.get(page.offset, 1) for page in stored), limit)

@@ -1,4 +1,7 @@
-"""Overviews and thumbnails: smaller views of a page, which are drawn anew from the restored one."""
+"""Overviews and thumbnails: smaller views of a page, which are drawn anew from the restored one.
+
+tifffile groups levels by their shapes alone, and so would take a label or another channel for a view of the page.
+"""
 
 import math
 

@@ -8,7 +8,7 @@ import numpy as np
 import tifffile
 from tifffile import COMPRESSION, PHOTOMETRIC
 
-from .._metadata import parse_exif
+from .._metadata import parse_exif, with_pixel_type
 from .._page import Page
 from . import micromanager, tags
 from .layout import Directory, Layout, walk
@@ -95,9 +95,7 @@ def _updated(tag: Tag, dtype: np.dtype) -> Tag:
     if tag[0] != tags.DESCRIPTION:
         return tag
     text = re.sub(rb', "truncated": true', b"", tag[3])
-    if dtype.kind == "f" and b"<OME" in text:
-        text = re.sub(rb' SignificantBits="\d+"', b"", text)
-        text = re.sub(rb'Type="u?int\d+"', b'Type="float"' if dtype == np.float32 else b'Type="double"', text)
+    text = with_pixel_type(text, dtype) if dtype.kind == "f" else text
     return tag[0], tag[1], len(text), text, True
 
 

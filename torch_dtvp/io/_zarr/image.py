@@ -78,10 +78,12 @@ def _scale(level: Level, *owners: dict[str, Any]) -> np.ndarray:
 def _factors(finer: Level, level: Level, stated: np.ndarray) -> np.ndarray | None:
     """By which one array is a coarser level of another. None if it is none: iohub lists any array as a dataset."""
     fine, coarse = np.array(finer.shape), np.array(level.shape)
-    guessed = np.rint(fine / coarse).clip(1)
-    for factors in (stated, guessed)[: 1 + (guessed[3] == guessed[4] > 1)]:
-        if (factors >= 1).all() and factors[2:].max() > 1 and (np.abs(fine / factors - coarse) < 1).all():
-            return np.where(fine == coarse, 1, factors) if (fine[:2] == coarse[:2]).all() else None
+    ratios = fine / coarse
+    whole = np.rint([*ratios[:3], *[ratios[3 + fine[3:].argmax()]] * 2])  # the longer side shows the factor best
+    guesses = [whole] * bool(whole[-1] > 1) + [ratios] * bool(np.isnan(stated).any())
+    for factors in (stated, *guesses) if (fine[:2] == coarse[:2]).all() else ():
+        if factors.min() >= 1 and ratios.max() > 1 and (np.abs(fine / factors - coarse) < 1).all():
+            return np.where(fine == coarse, 1, factors)
     return None
 
 

@@ -63,9 +63,11 @@ def _update_around(group: Path, dtype: np.dtype) -> None:
     for each in enclosing_groups(group):
         file = each / "zarr.json"
         is_inline = file.is_file() and json.loads(file.read_bytes()).get("consolidated_metadata")
-        if is_inline or (each / ".zmetadata").is_file():
+        if is_inline or any(each.glob("*zmetadata")):
             with warnings.catch_warnings(action="ignore"):  # of files that are no arrays, and of Zarr 3's standard
                 library("zarr", "zarr").consolidate_metadata(each, zarr_format=3 if is_inline else 2)
+        if (each / "zmetadata").is_file():  # as ome-zarr-py's stores name it under Zarr 2
+            shutil.copyfile(each / ".zmetadata", each / "zmetadata")
 
 
 class Output:

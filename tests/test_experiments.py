@@ -17,8 +17,8 @@ from experiments.training.examples import CYCLE, LATE_CYCLE
 from experiments.training.frames import Frames
 from experiments.training.patches import Patches
 from torch_dtvp import DTVpRestorer, io
-from torch_dtvp._admm.statistics import Statistics
-from torch_dtvp._layer.solver import Solver
+from torch_dtvp._layer.method import set_up
+from torch_dtvp._problem.assembly import solver_for
 from torch_dtvp._problem.call import Call, check_call
 
 from .helpers import ROOT, STREAK, colour_photograph, observe, photograph, psnr, torchrun
@@ -123,8 +123,7 @@ def test_a_network_cut_out_of_its_teacher_is_small_and_restores_nearly_as_well()
     truth = photograph(96)
     observed = observe(truth)
     observation, settings, *_ = check_call(Call(observed, STREAK, 0.02), teacher.settings, always_values=False)
-    solver = Solver(settings, teacher.log_betas, teacher.network)
-    problem = solver.problem(observation, solver.plan(observation), Statistics())
+    problem = set_up(observation, solver_for(observation, settings, teacher.log_betas, teacher.network))
     network.start_from(teacher, model, [(observation, settings, problem)])
     with torch.no_grad(), FlopCounterMode(display=False) as counter:
         model(torch.rand(64, 64), sigma=0.02, boundary="periodic")

@@ -11,11 +11,12 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ._admm.problem import Bounds
-from ._common.checks import is_readable, kernel_sums
+from ._common.checks import is_eager_cpu, kernel_sums
 from ._common.ops import box_mean, convolve, grow
 from ._layer.regulariser import dtvp
 from ._layer.restorer import DTVpRestorer
 from ._maps.maps import Maps
+from ._noise.models import Impulse, Poisson
 from .operators import Operator
 from .operators._matrix import as_rows, from_rows, is_transpose
 
@@ -57,7 +58,7 @@ class _Physics(Operator):
         with torch.no_grad():
             image = self.adjoint(self.joined(y).clone())
         self.shape, self.dtype = tuple(image.shape[1:]), image.dtype
-        self._is_transpose = not is_readable(image) or is_transpose(self, self.adjoint, image)
+        self._is_transpose = not is_eager_cpu(image) or is_transpose(self, self.adjoint, image)
 
     def _has_adjoint(self) -> bool:
         return self._is_transpose
@@ -99,7 +100,7 @@ def _reconstruct(restorer: DTVpRestorer, y: Any, physics: Any, sigma: Any) -> Te
     levels, masks = [_sigma_of(*pair) for pair in pairs], [_spared_by(*pair) for pair in pairs]
     known = [level.to(y[0].device).reshape(-1, 1) for level in levels if level is not None]
     weights: list[Tensor | float] = [1.0] * len(levels)
-    if sigma is None and len(known) == len(levels) and restorer.settings.noise == "gaussian":
+    if sigma is None and len(known) == len(levels) and not isinstance(restorer.noise, Poisson | Impulse):
         sigma = functools.reduce(torch.maximum, known)
         weights = [(sigma + 1e-12) / (torch.maximum(level, 0.01 * sigma) + 1e-12) for level in known]
     operator = _Physics(physics, y, weights)
@@ -146,7 +147,7 @@ def _deblur(restorer: DTVpRestorer, y: Tensor, physics: Any, sigma: Any, mask: T
         kernel = kernel[:, :1]  # BlurFFT repeats it, which would hide that colours share one blur
 
     # deepinv does not normalise its filters, so the layer restores the image times their sum.
-    total = kernel_sums("physics.filter", kernel, is_readable(kernel))
+    total = kernel_sums("physics.filter", kernel, is_eager_cpu(kernel))
     y, kernel, total = y * total.sign(), kernel / total, total.abs()
     ends = restorer.lower_bound, restorer.upper_bound
     bounds = tuple(None if end is None else end * total for end in ends)

@@ -52,7 +52,7 @@ def _blurred(batch: Tensor, kernel: ArrayLike | None, boundary: str) -> Tensor:
     return (
         batch
         if kernel is None
-        else Blur(checks.check_kernel(kernel, batch, checks.is_readable(batch)), boundary)(batch)
+        else Blur(checks.check_kernel(kernel, batch, checks.is_eager_cpu(batch)), boundary)(batch)
     )
 
 

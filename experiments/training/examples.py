@@ -13,7 +13,8 @@ from torch_dtvp._admm.pilot import sure_smoothing
 from torch_dtvp._admm.problem import Problem
 from torch_dtvp._admm.statistics import Statistics
 from torch_dtvp._common import ops
-from torch_dtvp._layer.solver import Solver
+from torch_dtvp._layer.method import dtvp_admm, set_up
+from torch_dtvp._problem.assembly import solver_for
 from torch_dtvp._problem.call import Call, check_call
 from torch_dtvp._problem.observation import Observation
 from torch_dtvp._problem.settings import Settings
@@ -49,8 +50,8 @@ class Example(NamedTuple):
 
 def restored(restorer: DTVpRestorer, observation: Observation, settings: Settings, problem: Problem) -> Tensor:
     """The result of the restorer's rounds, with the short searches of ``restore``."""
-    solver = Solver(settings, restorer.log_betas.exp(), restorer.network, inference=True)
-    return solver.run_rounds(problem, solver.plan(observation)).image()
+    solver = solver_for(observation, settings, restorer.log_betas.exp(), restorer.network).for_inference()
+    return dtvp_admm(observation, solver, problem=problem).image()
 
 
 def _loose_smoothings(batch: Batch, seed: int) -> Tensor:
@@ -96,8 +97,8 @@ class Examples:
         else:
             truth, observation, *measured = self._frames.batch(kind, index + 8 * len(CYCLE), len(CYCLE))
             known = Statistics(*measured)  # type: ignore[arg-type]
-        solver = Solver(settings, self._restorer.log_betas, self._restorer.network, inference=True)
-        problem = solver.problem(observation, solver.plan(observation), known)
+        solver = solver_for(observation, settings, self._restorer.log_betas, self._restorer.network)
+        problem = set_up(observation, solver.for_inference(), known)
         floor = 0.02 * problem.noise.sigma.flatten().square() + 1e-7  # keeps flat patches from dominating
         if self._teacher is not None:
             taught = restored(self._teacher, observation, settings, problem)

@@ -13,14 +13,15 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.utils._pytree import tree_map
 
-from torch_dtvp._admm.statistics import Statistics
 from torch_dtvp._common.tiles import Span, Tile
-from torch_dtvp._layer.solver import Solver
+from torch_dtvp._layer.method import set_up
+from torch_dtvp._maps.estimators import Predicted
 from torch_dtvp._maps.weights import pretrained_network
 from torch_dtvp._noise.whitening import Noise
 from torch_dtvp._problem.observation import Observation
 from torch_dtvp._problem.picture.model import PictureBlur
 from torch_dtvp._problem.settings import Settings
+from torch_dtvp._problem.solver import Solver
 
 from ..support import blurs
 from . import cameras, documents
@@ -95,7 +96,7 @@ def _mask(rng: np.random.Generator) -> Tensor:
 class Frames:
     def __init__(self, patches: Patches, settings: Settings) -> None:
         network = pretrained_network(torch.float32, torch.device("cpu"), False)  # it is planned for, but never run
-        self._patches, self._solver = patches, Solver(settings, settings.initial_log_betas(), network, inference=True)
+        self._patches, self._solver = patches, Solver(settings, Predicted(network), torch.ones(0), inference=True)
         self._frame = lru_cache(50 * MEMORY)(self._simulate)
 
     def _simulate(self, kind: Kind, seed: int) -> Frame:
@@ -114,7 +115,7 @@ class Frames:
             image = mask * cameras.with_noise(image[0], log_uniform(rng, 0.0002, 0.06), rng)
         model, inpainting = PictureBlur(told, kind.estimated), kind.masked and told is None
         observation = Observation(image, model, mask=mask, inpainting=inpainting)
-        problem = self._solver.problem(observation, self._solver.plan(observation), Statistics())
+        problem = set_up(observation, self._solver)
         return Frame(scene[inner], observation, problem.noise, problem.pilot.channel_weights)
 
     @torch.no_grad()

@@ -9,7 +9,6 @@ from torch.testing import assert_close
 
 from torch_dtvp import DTVpRestorer, Maps, dtvp, kernels, restore
 from torch_dtvp._noise.impulses import find_impulses
-from torch_dtvp._problem.plan import Effort
 
 from ..helpers import STREAK, dense_blur, dense_regulariser, observe, photograph, psnr, random_maps
 
@@ -119,7 +118,7 @@ def test_returned_maps_and_mu_give_the_same_image_again(method):
 def test_warm_started_prox_keeps_the_result(boundary, monkeypatch):
     layer, image = DTVpRestorer(kernel=STREAK, sigma=0.02, boundary=boundary), observe(photograph(48), mode="wrap")
     warm = layer(image)
-    monkeypatch.setattr("torch_dtvp._problem.planning.Effort", lambda: Effort(cold_layers=len(layer.log_betas)))
+    monkeypatch.setattr("torch_dtvp._layer.rounds.COLD_LAYERS", len(layer.log_betas))
     assert 0 < (warm - layer(image)).std() < 0.01 * 0.02
 
 

@@ -106,7 +106,7 @@ def test_gaps_come_back_as_they_were_also_from_tiles(monkeypatch):
     store(pixels, "czyx", "0.4")
     expected = restore(np.ma.masked_invalid(pixels[0]), dims=3).numpy()
     for name, grid in (("whole.zarr", 1e7), ("tiles.zarr", 1e4)):
-        monkeypatch.setattr("torch_dtvp._problem.volume.model.LARGEST_GRID", grid)
+        monkeypatch.setattr("torch_dtvp._pipeline.kinds.LARGEST_GRID", grid)
         assert main(["restore", "in.ome.zarr", "-o", name, "--dims", "3"]) == 0
         found = zarr.open_group(name)
         np.testing.assert_array_equal(np.isnan(found["0"][...]), np.isnan(pixels))

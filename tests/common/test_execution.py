@@ -13,8 +13,9 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 from torch_dtvp import DTVpRestorer, _native, restore
+from torch_dtvp._admm.native import update_t
 from torch_dtvp._admm.regulariser import Form, Shrinkage
-from torch_dtvp._admm.splits import Split, update_t
+from torch_dtvp._admm.splits import Split
 from torch_dtvp._common import execution as _execution
 from torch_dtvp._common.execution import compiling
 from torch_dtvp._maps.likelihood import Search, fit_windows, floored, moments

@@ -93,7 +93,7 @@ def test_a_faint_channel_keeps_its_values_and_a_dead_one_passes_the_gradient_on(
 
 @pytest.mark.parametrize("operator", [None, operators.Linear(nn.Identity(), (1, 16, 16))], ids=["picture", "operator"])
 def test_a_wholly_masked_item_leaves_the_others_alone(operator, monkeypatch):
-    monkeypatch.setattr("torch_dtvp._common.checks.is_readable", lambda _: False)  # as on a GPU
+    monkeypatch.setattr("torch_dtvp._common.checks.is_eager_cpu", lambda _: False)  # as on a GPU
     layer, y = DTVpRestorer(3, operator=operator, sigma=0.1), torch.rand(2, 1, 16, 16)
     seen = torch.tensor([True, False]).view(2, 1, 1, 1)
     both, alone = layer(y, mask=seen), layer(y[:1], mask=seen[:1])

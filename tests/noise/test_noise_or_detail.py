@@ -92,7 +92,7 @@ def test_what_is_too_strong_for_noise_is_given_back(monkeypatch):
     truth[:, 60:63, 20:100] = 2
     observed = torch.from_numpy(shot(truth)).float()
     smooth = torch.from_numpy(ndimage.gaussian_filter(observed, (0, 1, 1)))
-    monkeypatch.setattr("torch_dtvp._layer.solver.Solution.image", lambda _: smooth[None])
+    monkeypatch.setattr("torch_dtvp._layer.rounds.Solution.image", lambda _: smooth[None])
     assert (restore(observed) - torch.from_numpy(truth)).std() < 0.03 < 0.1 < (smooth - torch.from_numpy(truth)).std()
 
 

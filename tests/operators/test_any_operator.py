@@ -1,7 +1,5 @@
 """The solver under operators that are no blur."""
 
-from functools import partial
-
 import deepinv
 import numpy as np
 import pytest
@@ -13,8 +11,6 @@ from torch.func import functional_call
 from torch.testing import assert_close
 
 from torch_dtvp import DTVpRestorer, Maps, restore
-from torch_dtvp._problem import planning
-from torch_dtvp._problem.plan import Effort
 from torch_dtvp.deepinv import DTVpReconstructor
 from torch_dtvp.operators import Linear, Operator, SpaceVaryingBlur
 
@@ -93,9 +89,10 @@ def test_any_maps_reach_scipys_minimum_at_the_strength_that_was_found(noise):
 @pytest.fixture
 def few_steps(monkeypatch):
     """The same code in a fraction of the time."""
-    monkeypatch.setattr("torch_dtvp._admm.plug_and_play.SCHEDULE", (2, 3, 0.42, 0.5))
+    monkeypatch.setattr("torch_dtvp._layer.plug_and_play.SCHEDULE", (2, 3, 0.42, 0.5))
     monkeypatch.setattr("torch_dtvp._admm.pilot.EVIDENCE_ROUNDS", 2)
-    monkeypatch.setattr(planning, "Effort", partial(Effort, pilot_steps=3, sample_steps=3))
+    monkeypatch.setattr("torch_dtvp._problem.solver.PILOT_STEPS", 3)
+    monkeypatch.setattr("torch_dtvp._problem.assembly.SAMPLE_STEPS", 3)
 
 
 @pytest.mark.usefixtures("few_steps")
@@ -186,9 +183,9 @@ def test_stalled_data_steps_are_skipped_at_no_loss_and_a_device_that_runs_them_g
         return DTVpRestorer(method="learned")(y, sigma=0.01, operator=operator), len(calls)
 
     skipping, few = run()
-    monkeypatch.setattr("torch_dtvp._admm.linear_system.is_readable", lambda _: False)
+    monkeypatch.setattr("torch_dtvp._admm.linear_system.is_eager_cpu", lambda _: False)
     assert torch.equal(run()[0], skipping)
-    monkeypatch.setattr("torch_dtvp._admm.plug_and_play.TOLERANCE", 0)
+    monkeypatch.setattr("torch_dtvp._layer.plug_and_play.TOLERANCE", 0)
     whole, many = run()
     assert few < 0.6 * many and psnr(skipping, TRUTH) > psnr(whole, TRUTH) - 0.1
 

@@ -13,7 +13,7 @@ from torch_dtvp import estimate_maps, kernels, restore
 from torch_dtvp._common.tiles import spans, tiles
 from torch_dtvp._defects import find
 from torch_dtvp._noise import sensor
-from torch_dtvp._pipeline import chrominance
+from torch_dtvp._pipeline import chrominance, kinds
 from torch_dtvp._problem.picture import model
 
 from ..helpers import STREAK, colour_photograph, observe, photograph, psnr
@@ -43,7 +43,7 @@ def test_a_sample_stands_in_for_a_large_image(monkeypatch):
     observed = observe(truth)
     whole = restore(observed, STREAK)
     for name, value in {"LARGEST_UNTILED": 10_000, "PATCH": 48, "PATCHES_A_SIDE": 4}.items():
-        monkeypatch.setattr(model, name, value)
+        monkeypatch.setattr(kinds, name, value)
     # So small a sample is far coarser than the real one.
     assert psnr(restore(observed, STREAK, tile=150), truth) == pytest.approx(psnr(whole, truth), abs=0.15)
 
@@ -77,8 +77,8 @@ def test_a_large_jpeg_is_restored_at_two_sizes_and_as_well(subsampling, monkeypa
         observed = torch.tensor(np.array(Image.open(file))).permute(2, 0, 1) / 255
     mask = torch.arange(261) != 77
     whole, run = restore(observed, STREAK, mask=mask), chrominance.run_tiled
-    monkeypatch.setattr(model, "LARGEST_UNTILED", 1000)
-    monkeypatch.setattr(model, "TILE_VALUES", 1000)
+    monkeypatch.setattr(kinds, "LARGEST_UNTILED", 1000)
+    monkeypatch.setattr(kinds, "TILE_VALUES", 1000)
     monkeypatch.setattr(chrominance, "run_tiled", lambda *given: shapes.append(given[1].y.shape[1:]) or run(*given))
     assert psnr(restore(observed, STREAK, mask=mask), truth) == pytest.approx(psnr(whole, truth), abs=0.2)
     assert shapes == ([(3, 51, 131), (1, 101, 261)] if subsampling else [])
@@ -123,7 +123,7 @@ def test_a_solve_that_runs_out_of_iterations_warns(tile, monkeypatch):
 
 def test_progress_rises_over_items_and_tiles(capsys, monkeypatch):
     images, shares = observe(photograph(40)).expand(2, 1, -1, -1), []
-    monkeypatch.setattr("torch_dtvp._problem.picture.model.GROUP_VALUES", 1)
+    monkeypatch.setattr("torch_dtvp._pipeline.kinds.GROUP_VALUES", 1)
     restore(images, STREAK, tile=20, iterations=2, progress=shares.append)
     assert shares == sorted(shares) and shares[-1] == 1
     assert max(np.diff([0, *shares])) < 0.3  # the bar moves within each item
@@ -136,9 +136,9 @@ def test_progress_rises_over_items_and_tiles(capsys, monkeypatch):
 
 @pytest.mark.parametrize(("dims", "corner"), [(2, 0), (2, 170), (3, 0), (3, 170)])
 def test_a_small_specimen_counts_in_tiles_as_it_does_in_the_whole(dims, corner, monkeypatch):
-    monkeypatch.setattr(model, "PATCH", 48)
-    monkeypatch.setattr(model, "PATCHES_A_SIDE", 3)
-    monkeypatch.setattr("torch_dtvp._problem.volume.model.PATCHES", (4, 4))
+    monkeypatch.setattr(kinds, "PATCH", 48)
+    monkeypatch.setattr(kinds, "PATCHES_A_SIDE", 3)
+    monkeypatch.setattr("torch_dtvp._pipeline.kinds.VOLUME_PATCHES", (4, 4))
     truth = torch.full((260, 260) if dims == 2 else (4, 32, 900), 0.1)
     truth[..., corner * (dims == 2) :, corner:][..., :32, :32] = photograph(32)
     y, kernel = observe(truth), STREAK if dims == 2 else STREAK[None]

@@ -30,7 +30,7 @@ def blur_radius(
     tau: Tensor | float | None,
     measured: Tensor,
     noise_multiplier: Tensor,
-    shares: Tensor | None,
+    patch_weights: Tensor | None,
 ) -> Tensor:
     """The norm of a blur's residual: ``tau sqrt(n)``, or by default a little more than the pilot's, as (B, 1).
 
@@ -38,9 +38,11 @@ def blur_radius(
     residual, not from ``sqrt(n)``, cancels most of an error in sigma.
     """
     rejected, values = 1 - hat, spectrum.shape[1] * math.prod(grid.shape)
-    share = 1.0 if mask is None else ops.weighted_mean(mask, None, shares=shares)
+    share = 1.0 if mask is None else ops.weighted_mean(mask, None, patch_weights=patch_weights)
     freedom = ops.spectral_mean(hat, grid.shape)
-    found = ops.pooled(ops.spectral_mean(rejected.square() * ops.squared_magnitude(spectrum), grid.shape), shares)
+    found = ops.pooled(
+        ops.spectral_mean(rejected.square() * ops.squared_magnitude(spectrum), grid.shape), patch_weights
+    )
     # Correlated noise has less energy than the white noise that is as harmful, and an empty channel has none.
     expected = share * ops.spectral_mean(rejected * (rejected / noise_multiplier**2 + hat), grid.shape)
     filled = (measured * F.softshrink(((found + 1e-9) / (expected + 1e-9)).log(), CHANCE)).exp()
@@ -49,7 +51,9 @@ def blur_radius(
         energy = share * filled * (freedom + (1 - freedom) / noise_multiplier**2)
         return tau * (values * energy.mean(1).flatten(1)).sqrt()
     left = (
-        found if mask is None else ops.weighted_mean(mask * grid.inverse(rejected * spectrum).square(), None, 1, shares)
+        found
+        if mask is None
+        else ops.weighted_mean(mask * grid.inverse(rejected * spectrum).square(), None, 1, patch_weights)
     )
     energy = left + share * _extra_discrepancy(freedom) * filled.clamp_max(1)
     return (values * energy.mean(1).flatten(1)).clamp_min(1e-6).sqrt()
@@ -61,14 +65,14 @@ def weighted_radius(
     freedom: Tensor,
     tau: Tensor | float | None,
     noise_multiplier: Tensor,
-    shares: Tensor | None,
+    patch_weights: Tensor | None,
 ) -> Tensor:
     """The same under a map of sigma, where the pilot's ``freedom`` differs from pixel to pixel."""
     if tau is None:
         energy = weights * residual.square() + _extra_discrepancy(freedom)
     else:
         energy = freedom + (1 - freedom) / noise_multiplier**2
-    total = ops.pooled((energy * (weights > 0)).flatten(1).sum(1, keepdim=True), shares)
+    total = ops.pooled((energy * (weights > 0)).flatten(1).sum(1, keepdim=True), patch_weights)
     return (1 if tau is None else tau) * total.clamp_min(1e-6).sqrt()
 
 

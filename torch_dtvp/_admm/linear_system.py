@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._common import ops
-from .._common.checks import is_readable
+from .._common.checks import is_eager_cpu
 
 STALLED = 0.05  # further steps end once one adds less than this share to what all have gained
 # Conjugate gradients may amplify, in every step, a direction that the data leave out, such as a dead channel. The
@@ -140,7 +140,7 @@ class LinearSystem(ABC):
         precondition = self._preconditioner(symbol)
         descent = linear - quadratic(u) + self.adjoint(target - residual)
         gained, going = u.new_zeros(()), u.new_ones(())
-        may_ask = self.extra_steps > 0 or is_readable(descent)
+        may_ask = self.extra_steps > 0 or is_eager_cpu(descent)
         for step in range(1, steps + self.extra_steps + 1):
             direction = solver.direction(descent, precondition(descent, step == 1))
             measured, penalised = self.forward(direction), quadratic(direction)

@@ -18,7 +18,7 @@ def log_curvature(fields: Fields | VolumeFields, problem: Problem, u: Tensor, co
     """The mean logarithm of the regulariser's curvature at a gradient typical of u, where that is ``counted``."""
 
     def mean(values: Tensor, weights: Tensor) -> Tensor:
-        return ops.weighted_mean(values, weights, shares=problem.data.shares)
+        return ops.weighted_mean(values, weights, patch_weights=problem.data.patch_weights)
 
     energy = ops.gradient(u).square().sum((1, 2))[:, None]
     mask = torch.ones_like(energy) if problem.mask is None else problem.mask.amax(1, keepdim=True)

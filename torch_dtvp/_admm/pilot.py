@@ -12,6 +12,7 @@ from .operator_system import OperatorSystem
 from .problem import Pilot
 
 _LOWEST_LOG_SMOOTHING, _SPACING, _CANDIDATES = -17.0, 1.0, 23
+FILL_STEPS = 12  # of conjugate gradients for missing pixels, where their number may not follow the noise
 FIRST_FILL = 8.0  # times SURE's first choice, which the seams of a crude fill make too small
 LEAST_OPERATOR_GAIN = 0.2
 FIRST_SMOOTHING, LARGEST_SMOOTHING = 0.1, 1e3  # for a general operator
@@ -87,7 +88,7 @@ def equalised(smoothings: Tensor, least_gain: float) -> tuple[Tensor, Tensor]:
     return smoothing, (smoothing / smoothings).sqrt().clamp_min(least_gain)
 
 
-def _freedom(system: OperatorSystem, smoothing: Tensor) -> Tensor:
+def _dof_fraction(system: OperatorSystem, smoothing: Tensor) -> Tensor:
     """The share of each channel's pixels that the data determine, as far as the operator is a convolution."""
     hat = system.diagonal / (system.raw_power + smoothing * system.laplacian)
     return ops.spectral_mean(hat, system.grid.shape).clamp_min(1e-6)
@@ -99,7 +100,7 @@ def evidence_weights(system: OperatorSystem, u: Tensor, weights: Tensor) -> Tens
     SURE would need a solve for each candidate. MacKay's (1992) update for the evidence needs only the last image.
     """
     energy = ops.weighted_mean(torch.stack(system.differences(u)).square().sum(0), None, 2)
-    both = torch.stack([energy, _freedom(system, weights)])
+    both = torch.stack([energy, _dof_fraction(system, weights)])
     energy, share = both if system.grid.colour else both.mean(2, keepdim=True)
     return (energy / share + 1 / LARGEST_SMOOTHING).reciprocal()
 
@@ -117,6 +118,9 @@ def fit_operator_pilot(
         found = system.smooth(found, smoothings, zero, 0, 0, steps)
     smoothing, gains = equalised(smoothings, LEAST_OPERATOR_GAIN if equalise else 1.0)
     pilot = Pilot(
-        found._replace(u=found.u / gains), smoothing, smoothings, _freedom(system, smoothings).mean(1, keepdim=True)
+        found._replace(u=found.u / gains),
+        smoothing,
+        smoothings,
+        _dof_fraction(system, smoothings).mean(1, keepdim=True),
     )
     return replace(system, gains=gains, power=system.power * gains.square()), pilot

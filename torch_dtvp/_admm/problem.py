@@ -1,7 +1,7 @@
 """What ADMM solves, and the way back to the user's units."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,6 +11,7 @@ from .._noise.data_terms import DataTerm
 from .._noise.photons import at_least
 from .._noise.whitening import Noise
 from .linear_system import Estimate, LinearSystem
+from .strength import Strength
 
 
 class Layout(NamedTuple):
@@ -44,7 +45,7 @@ class Pilot(NamedTuple):
     estimate: Estimate
     weight: Tensor  # of each item
     channel_weights: Tensor  # what each channel would have had with no gain
-    freedom: Tensor  # the share of the unknowns that the data determine
+    dof_fraction: Tensor  # the share of the unknowns that the data determine
     is_weighted: bool = False  # it weighs the data by a map of sigma, and so smooths more where ``local`` is large
 
 
@@ -105,6 +106,8 @@ class Problem(NamedTuple):
     mask: Tensor | None = None  # of the observed pixels, on the grid
     local: Tensor | None = None  # the noise's variance at each pixel, where it is not even
     inpainting: bool = False
+    maps: Any = None  # the caller's own, in the user's units
+    strength: Strength = Strength()
 
     scale: Tensor | float = 1.0  # one of the observation's units in the user's
     log_mu: Tensor | None = None  # None: from the estimator, or from the discrepancy principle

@@ -25,3 +25,6 @@ class Statistics(NamedTuple):
 
     def round(self, index: int) -> Round | None:
         return self.rounds[index] if index < len(self.rounds) else None
+
+
+NOTHING_KNOWN = Statistics()

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._common.execution import compiled_if_asked
 from .linear_system import Betas, Estimate
+from .native import update_r, update_t
 from .problem import Problem
 from .regulariser import Shrinkage
-from .splits import Split, as_splits, update_r, update_t, update_v
+from .splits import Split, as_splits, update_v
 
 
 class State(NamedTuple):
@@ -66,10 +66,8 @@ def step(problem: Problem, shrinkage: Shrinkage, state: State, penalties: Penalt
     """
     (u, residual, *_), system, data, betas = state, problem.system, problem.data, penalties.betas(problem)
     guess, relaxation = state.root if penalties.warm else None, penalties.relaxation
-    from_t, root, *t = compiled_if_asked(update_t, u)(
-        u, state.t, system.interior, guess, shrinkage, betas.t, relaxation, penalties.overwrite
-    )
-    from_r, mu, *r = compiled_if_asked(update_r, u)(
+    from_t, root, *t = update_t(u, state.t, system.interior, guess, shrinkage, betas.t, relaxation, penalties.overwrite)
+    from_r, mu, *r = update_r(
         data, system.observed, problem.radius, residual, state.r, penalties.beta_r, penalties.mu, state.mu, relaxation
     )
     v = state.v

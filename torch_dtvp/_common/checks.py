@@ -25,7 +25,7 @@ def is_transformed() -> bool:
     return torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
 
 
-def is_readable(tensor: Tensor) -> bool:
+def is_eager_cpu(tensor: Tensor) -> bool:
     """Whether values can be looked at without stalling a device, or breaking a graph or a ``vmap``."""
     return not is_transformed() and tensor.is_cpu and not isinstance(tensor, torch._subclasses.FakeTensor)
 

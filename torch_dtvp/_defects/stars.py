@@ -12,7 +12,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._common import ops
-from .peaks import DAZZLING, find_peaks, has_points, local_median, smoothed
+from .peaks import OUTSHINING, find_peaks, has_points, local_median, smoothed
 
 HALO = 0.1  # the light that a point may have beyond the kernel's rim
 SHAPE_VARIANCE = 8.0  # over a point's significance: how far its shape is unknown, as a share of the kernel's variance
@@ -127,7 +127,7 @@ def _in_plane(plane: Tensor, kernel: Tensor, sigma: Tensor, mask: Tensor) -> Sta
         points = _Points.at(peaks, kernel, reach, mask)
         light, glow, residual = _fit(points, plane, sigma, width)
         resolved = _variance(light) > 0.25 + RESOLVED * width**2 / significance
-        explained = _explained(points, light, glow, residual, sigma) & (~resolved | (significance > DAZZLING[1]))
+        explained = _explained(points, light, glow, residual, sigma) & (~resolved | (significance > OUTSHINING[1]))
         peaks, significance, light = peaks[explained], significance[explained], light[explained]
         if explained.all():
             break

@@ -40,7 +40,7 @@ def dtvp(image: ArrayLike, maps: Maps, *, boundary: str = "periodic") -> Tensor:
     checks.check_boundary(boundary)
     image = checks.as_tensor("image", image)
     batch = checks.as_batch(image, guess_layout=False, dims=3 if isinstance(maps, Maps) and maps.p.dim() == 5 else 2)
-    readable = checks.is_readable(batch)
+    readable = checks.is_eager_cpu(batch)
     if readable:
         checks.check_finite(batch)
     gradient = torch.stack(within(differences(batch), None if boundary == "periodic" else interior_masks(batch)), 2)
@@ -77,7 +77,7 @@ def prox_dtvp(q: Tensor, maps: Maps, beta: Tensor | float, *, compile: bool | No
     q = checks.as_tensor("q", q)
     if q.dim() not in (5, 6) or q.shape[2] != q.dim() - 3 or q.numel() == 0:
         raise ValueError(f"q has shape {tuple(q.shape)}: pass (B, C, 2, H, W) or (B, C, 3, D, H, W), d/dx first")
-    field, readable = q.to(checks.working_dtype(q)), checks.is_readable(q)
+    field, readable = q.to(checks.working_dtype(q)), checks.is_eager_cpu(q)
     fields = check_maps(maps, field[:, :, 0], readable)
     beta = field.new_full((), beta) if isinstance(beta, int | float) else checks.as_tensor("beta", beta, field)
     beta = beta.view(-1, *[1] * (q.dim() - 2)) if beta.dim() < 2 else beta[(None,) * (q.dim() - 1 - beta.dim())]

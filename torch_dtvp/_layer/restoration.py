@@ -11,7 +11,7 @@ from .._common.legacy import allow_old_name
 from .._common.ops import root_mean_square
 from .._maps.maps import Maps, to_maps
 from .._problem.call import Checked
-from .solver import Solution
+from .rounds import Solution
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -14,19 +14,27 @@ from torch import Tensor, nn
 from .._admm.layer import ADMMLayer
 from .._admm.loops import MAX_ITERATIONS, TOLERANCE, Stop
 from .._admm.statistics import Statistics
+from .._admm.warm_start import Saved
 from .._common import checks
 from .._common.checks import ArrayLike, Level, Limits
 from .._common.execution import compiling, full_precision
 from .._maps import weights
 from .._maps.maps import Maps
 from .._maps.network import CompactNetwork
+from .._noise.models import NoiseModel, Offset
 from .._noise.network import shipped_network
+from .._problem.assembly import solver_for
 from .._problem.call import Call, Checked, check_call, check_operator
+from .._problem.convolution import Convolution
+from .._problem.observation import Observation
 from .._problem.settings import Settings, typical_value
+from .._problem.solver import Solver
 from ..operators import Operator
+from .migration import migrate_pickle, migrate_state_dict
 from .parameters import Holder
 from .restoration import Restoration, report
-from .solver import Solution, Solver
+from .rounds import Solution
+from .route import caveats, run, signature
 
 
 class DTVpRestorer(Holder):
@@ -37,7 +45,8 @@ class DTVpRestorer(Holder):
 
     Args:
         iterations: the number of sublayers. None takes the method's own, and 0 returns the first estimate.
-        method: the estimator of the maps, which is "ml", "learned", "tv", "paper", "tvp" or "tvp-sv".
+        method: the estimator of the maps, which is "ml", "learned", "tv", "paper", "tvp" or "tvp-sv"; or a module
+            of your own, which maps the present image and the noise level to ``Maps`` in each round.
         dims: 3 for volumes, (B, C, D, H, W), with "ml" or "tv". With a PSF their channels are restored separately,
             unless ``channels`` is "joint".
         boundary: "unknown", as a camera gives, which is the default; or "periodic". A ``Blur`` has its own.
@@ -51,9 +60,11 @@ class DTVpRestorer(Holder):
         learn_strength: make the logarithm of ``strength`` a parameter.
         channels: "joint" shares the maps among channels and "separate" does not. "auto" is "joint",
             in an opponent colour space when there are three.
-        noise: "gaussian", "poisson" or "impulse". For a volume, "auto" with ``offset=None`` measures the law.
+        noise: "gaussian", "poisson", "impulse" or a ``noise.NoiseModel``. For a volume, "auto" with ``offset=None``
+            measures the law.
         gain: for "poisson", the image's units for each photon, so that ``image = gain * photons + offset``.
         offset: for "poisson", the value of no light. A volume's channels may each have one, and None measures them.
+            It may be a tensor, as for ``noise.Poisson``.
         read_noise: for "poisson", its standard deviation; None measures it if pixels fall under the offset.
         strength: above 1 is smoother and below 1 sharper.
         mu: a fixed weight for the data term, in place of the discrepancy principle. Without it, that principle cancels
@@ -75,6 +86,8 @@ class DTVpRestorer(Holder):
         log_betas: the logarithms of each iteration's two penalties, a parameter of shape (iterations, 2).
         layers: one module for each iteration, for hooks. Its output has the present ``image``.
         network: the module that predicts the maps of "learned", and None for any other method.
+        noise: the ``NoiseModel``, a submodule.
+        estimator: the module that was given as ``method``, or None.
 
     Raises:
         ValueError: if a value is not valid, or if two options exclude each other.
@@ -95,7 +108,7 @@ class DTVpRestorer(Holder):
         self,
         iterations: int | None = None,
         *,
-        method: str = "ml",
+        method: str | Callable[[Tensor, Tensor], Maps] = "ml",
         dims: int = 2,
         boundary: str | None = None,
         kernel: ArrayLike | None = None,
@@ -106,9 +119,9 @@ class DTVpRestorer(Holder):
         learn_sigma: bool = False,
         learn_strength: bool = False,
         channels: str = "auto",
-        noise: str = "gaussian",
+        noise: str | NoiseModel = "gaussian",
         gain: float = 1.0,
-        offset: float | Sequence[float] | None = 0.0,
+        offset: Offset = 0.0,
         read_noise: float | None = None,
         strength: Level = 1.0,
         mu: Level | None = None,
@@ -123,13 +136,13 @@ class DTVpRestorer(Holder):
         compile: bool | None = None,
     ) -> None:
         super().__init__()
-        self.settings = Settings(
+        self.settings = Settings.of(
             method=method,
             boundary="unknown" if boundary is None else boundary,
             channels=channels,
             noise=noise,
             gain=gain,
-            offset=offset,  # type: ignore[arg-type]
+            offset=offset,
             read_noise=read_noise,
             strength=typical_value("strength", strength),
             mu=None if mu is None else typical_value("mu", mu),
@@ -148,9 +161,10 @@ class DTVpRestorer(Holder):
         self.log_betas = nn.Parameter(self.settings.initial_log_betas())
         self.layers = _new_layers(self.settings.layers)
         self.network: CompactNetwork | None = None
-        if self.settings.preset.has_network:
+        if method == "learned":
             self.network = weights.new_network(CompactNetwork, detach_maps)
             self.load_state_dict(weights.pretrained_state())
+        self.noise, self.estimator = self.settings.noise, self.settings.estimator
         if operator is not None:
             check_operator(operator, kernel, boundary)
         self.operator = operator
@@ -390,8 +404,8 @@ class DTVpRestorer(Holder):
         start, saved = (init.image.detach(), init._saved) if isinstance(init, Restoration) else (init, None)
         with torch.set_grad_enabled(differentiable and torch.is_grad_enabled()):
             call = self._checked(Call(image, kernel, sigma, maps, mask, operator, strength, mu, start, bounds), True)
-            solver = self._solver(call)._replace(stop=stop, may_wait=True, saved=saved)
-            solution = self._run(solver, call)
+            solver = self._solver(call, stop)
+            solution = self._run(solver, call, saved=saved)
             if differentiable and not solution.converged:
                 raise ValueError(
                     f"differentiable=True, but the image has not settled in max_iterations={max_iterations}, "
@@ -402,7 +416,7 @@ class DTVpRestorer(Holder):
                     f"solve did not converge in max_iterations={max_iterations}: raise that, or the tolerance",
                     stacklevel=2,
                 )
-            return report(solution, call, solver.signature(call.observation))
+            return report(solution, call, signature(call.observation, solver))
 
     def _checked(self, call: Call, always_values: bool) -> Checked:
         """The checked call, with the restorer's own values for what the call leaves out."""
@@ -413,23 +427,28 @@ class DTVpRestorer(Holder):
             call = call._replace(strength=self._level("strength"), mu=self._level("mu"))
         if call.bounds is None:
             call = call._replace(bounds=(self.lower_bound, self.upper_bound))
-        return check_call(call._replace(sigma=self.sigma) if call.sigma is None else call, self.settings, always_values)
+        settings = self.settings
+        if settings.noise is not self.noise or settings.estimator is not self.estimator:  # replaced or replicated
+            settings = replace(settings, noise=self.noise, estimator=self.estimator)
+        return check_call(call._replace(sigma=self.sigma) if call.sigma is None else call, settings, always_values)
 
-    def _solver(self, call: Checked) -> Solver:
-        y = call.observation.y
-        return Solver(
-            call.settings, self.log_betas.to(y.dtype).to(y.device).exp(), self.network, modules=list(self.layers)
+    def _solver(self, call: Checked, stop: Stop | None = None) -> Solver:
+        betas = self.log_betas.to(call.observation.y.dtype).to(call.observation.y.device).exp()
+        return solver_for(call.observation, call.settings, betas, self.network, stop)._replace(
+            modules=list(self.layers)
         )
 
-    def _run(self, solver: Solver, call: Checked, pilot_weight: Tensor | None = None) -> Solution:
-        observation, y = call.observation, call.observation.y
+    def _run(
+        self, solver: Solver, call: Checked, pilot_weight: Tensor | None = None, saved: Saved | None = None
+    ) -> Solution:
+        observation = call.observation
         if solver.stop is None and call.settings.penalty_growth not in (None, 1):
             checks.warn_ignored("penalty_growth", "forward runs the layers with their own betas, so call solve")
-        known = Statistics(pilot_weights=None if pilot_weight is None else _check_pilot_weight(pilot_weight, call))
-        with full_precision(y.device), compiling(call.settings.compile):
-            solution = solver.run(observation, known)
-        if solver.stop is not None or checks.is_readable(solution.state.u):
-            for message in solver.caveats(observation, solution):
+        weights = None if pilot_weight is None else _check_pilot_weight(pilot_weight, observation, solver)
+        with full_precision(observation.y.device), compiling(call.settings.compile):
+            solution = run(observation, solver, Statistics(pilot_weights=weights), saved)
+        if solver.stop is not None or checks.is_eager_cpu(solution.state.u):
+            for message in caveats(observation, solver, solution):
                 warnings.warn(message, stacklevel=3)
         return solution
 
@@ -441,68 +460,37 @@ class DTVpRestorer(Holder):
         return self
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Fill in what a pickle of an earlier release lacks."""
         super().__setstate__(state)
-        if not hasattr(self, "operator"):
-            self.operator = None
-        if not hasattr(self, "lower_bound"):
-            self._hold_bounds(None)
-        object.__setattr__(self.settings, "iterations", len(self.log_betas))
-        self._buffers.pop("format_version", None)
-        if not hasattr(self, "layers"):
-            self.layers = _new_layers(len(self.log_betas))
-            self._first_values = {"log_betas": self.settings.initial_log_betas()}
-            self._hold_level("strength", None, learn=False)
-            self._hold_level("mu", None, learn=False)
+        migrate_pickle(self)
 
     def _load_from_state_dict(
         self, state_dict: dict[str, Any], prefix: str, metadata: dict[str, Any], *args: Any
     ) -> None:
-        # Versions 1 to 3 hold their number as a tensor, which an EMA may have lowered. Their names tell as much.
-        held, version = round(float(state_dict.pop(prefix + "format_version", 0))), metadata.get("version", 1)
-        if held > 3 or version > self._version:
-            raise ValueError(f"the state dict has the unknown format version {max(held, version)}: upgrade torch_dtvp")
-        if hasattr(self, "given_sigma") and prefix + "log_sigma" in state_dict:  # earlier releases copied such a sigma
-            state_dict[prefix + "given_sigma"] = state_dict.pop(prefix + "log_sigma").exp()
-        own = prefix + "network."
-        self._take_network({name.removeprefix(own) for name in state_dict if name.startswith(own)})
+        migrate_state_dict(self, state_dict, prefix, metadata.get("version", 1))
         super()._load_from_state_dict(state_dict, prefix, metadata, *args)
-
-    def _take_network(self, names: set[str]) -> None:
-        """Weights cannot be converted from one network to another, so a state dict brings its own."""
-        kind = weights.network_class(names)
-        if self.network is None or type(self.network) is kind or names <= self.network.state_dict().keys():
-            return
-        is_trainable = any(each.requires_grad for each in self.network.parameters())
-        if is_trainable:
-            warnings.warn(
-                "these weights belong to another release's network, which replaces layer.network. An optimiser, an "
-                "EMA or a DistributedDataParallel that exists already no longer reaches it: make them after loading.",
-                stacklevel=2,
-            )
-        network = weights.new_network(kind, self.settings.detach_maps)
-        self.network = network.to(self.log_betas).requires_grad_(is_trainable).train(self.training)
 
     def extra_repr(self) -> str:
         """The layer's depth, method and boundary, for its ``repr``."""
-        return f"{len(self.log_betas)}, method={self.settings.method!r}, boundary={self.settings.boundary!r}"
+        return f"{len(self.log_betas)}, method={self.settings.name}, boundary={self.settings.boundary!r}"
 
 
-def _check_pilot_weight(pilot_weight: Tensor, call: Checked) -> Tensor:
-    y, layout = call.observation.y, call.observation.model.layout(call.observation, call.settings)
+def _check_pilot_weight(pilot_weight: Tensor, observation: Observation, solver: Solver) -> Tensor:
+    y, layout = observation.y, observation.operator.layout(observation, solver)
     weight, batch = checks.as_tensor("pilot_weight", pilot_weight, y), y.shape[0]
     own = layout.channels if layout.per_channel or layout.colour else 1
     if weight.shape not in ((batch,), (batch, 1), (batch, own)):
         raise ValueError(f"pilot_weight has shape {tuple(weight.shape)}: pass ({batch},) or ({batch}, {own})")
-    if checks.is_readable(weight):
+    if checks.is_eager_cpu(weight):
         checks.require(weight.isfinite() & (weight > 0), "pilot_weight", weight, "pass positive, finite weights")
-    return layout.spread(weight.view(batch, -1, *[1] * call.settings.dims), batch)
+    return layout.spread(weight.view(batch, -1, *[1] * solver.settings.dims), batch)
 
 
 def _result(call: Checked, solution: Solution, u: Tensor, margin: bool) -> Tensor:
-    if not margin:
-        return call.as_given(solution.problem.result(u))
-    return call.as_given(call.observation.model.with_margin(solution.problem, u, call.settings))
+    if margin and isinstance(blur := call.observation.operator, Convolution):
+        return call.as_given(blur.with_margin(solution.problem, u))
+    if margin:
+        checks.warn_ignored("margin=True", "only a kernel's result has a margin")
+    return call.as_given(solution.problem.result(u))
 
 
 def _new_layers(count: int) -> nn.ModuleList:

@@ -54,7 +54,7 @@ def fit_bggd(samples: ArrayLike, p_range: tuple[float, float] = (0.1, 2.0)) -> B
     samples = checks.as_tensor("samples", samples)
     if samples.dim() < 2 or samples.shape[-1] != 2 or samples.numel() == 0:
         raise ValueError(f"samples has shape {tuple(samples.shape)}: pass (..., N, 2) with N of 1 or more")
-    if checks.is_readable(samples):
+    if checks.is_eager_cpu(samples):
         checks.require(samples.isfinite(), "samples", samples, "pass finite values")
     count = samples.shape[-2]
     # Small p spreads the samples' sizes over more than float32 can square.
@@ -121,7 +121,7 @@ def estimate_maps(
     checks.check_boundary(boundary)
     image = checks.as_tensor("image", image)
     limits.check_values("image", image.shape)
-    readable, periodic = checks.is_readable(image), boundary == "periodic"
+    readable, periodic = checks.is_eager_cpu(image), boundary == "periodic"
     batch = checks.as_batch(image)
     level = None if sigma is None else checks.check_sigma(sigma, batch, readable)
     if readable:

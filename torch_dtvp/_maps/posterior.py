@@ -6,6 +6,7 @@ problem's quadratic approximation for noise in place of data (Papandreou and Yui
 """
 
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -17,9 +18,10 @@ from .._admm.problem import Problem
 from .._admm.regulariser import Regulariser
 from .._admm.step import State
 from .._common import ops
-from .estimators import Likelihood, as_channels
+from .estimators import Estimator, Likelihood, as_channels
 from .local_fit import gradient_moments
 
+SAMPLE_STEPS = 12
 SAMPLE_SHARE = 0.25  # of the sample's moments that is added to the image's
 MU = 7.0  # the likelihood itself would give 2, but counts each pixel's gradient as if it were free
 
@@ -54,12 +56,13 @@ def _sampled_error(system: LinearSystem, precision: _Precision, start: Estimate,
     return system.minimise(start, quadratic, symbol, linear, of_data, steps)
 
 
-class PosteriorFitted(NamedTuple):
+@dataclass(frozen=True)
+class PosteriorFitted(Estimator):
     """Maximum-likelihood maps of the current image together with a sample of its error."""
 
     likelihood: Likelihood
-    sets_strength: bool
     steps: int  # of conjugate gradients for the sample, in each round
+    sets_strength = True
 
     def __call__(self, problem: Problem, guide: State, last: Regulariser | None) -> Regulariser:
         with torch.set_grad_enabled(torch.is_grad_enabled() and not self.likelihood.detach):
@@ -85,4 +88,4 @@ class PosteriorFitted(NamedTuple):
         fields = as_channels(fields, guide.u.shape[0])
         precision = _Precision(weight.view_as(fields.p), fields.a, fields.b)
         log_unit = log_curvature(fields, problem, guide.u)
-        return Regulariser(fields, how.form, log_unit, self.sets_strength, memory=(precision, sample))
+        return Regulariser(fields, how.form, log_unit, problem.strength.tau is None, memory=(precision, sample))

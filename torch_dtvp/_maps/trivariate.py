@@ -3,7 +3,7 @@
 With p = 2 the most likely covariance of the gradients in a window is their second moment, so there is no search.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -13,6 +13,7 @@ from .._admm.regulariser import Form, Regulariser
 from .._admm.step import State
 from .._common.ops import cell_gradient
 from .._prox.trivariate import VolumeFields
+from .estimators import Estimator
 
 ISOTROPY = 0.05  # the share of each covariance that has no direction
 FLOOR = 0.002  # under each variance, relative to the pilot's
@@ -28,22 +29,23 @@ def _window_mean(values: Tensor) -> Tensor:
     return values / 27
 
 
-class TrivariateFitted(NamedTuple):
+@dataclass(frozen=True)
+class TrivariateFitted(Estimator):
     """Maximum-likelihood maps of the current volume."""
 
-    sets_strength: bool
     separate: bool  # each channel has maps of its own
     detach: bool
+    sets_strength = True
 
     def __call__(self, problem: Problem, guide: State, _: Regulariser | None) -> Regulariser:
         x, y, z = cell_gradient(guide.u.detach() if self.detach else guide.u).unbind(2)
         products = (a * b for a, b in ((x, x), (y, y), (z, z), (x, y), (x, z), (y, z)))
         is_joint = x.shape[1] > 1 and not self.separate
         xx, yy, zz, *mixed = (_window_mean(each.mean(1, keepdim=True) if is_joint else each) for each in products)
-        mean, freedom = (xx + yy + zz) / 3, problem.pilot.freedom
+        mean, freedom = (xx + yy + zz) / 3, problem.pilot.dof_fraction
         variance = mean + FLOOR * freedom / problem.pilot.weight
         factor = (1 - ISOTROPY) / variance
         xx, yy, xy, xz, yz = (factor * entry for entry in (xx - mean, yy - mean, *mixed))
         log_weight = (SCALE * freedom**POWER / variance).log()
         fields = VolumeFields(torch.full_like(xx[:, :, :1, :1, :1], 2), xx, yy, xy, xz, yz, log_weight)
-        return Regulariser(fields, Form.QUADRATIC, problem.pilot.weight.log(), self.sets_strength)
+        return Regulariser(fields, Form.QUADRATIC, problem.pilot.weight.log(), problem.strength.tau is None)

@@ -1,14 +1,12 @@
 """The pretrained weights of ``method="learned"``, and the range for which they were trained."""
 
 import functools
-from collections.abc import Collection
 from pathlib import Path
 
 import torch
 from safetensors.torch import load_file
 from torch import Tensor
 
-from .earlier_networks import ColourNetwork, MapNetwork
 from .network import CompactNetwork
 
 PATH = Path(__file__).parent / "learned.safetensors"
@@ -19,13 +17,6 @@ LEAST_SIGMA = 0.05 / 255  # of the image's range
 @functools.cache
 def pretrained_state() -> dict[str, Tensor]:
     return load_file(PATH)
-
-
-def network_class(names: Collection[str]) -> type[CompactNetwork]:
-    """The network whose parameters have these names. A stored number could not say: an average of weights alters it."""
-    if "trunk.enter.weight" not in names:
-        return CompactNetwork
-    return ColourNetwork if "survey.weight" in names else MapNetwork
 
 
 def new_network(kind: type[CompactNetwork], detach: bool) -> CompactNetwork:

@@ -20,7 +20,7 @@ class DataTerm(ABC):
     """A cost of the residual, summed over the observed values."""
 
     mask: Tensor | None
-    shares: Tensor | None = field(default=None, kw_only=True)  # if the items are patches that share one discrepancy
+    patch_weights: Tensor | None = field(default=None, kw_only=True)  # if the items share one discrepancy
 
     @abstractmethod
     def _pointwise_cost(self, r: Tensor) -> Tensor: ...
@@ -37,10 +37,10 @@ class DataTerm(ABC):
     def cost(self, r: Tensor) -> Tensor:
         return self.masked(self._pointwise_cost(r)).sum(1, keepdim=True)
 
-    def discrepant_strength(self, w: Tensor, radius: Tensor, previous: Tensor) -> Tensor:
+    def discrepancy_mu(self, w: Tensor, radius: Tensor, previous: Tensor) -> Tensor:
         """One step from ``previous`` towards the strength for which the prox of w has the norm ``radius``."""
         energy = self._energy(self._linearised(w, previous)).sum(1, keepdim=True)
-        return (safe_sqrt(pooled(energy, self.shares)) / radius - 1).clamp_min(0)
+        return (safe_sqrt(pooled(energy, self.patch_weights)) / radius - 1).clamp_min(0)
 
     def masked(self, r: Tensor) -> Tensor:
         return r if self.mask is None else r * self.mask

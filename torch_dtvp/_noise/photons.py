@@ -31,6 +31,8 @@ class Photons(NamedTuple):
     gain: Tensor  # all have the axes of a batch
     offset: Tensor
     read_term: Tensor | None  # the read noise's variance over the gain; None if it is not known
+    knows_offset: bool = True  # else it stands as zero, and a volume's is measured
+    is_certain: bool = True  # else the noise may as well be Gaussian
 
     @property
     def black_level(self) -> Tensor:

@@ -54,24 +54,26 @@ class Cells(NamedTuple):
     energies: list[Tensor]  # of each band
     shown: Tensor  # one where the whole cell was observed
     axes: list[int]  # that are long enough for a cell
-    shares: Tensor | None
+    patch_weights: Tensor | None
 
     @staticmethod
-    def of(volume: Tensor, mask: Tensor | None, shares: Tensor | None) -> "Cells":
+    def of(volume: Tensor, mask: Tensor | None, patch_weights: Tensor | None) -> "Cells":
         axes = [axis for axis in SPACE if volume.shape[axis] > 2]
         stride = max(2, math.ceil((math.prod(volume.shape[2:]) / MOST_CELLS) ** (1 / 3)))
         bands = _bands(volume, stride, axes)
         for axis in axes:
             mask = None if mask is None else mask.unfold(axis, 3, stride).amin(-1)
         shown = torch.ones_like(bands[0]) if mask is None else mask.expand_as(bands[0])
-        return Cells(bands[0] * (6**0.5 / 4) ** len(axes), [band.square() for band in bands], shown, axes, shares)
+        return Cells(
+            bands[0] * (6**0.5 / 4) ** len(axes), [band.square() for band in bands], shown, axes, patch_weights
+        )
 
     def mean(self, values: Tensor, weights: Tensor | float = 1.0) -> Tensor:
-        return ops.weighted_mean(values, self.shown * weights, 2, self.shares)
+        return ops.weighted_mean(values, self.shown * weights, 2, self.patch_weights)
 
     def darkest(self) -> Tensor:
         least = torch.where(self.shown > 0, self.brightness, self.brightness.amax()).amin(SPACE, keepdim=True)
-        return least if self.shares is None else least.amin(0, keepdim=True).expand_as(least)
+        return least if self.patch_weights is None else least.amin(0, keepdim=True).expand_as(least)
 
 
 def harmful_level(cells: Cells, psf: Tensor, finest: Tensor) -> Tensor:
@@ -121,8 +123,8 @@ class PhotonTransfer(NamedTuple):
 def fit_photon_transfer(cells: Cells) -> PhotonTransfer:
     """Fit the finest band's energy to the brightness, by reweighted least squares."""
     brightness, energy = cells.brightness, cells.energies[-1]
-    patches = 1 if cells.shares is None else len(cells.shares)
-    count = ops.pooled(cells.shown.sum(SPACE, keepdim=True), cells.shares) * patches + 1e-3
+    patches = 1 if cells.patch_weights is None else len(cells.patch_weights)
+    count = ops.pooled(cells.shown.sum(SPACE, keepdim=True), cells.patch_weights) * patches + 1e-3
     expected = cells.mean(energy).expand_as(energy) + 1e-12
     darkest = cells.darkest()
     for index in range(REWEIGHTINGS):

@@ -8,19 +8,19 @@ from torch import Tensor
 from .._blind.search import ALREADY_SHARP, Estimate, search
 from .._blind.sharp import sharp_areas
 from .._blind.support import resized
+from .._checks.findings import Cause, Diagnostic
+from .._checks.picture import undershot_share
 from .._common import checks
 from .._common.checks import ArrayLike
 from .._common.execution import full_precision
 from .._noise.flat_blocks import white_level
 from .._problem.call import Call, check_call
-from .._problem.findings import Cause, Diagnostic
 from .._problem.observation import Observation
-from .._problem.picture.diagnostics import undershot_share
-from .._problem.picture.model import PictureBlur
 from .._problem.settings import Settings
 from ..kernels._shapes import SHAPES
 from .cells import Deblur, with_a_grid, with_one_kernel
 from .item import Item
+from .kinds import kind_of, without
 from .progress import Meter
 
 RUINED, DOUBTFUL = 0.02, 0.003  # shares of the pixels under black, at which a confirmed or other kernel is given up
@@ -31,7 +31,7 @@ AUTOMATIC = {"auto": "free"} | {f"{name}:auto": name for name in SHAPES}  # kern
 def find_kernel(item: Observation, shape: str, size: int | None = None, may_vary: bool = False) -> Estimate:
     """The kernel of a single item. Painted borders and captions are sharp whatever the blur, so they are left out."""
     with full_precision(item.y.device):
-        return search(item.without(item.model.find_defects(item, Settings())), shape, size, may_vary)
+        return search(without(item, kind_of(item).find_defects(item, Settings())), shape, size, may_vary)
 
 
 def estimate_kernel(
@@ -91,7 +91,7 @@ def restore_blindly(shape: str, deblur: Deblur, picture: Observation, meter: Met
         if sharp is not None and sharp.mean() > MOSTLY:
             return _declined(picture, Estimate.none(ALREADY_SHARP, kernel))
         restore = with_a_grid if kernel.dim() == 4 else with_one_kernel
-        item = restore(kernel, sharp, deblur, picture._replace(model=PictureBlur(is_estimated=True)), meter)
+        item = restore(kernel, sharp, deblur, picture.with_operator(is_estimated=True), meter)
         too_large = any(found.cause is Cause.SHARPER_THAN_KERNEL for found in item.diagnostics)
         if not too_large and undershot_share(picture.y, item.image) < (RUINED if estimate.confirmed else DOUBTFUL):
             return item._replace(estimate=estimate)

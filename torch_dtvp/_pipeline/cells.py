@@ -1,7 +1,6 @@
 """Blur that changes over a picture, undone cell by cell, each with the kernel at its middle."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 import torch
@@ -22,7 +21,7 @@ Deblur = Callable[[Observation, Meter], list[Item]]
 
 def with_one_kernel(kernel: Tensor, sharp: Tensor | None, deblur: Deblur, picture: Observation, meter: Meter) -> Item:
     """Restore a picture with an (h, w) kernel. What is ``sharp``, from zero to one, stays as it is."""
-    picture = picture._replace(model=replace(picture.model, kernel=kernel[None, None]), inpainting=False)
+    picture = picture.with_operator(kernel=kernel[None, None])._replace(inpainting=False)
     usable = picture if sharp is None else picture.only(sharp[None, None] < 1)
     if usable.mask is not None and usable.mask.float().mean((2, 3)).min() < 0.05:
         return Item(picture.y[0], 0.0, None, [])

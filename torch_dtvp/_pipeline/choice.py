@@ -8,21 +8,26 @@ from torch import Tensor
 
 from .._admm.loops import MAX_ITERATIONS, TOLERANCE, Stop
 from .._common import checks
-from .._layer.solver import Solver
-from .._maps.weights import pretrained_network, pretrained_state
+from .._maps.estimators import Predicted
+from .._maps.weights import beyond_training, pretrained_network, pretrained_state
+from .._problem.assembly import solver_for
 from .._problem.observation import Observation
+from .._problem.picture.model import PictureBlur
 from .._problem.presets import PRESETS
 from .._problem.settings import SCHEDULE_OPTIONS, Settings
+from .._problem.solver import Solver
+from .kinds import kind_of
 
 SMALLEST_IN_BFLOAT16 = 1_500_000  # pixels. A smaller picture gives the same result on every processor
 _NOT_FOR_THE_NETWORK = *SCHEDULE_OPTIONS, "mu", "tau", "window", "penalty_growth"
 
 
-def settings_for(method: str, options: dict[str, Any]) -> Settings:
+def settings_for(method: Any, options: dict[str, Any]) -> Settings:
     """The settings for the arguments of ``DTVpRestorer``. "auto" is "learned" unless one of them rules that out."""
-    checks.check_choice("method", method, ("auto", *PRESETS))
-    options = {name: value for name, value in options.items() if value or not name.startswith("learn_")}
-    for name in options.keys() - Settings.__dataclass_fields__.keys():
+    if not callable(method):
+        checks.check_choice("method", method, ("auto", *PRESETS))
+    options = {name: value for name, value in options.items() if not name.startswith("learn_") or value}
+    for name in options.keys() - ({*Settings.__dataclass_fields__, "gain", "offset", "read_noise"} - {"estimator"}):
         if name.startswith("learn_"):
             raise ValueError(f"{name}=True, but restore learns nothing: use a DTVpRestorer")
         raise TypeError(f"{name}= is no argument of restore or of DTVpRestorer: check its spelling")
@@ -33,7 +38,7 @@ def settings_for(method: str, options: dict[str, Any]) -> Settings:
             else "learned"
         )
     options.setdefault("offset", None)
-    return Settings(method, **options)
+    return Settings.of(method, **options)
 
 
 def _suits_bfloat16(y: Tensor) -> bool:
@@ -44,23 +49,26 @@ def _suits_bfloat16(y: Tensor) -> bool:
 
 def choose_solver(observation: Observation, settings: Settings, automatic: bool) -> Solver:
     """The solver that ``restore`` uses. An ``automatic`` method gives way to "ml" where the network does not serve."""
-    y, model = observation.y, observation.model
-    if automatic and (observation.maps is not None or observation.inpainting or model.beyond_training(observation)):
-        settings = replace(settings, method="ml")
-    preset, log_betas, network = settings.preset, settings.initial_log_betas(), None
-    if preset.has_network:
+    y, operator, network = observation.y, observation.operator, None
+    if automatic and settings.method == "learned":
+        is_untrained = isinstance(operator, PictureBlur) and beyond_training(y, operator.kernel, observation.sigma)
+        if observation.maps is not None or observation.inpainting or is_untrained:
+            settings = replace(settings, method="ml")
+    log_betas = settings.initial_log_betas()
+    if settings.method == "learned":
         log_betas = pretrained_state()["log_betas"].float()
         network = pretrained_network(y.dtype, y.device, settings.detach_maps)
     betas = log_betas.to(y.dtype).to(y.device).exp()
-    if preset.converge and len(betas):
-        return Solver(
-            settings,
-            betas,
-            network,
-            Stop(TOLERANCE, MAX_ITERATIONS, settings.penalty_growth, record=False),
-            may_wait=True,
-        )
-    inference, schedule, extra_layers = model.shortcuts(observation, settings)
-    if network is not None and inference and settings.compile is not False and _suits_bfloat16(y):
-        network = torch.autocast("cpu")(network)
-    return Solver(settings, y.new_tensor(schedule) if schedule else betas, network, None, inference, True, extra_layers)
+    if settings.preset.converge and len(betas):
+        stop = Stop(TOLERANCE, MAX_ITERATIONS, settings.penalty_growth, record=False)
+        return solver_for(observation, settings, betas, network, stop)
+    solver = solver_for(observation, settings, betas, network)._replace(allow_host_sync=True)
+    solver = kind_of(observation).tuned(solver, observation)
+    if (
+        isinstance(solver.estimator, Predicted)
+        and solver.inference
+        and settings.compile is not False
+        and _suits_bfloat16(y)
+    ):
+        return solver._replace(estimator=replace(solver.estimator, network=torch.autocast("cpu")(network)))
+    return solver

@@ -8,13 +8,14 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from .._checks.findings import Outcome
 from .._common import ops
-from .._layer.solver import Solver
+from .._maps.estimators import Predicted
+from .._noise.models import Gaussian
 from .._noise.sensor import SAMPLE_SIDE, SAMPLES_A_SIDE
 from .._noise.whitening import Noise
-from .._problem.findings import Outcome
 from .._problem.observation import Observation
-from .._problem.picture.model import PictureBlur
+from .._problem.solver import Solver
 from .progress import Meter
 from .tiling import run_tiled, tile_counts
 
@@ -27,9 +28,14 @@ LOBES = 3  # of the Lanczos filter that halves the kernel
 def has_coarse_chrominances(solver: Solver, observation: Observation, noise: Noise) -> bool:
     """Whether ``run_at_two_sizes`` serves the call, and halving the chrominances would lose nothing."""
     given = observation.sigma, observation.photons, observation.maps, observation.init, *observation.bounds[:2]
-    is_plain = all(each is None for each in given) and not observation.strength.states_objective
-    is_plain = is_plain and solver.settings.noise == "gaussian" and not solver.settings.periodic
-    if not (is_plain and solver.network is not None and observation.model.kernel is not None and noise.opponent):
+    is_plain = all(each is None for each in given) and not observation.strength.has_explicit_mu_or_tau
+    is_plain = is_plain and isinstance(solver.settings.noise, Gaussian) and not observation.operator.periodic
+    if not (
+        is_plain
+        and isinstance(solver.estimator, Predicted)
+        and observation.operator.kernel is not None
+        and noise.opponent
+    ):
         return False
     if (noise.scales != noise.scales[:, :1]).any():  # then the luminance is not the mean of the channels
         return False
@@ -49,13 +55,13 @@ def _halved_kernel(kernel: Tensor) -> Tensor:
 
 
 def _at_half_size(observation: Observation) -> Observation:
-    kernel, shown, y = observation.model.kernel, observation.weights(), ops.halved(observation.y)
+    kernel, shown, y = observation.operator.kernel, observation.weights(), ops.halved(observation.y)
     assert kernel is not None
-    model = PictureBlur(_halved_kernel(kernel), observation.model.is_estimated)
+    small = observation.with_operator(kernel=_halved_kernel(kernel)).with_data(y)
     if shown is None:
-        return observation._replace(y=y, model=model, sensor=None)
+        return small
     shown = ops.halved(shown)
-    return observation._replace(y=y / shown.clamp_min(0.25), model=model, mask=shown > 0, sensor=None)
+    return small._replace(y=y / shown.clamp_min(0.25), mask=shown > 0)
 
 
 def _in_colour(luminance: Tensor, half: Tensor, contrast: Tensor) -> Tensor:
@@ -77,7 +83,9 @@ def _in_colour(luminance: Tensor, half: Tensor, contrast: Tensor) -> Tensor:
 def run_at_two_sizes(solver: Solver, observation: Observation, noise: Noise, meter: Meter) -> Outcome:
     """Restore a batch of colour pictures, whose noise has been measured. Its indicators are the luminance's."""
     small = _at_half_size(observation)
-    half = run_tiled(solver, small, solver.measure_noise(small), tile_counts(small, None), meter.part(0, 3))
+    half = run_tiled(
+        solver, small, small.operator.measure_noise(small, solver), tile_counts(small, None), meter.part(0, 3)
+    )
     del small
     grey = observation._replace(y=observation.y.mean(1, keepdim=True), sensor=None)
     # The colour picture tells the luminance's noise better than the grey one does.

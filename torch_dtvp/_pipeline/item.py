@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._blind.search import Estimate
-from .._problem.findings import Diagnostic
+from .._checks.findings import Diagnostic
 
 
 class Item(NamedTuple):

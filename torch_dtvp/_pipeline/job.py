@@ -19,12 +19,13 @@ from .._common import checks, ops
 from .._common.execution import compiling
 from .._common.tiles import Span, Tile, tiles
 from .._defects.find import Defects
-from .._layer.solver import Solver
 from .._problem.call import Call, check_call
 from .._problem.observation import Observation
 from .._problem.settings import Settings
+from .._problem.solver import Solver
 from .choice import choose_solver
 from .item import Item
+from .kinds import kind_of, without
 from .pipeline import Pipeline, reviewed
 from .progress import Meter
 from .tiling import (
@@ -36,7 +37,6 @@ from .tiling import (
     survey,
     tile_counts,
     tile_spans,
-    with_unknown_boundary,
 )
 
 Load = Callable[[], np.ndarray]  # gives a region as (1, C, ...), masked where it was not observed
@@ -66,6 +66,8 @@ def _refuse_what_needs_all_values(pipeline: Pipeline, call: Call, image: Any) ->
         "operator=": call.operator is not None,
         "an estimated kernel": isinstance(call.kernel, str),
         "a map of sigma": len(getattr(call.sigma, "shape", ())) > 1,
+        "a map of offset": isinstance(offset := getattr(pipeline.settings.noise, "offset", 0), Tensor)
+        and offset.numel() > 1,
         "a complex image": image.dtype.kind == "c",
         "linear_light=True": pipeline.linear_light,
         "return_std=True": pipeline.return_std,
@@ -121,7 +123,7 @@ class Job:
             return TaskRef(key)
 
         graph[f"job-{name}"] = DataNode(f"job-{name}", self)
-        tiling, shape = self.template.model.tiling(self.template.channels(0, frame.channels)), list(map(sum, sizes))
+        tiling, shape = kind_of(self.template).tiling(self.template.channels(0, frame.channels)), list(map(sum, sizes))
         assert tiling is not None
         if max(map(len, sizes)) == 1:
             return {add("tile", 0, Job._whole, frame, loader(whole := Tile.whole(shape))).key: whole}
@@ -146,12 +148,12 @@ class Job:
         y = checks.as_tensor("image", np.ma.filled(values, 0), part.y)
         checks.check_finite(y)
         mask = checks.check_mask(None, values, y, self.settings.dims, values=False)
-        return part._replace(y=y, mask=mask, inpainting=mask is not None and part.model.kernel is None)
+        return part._replace(y=y, mask=mask, inpainting=mask is not None and part.operator.kernel is None)
 
-    def _usable(self, solver: Solver, part: Observation) -> tuple[Observation, Defects | None]:
+    def _usable(self, part: Observation) -> tuple[Observation, Defects | None]:
         is_seen = part.mask is None or bool(part.mask.any())
-        defects = part.model.find_defects(part, self.settings) if self.pipeline.find_defects and is_seen else None
-        return solver.without_impulses(part.without(defects)), defects
+        defects = kind_of(part).find_defects(part, self.settings) if self.pipeline.find_defects and is_seen else None
+        return without(part, defects).without_impulses(self.settings.noise), defects
 
     @torch.no_grad()
     def _whole(self, frame: Frame, load: Load) -> Item | None:
@@ -193,7 +195,7 @@ class Job:
         ]
         with compiling(self.settings.compile):
             solver = choose_solver(as_sample(patches)[0], self.settings, self.pipeline.automatic)
-            usable = [patch._replace(observation=self._usable(solver, patch.observation)[0]) for patch in patches]
+            usable = [patch._replace(observation=self._usable(patch.observation)[0]) for patch in patches]
             return _Survey(solver, survey(solver, *as_sample(usable)), scale, inpainting)
 
     @torch.no_grad()
@@ -201,14 +203,14 @@ class Job:
         if surveyed is None:
             return None
         solver, statistics, scale, inpainting = surveyed
-        part = _inpainting(self._observe(frame, tile, load).in_unit(scale), inpainting)
+        part = _inpainting(self._observe(frame, tile, load).in_unit(scale).with_operator(periodic=False), inpainting)
         with compiling(self.settings.compile):
-            usable, defects = self._usable(solver, part)
+            usable, defects = self._usable(part)
             if defects is not None and defects.kept.all():
                 item = Item(part.y[0], 0.0, None, [])
             else:
                 outcome = solve_tile(solver, usable, tile, statistics)
-                item = reviewed(part, usable, outcome, with_unknown_boundary(solver).settings, defects)
+                item = reviewed(part, usable, outcome, solver.settings, defects, self.settings.noise._is_built_in)
         return item._replace(image=(part.bounds.project(item.image[None]) * scale)[0][tile.inner].cpu().clone())
 
 

@@ -17,6 +17,7 @@ from .._common.tiles import Tile, regular_sizes, spans
 from .._problem.call import Call
 from .item import Item, log_notes
 from .job import Frame, Job, Load
+from .kinds import kind_of
 from .pipeline import Pipeline, argument_flaws
 
 MOST_REPEATED = 50  # tasks behind a chunk that a tile runs for itself. More are a reduction, such as a maximum
@@ -144,8 +145,8 @@ def restore_lazily(pipeline: Pipeline, call: Call) -> Any:
         warnings.warn(message, stacklevel=3)
 
     # Channels in different chunks are restored apart, unless they are colours or are asked to share their maps.
-    is_coupled = template.model.layout(template, settings).colour or settings.channels == "joint"
-    most = y.shape[1] if is_coupled else template.model.group(template, settings, True)[1]
+    is_coupled = template.operator.is_colour(y.shape[1]) or settings.channels == "joint"
+    most = y.shape[1] if is_coupled else kind_of(template).group(template, True)[1]
     groups = tuple(regular_sizes(y.shape[1], most)) if is_coupled or most == 1 else y.chunks[1]
     sizes = list(map(_tile_sizes, y.chunks[2:], job.tile_sides(max(groups))))
     chunks = (1,) * len(y), groups, *map(tuple, sizes)

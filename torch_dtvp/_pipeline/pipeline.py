@@ -10,22 +10,29 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
+from .._checks.findings import Outcome
 from .._common import checks
 from .._common.execution import compiling, full_precision
 from .._common.srgb import LINEAR, Curve
-from .._defects.dazzle import join_dazzle
 from .._defects.find import Defects
-from .._layer.solver import Solver
+from .._defects.highlights import find_hdr_highlights, join_highlights
+from .._layer.route import caveats, run
+from .._noise.models import Impulse, Poisson
 from .._problem.call import Call, check_call, check_operator
-from .._problem.findings import Outcome
+from .._problem.general import GeneralOperator
 from .._problem.observation import Observation
+from .._problem.own_cost import OwnCost
+from .._problem.picture.model import PictureBlur
 from .._problem.settings import Settings, typical_value
+from .._problem.solver import Solver
 from ..operators import Blur, SpaceVaryingBlur
 from .blind import AUTOMATIC, restore_blindly
 from .cells import LARGEST_WHOLE, Deblur, with_a_grid
 from .choice import choose_solver, settings_for
 from .chrominance import has_coarse_chrominances, run_at_two_sizes
+from .error_bars import error_bars
 from .item import Item
+from .kinds import kind_of, without
 from .progress import Meter
 from .tiling import outcome_of, run_tiled, tile_counts
 
@@ -38,7 +45,7 @@ class Pipeline:
 
     def __init__(
         self,
-        method: str = "auto",
+        method: Any = "auto",
         tile: int | None = None,
         find_defects: bool = True,
         linear_light: bool = False,
@@ -52,12 +59,10 @@ class Pipeline:
         self.tile, self.find_defects, self.linear_light = tile, find_defects, linear_light
         self.return_std = return_std
         if self.settings.penalty_growth is not None and not self.settings.preset.converge:
-            checks.warn_ignored(
-                "penalty_growth", f"method={self.settings.method!r} runs a fixed number of iterations here"
-            )
+            checks.warn_ignored("penalty_growth", f"method={self.settings.name} runs a fixed number of iterations here")
         if tile is not None:
             checks.check_count("tile", tile, 16)
-        if linear_light and self.settings.noise == "poisson":
+        if linear_light and type(self.settings.noise) is Poisson:
             raise ValueError("linear_light=True, but photon counts are linear already: leave it out")
 
     def __call__(self, call: Call, meter: Meter) -> tuple[Tensor, Tensor | None, list[Item]]:
@@ -66,11 +71,11 @@ class Pipeline:
         checked = check_call(plain._replace(**self.per_item), self.settings, always_values=True)
         options = {"tile": self.tile, "linear_light": self.linear_light, "kernel": wrapper and call.kernel}
         for name, value in options.items():
-            if value:
-                checked.observation.model.require(name, value)
+            if value and (remedy := kind_of(checked.observation).refusals.get(name)):
+                raise ValueError(f"{name}={value!r} {remedy}")
             if checked.observation.is_complex and (value is True or isinstance(value, str)):
                 raise ValueError(f"{name}={value!r} is for real pictures: leave it out for a complex image")
-        flaws = argument_flaws(plain, checked.observation) + checked.observation.model.sigma_flaws(checked.observation)
+        flaws = argument_flaws(plain, checked.observation)
         restored, items = self.run(checked.observation, checked.settings, meter, wrapper)
         # A flawed argument is the cause of whatever else went wrong.
         for message in flaws or [found.message for item in items for found in item.diagnostics]:
@@ -87,7 +92,7 @@ class Pipeline:
             return call, None
         # Cells serve every option that a kernel does, so which options are valid does not depend on the size.
         settings, is_large = self.settings, np.prod(np.shape(call.image)[-2:]) > LARGEST_WHOLE
-        needs_kernel = settings.noise == "impulse" or (settings.preset.has_network and settings.mu is not None)
+        needs_kernel = isinstance(settings.noise, Impulse) or (settings.method == "learned" and settings.mu is not None)
         if not (is_large or needs_kernel or self.tile or self.linear_light):
             return call, None
         check_operator(call.operator, call.kernel)
@@ -104,7 +109,7 @@ class Pipeline:
         y, bounds, init = tree_map_only(Tensor, curve.decode, (observation.y, observation.bounds, observation.init))
         sigma = observation.sigma * slope if self.linear_light and observation.sigma is not None else observation.sigma
         batch = observation._replace(y=y, sigma=sigma, bounds=bounds, init=init)
-        size = 1 if wrapper else batch.model.group(batch, settings, max(tile_counts(batch, self.tile)) > 1)[0]
+        size = 1 if wrapper else kind_of(batch).group(batch, max(tile_counts(batch, self.tile)) > 1)[0]
         items, restore = [], partial(self._restore_channels, settings=settings)
         with full_precision(batch.y.device), compiling(settings.compile):
             for first in range(0, count, size):
@@ -123,7 +128,7 @@ class Pipeline:
 
     def _restore_channels(self, group: Observation, meter: Meter, settings: Settings) -> list[Item]:
         """Restore a group of items, with as many channels at a time as the forward model takes."""
-        count, size = group.y.shape[1], group.model.group(group, settings, False)[1]
+        count, size = group.y.shape[1], kind_of(group).group(group, False)[1]
         if size == count:
             return self._restore(group, meter, settings)
         parts = [
@@ -134,76 +139,97 @@ class Pipeline:
 
     def _restore(self, group: Observation, meter: Meter, settings: Settings) -> list[Item]:
         """Restore a group of items. They are solved together only where that changes none of them."""
-        model, indices = group.model, range(len(group.y))
+        kind, indices = kind_of(group), range(len(group.y))
         solvers = [choose_solver(group.items(index), settings, self.automatic) for index in indices]
-        group = model.read_sensor(group, solvers[0].plan(group))  # defects would leave less to judge the noise by
+        group = kind.read_sensor(group)  # defects would leave less to judge the noise by
         singles = [group.items(index) for index in indices]
         seeks_defects = self.find_defects and not group.is_complex  # they are faults of light, and of its sensors
-        found = [each.model.find_defects(each, settings) if seeks_defects else None for each in singles]
+        found = [kind.find_defects(each, settings) if seeks_defects else None for each in singles]
         if not any(found) and len({solver.settings for solver in solvers}) == 1:
             items = self._solve(solvers[0], group, None, meter)
         else:
             parts = (meter.part(index, len(indices)) for index in indices)
             items = [self._solve(*each)[0] for each in zip(solvers, singles, found, parts, strict=True)]
-        if not seeks_defects or group.strength.states_objective or group.maps is not None:
+        seeks_highlights = seeks_defects and isinstance(group.operator, PictureBlur)
+        if not seeks_highlights or group.strength.has_explicit_mu_or_tau or group.maps is not None:
             return items
-        return [self._again_without_dazzle(*each) for each in zip(items, solvers, singles, found, strict=True)]
+        return [self._again_without_highlights(*each) for each in zip(items, solvers, singles, found, strict=True)]
 
-    def _again_without_dazzle(self, item: Item, solver: Solver, single: Observation, defects: Defects | None) -> Item:
+    def _again_without_highlights(
+        self, item: Item, solver: Solver, single: Observation, defects: Defects | None
+    ) -> Item:
         """Where a light outshines all else, the rest is restored a second time without it."""
-        model, dazzle = single.model, single.model.find_dazzle(single)
-        if dazzle is None or (defects is not None and model.find_dazzle(single.without(defects)) is None):
+
+        def find(picture: Observation) -> tuple[Tensor, Tensor] | None:
+            return find_hdr_highlights(picture.y, picture.weights(), picture.operator.kernel)
+
+        if (highlights := find(single)) is None or (defects is not None and find(without(single, defects)) is None):
             return item
-        rest = single.only(~dazzle[1][None, None])._replace(y=single.y * ~dazzle[1], sensor=None, black_level=None)
-        (faint,) = self._solve(solver, rest, model.find_defects(rest, solver.settings), Meter())
-        return faint._replace(image=join_dazzle(item.image, faint.image, single.y[0], *dazzle))
+        rest = single.only(~highlights[1][None, None]).with_data(single.y * ~highlights[1])
+        (faint,) = self._solve(solver, rest, kind_of(rest).find_defects(rest, solver.settings), Meter())
+        return faint._replace(image=join_highlights(item.image, faint.image, single.y[0], *highlights))
 
     def _in_tiles(self, solver: Solver, observation: Observation, meter: Meter) -> Outcome:
-        observation = solver.without_impulses(observation)
-        noise = solver.measure_noise(observation)
-        if self.tile is None and has_coarse_chrominances(solver, observation, noise):
+        observation = observation.without_impulses(law := solver.settings.noise)
+        # A cost of the user's own finds the level by solving, which only a sample can afford.
+        noise = observation.operator.measure_noise(observation, solver) if law._is_built_in else None
+        if noise and self.tile is None and has_coarse_chrominances(solver, observation, noise):
             return run_at_two_sizes(solver, observation, noise, meter)
         return run_tiled(solver, observation, noise, tile_counts(observation, self.tile), meter)
 
     def _solve(self, solver: Solver, group: Observation, defects: Defects | None, meter: Meter) -> list[Item]:
         if defects is not None and defects.kept.all():
             return [Item(group.y[0].clone(), 0.0, None, [], notes=defects.notes)]
-        usable, counts, count = group.without(defects), tile_counts(group, self.tile), len(group.y)
-        solution = solver._replace(report=meter.__call__).run(usable) if max(counts) == 1 else None
+        usable, counts, count = without(group, defects), tile_counts(group, self.tile), len(group.y)
+        solution = run(usable, solver._replace(report=meter.__call__)) if max(counts) == 1 else None
         outcome = self._in_tiles(solver, usable, meter) if solution is None else outcome_of(usable, solution)
         if solver.stop is not None and not outcome.converged:
             message = f"ADMM did not converge in {solver.stop.max_iterations} iterations: try method='ml'"
             warnings.warn(message, RuntimeWarning, stacklevel=2)
-        for message in solver.caveats(usable, solution):
+        for message in caveats(usable, solver, solution):
             warnings.warn(message, stacklevel=2)
+        if solution is not None and isinstance(term := solution.problem.data, OwnCost):
+            usable = usable._replace(y=term.pseudo, sensor=None)  # the checks would take outliers for the scene
+        is_checked = solution is not None or solver.settings.noise._is_built_in
         del solution  # whose state is several times the size of the image
 
         items = []
         for index in range(count):
             single, own = usable.items(index), _of_item(outcome, index, count)
-            item = reviewed(group.items(index), single, own, solver.settings, defects)
+            item = reviewed(group.items(index), single, own, solver.settings, defects, is_checked)
             if self.return_std:
-                std = single.model.uncertainty(single, solver.settings, own.noise, own.image)[0]
+                std = error_bars(single, own.noise, own.image)[0]
                 item = item._replace(std=solver.settings.preset.std_factor * std)
             items.append(item)
         return items
 
 
 def reviewed(
-    given: Observation, usable: Observation, outcome: Outcome, settings: Settings, defects: Defects | None
+    given: Observation,
+    usable: Observation,
+    outcome: Outcome,
+    settings: Settings,
+    defects: Defects | None,
+    is_checked: bool,
 ) -> Item:
     """The checked result for a single item, with its defects put back."""
-    image, found = usable.model.review(usable, settings, outcome, defects)
+    image, found = kind_of(usable).review(usable, settings, outcome, defects) if is_checked else (outcome.image, [])
     image, notes = (image, ()) if defects is None else (defects.put_back(image, given.y), defects.notes)
     sigma, offset = float(outcome.noise.sigma.detach().mean()) * float(given.scale), outcome.noise.offset
-    offsets = [] if offset is None or settings.offset is not None else (offset * given.scale).flatten().tolist()
+    offsets = (
+        []
+        if offset is None or not given.photons or given.photons.knows_offset
+        else (offset * given.scale).flatten().tolist()
+    )
     return Item(image[0], sigma, settings.method, found, None, notes, offsets)
 
 
 def argument_flaws(call: Call, observation: Observation) -> list[str]:
-    """Warnings about the kernel as the caller gave it."""
+    """Warnings about the kernel or sigma as the caller gave them."""
+    if isinstance(observation.operator, GeneralOperator):
+        return observation.operator.sigma_flaws(observation)
     kernel = call.operator.kernel if type(call.operator) is Blur else call.kernel
-    return [] if kernel is None else observation.model.kernel_flaws(kernel)
+    return [] if kernel is None else kind_of(observation).kernel_flaws(kernel)
 
 
 def _of_item(outcome: Outcome, index: int, count: int) -> Outcome:

@@ -3,9 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
+from torch import Tensor
+
 from .._common import checks
 from .._common.checks import ArrayLike, Level, Limits
 from .._maps.maps import Maps
+from .._noise.models import NoiseModel
 from .._problem.call import Call
 from ..operators import Operator
 from .item import log_notes
@@ -21,9 +24,9 @@ def restore(
     *,
     operator: Operator | None = None,
     dims: int = 2,
-    method: str = "auto",
+    method: str | Callable[[Tensor, Tensor], Maps] = "auto",
     boundary: str | None = None,
-    noise: str = "auto",
+    noise: str | NoiseModel = "auto",
     mask: ArrayLike | None = None,
     maps: Maps | None = None,
     bounds: Limits | None = None,
@@ -49,10 +52,10 @@ def restore(
         operator: any linear forward model, in place of a kernel. The image is then its measurements.
         dims: 3 for a volume, (D, H, W), (C, D, H, W) or (B, C, D, H, W), whose kernel has three axes of space too.
         method: "learned", "ml", "tv", "paper", "tvp" or "tvp-sv". "auto" is "learned" where that serves the call,
-            and otherwise "ml".
+            and otherwise "ml". A module of your own maps the present image and the noise level to ``Maps``.
         boundary: "unknown", as a camera gives, which is the default; or "periodic". A ``Blur`` has its own.
-        noise: "gaussian", "poisson" or "impulse". "auto" is "gaussian" for a picture, and is measured in a volume,
-            whose ``offset`` is measured too unless it is given.
+        noise: "gaussian", "poisson", "impulse" or a ``noise.NoiseModel``. "auto" is "gaussian" for a picture, and is
+            measured in a volume, whose ``offset`` is measured too unless it is given.
         mask: True where a pixel was observed. It broadcasts to the image.
         maps: the regulariser's parameters, in place of the estimated ones.
         bounds: (lower, upper), which the iterations enforce. Each is a number, a tensor that broadcasts to the

@@ -7,7 +7,6 @@ solved with those values, and neighbours are blended.
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,14 +14,17 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map, tree_map_only
 
-from .._admm.statistics import Statistics
+from .._admm.statistics import Round, Statistics
+from .._checks.findings import Outcome
 from .._common import ops
 from .._common.tiles import Span, Tile, even_sizes, spans, tiles
-from .._layer.solver import Solution, Solver
+from .._layer.method import dtvp_admm, set_up
+from .._layer.rounds import Solution
+from .._layer.route import run
 from .._noise.whitening import Noise
-from .._problem.findings import Outcome
 from .._problem.observation import Observation
-from .._problem.plan import Tiling
+from .._problem.solver import Solver
+from .kinds import Tiling, kind_of
 from .progress import Meter
 
 LAG = 2  # pixels, over which detail is measured. Under a blur, neighbours differ by little but noise
@@ -30,7 +32,7 @@ PREPARATION = 3  # takes about as long as so many tiles
 
 
 def outcome_of(observation: Observation, solution: Solution) -> Outcome:
-    indicators = observation.model.indicators(solution.problem, solution.state)
+    indicators = kind_of(observation).indicators(observation, solution.problem, solution.state)
     return Outcome(solution.image(), solution.problem.noise, indicators, solution.converged)
 
 
@@ -54,7 +56,7 @@ class Patch(NamedTuple):
 
 def tile_counts(observation: Observation, tile: int | None) -> Sequence[int]:
     """The number of tiles along each axis, for the caller's largest side or the forward model's own."""
-    tiling = observation.model.tiling(observation)
+    tiling = kind_of(observation).tiling(observation)
     if tiling is None:
         return [1]
     return tiling.counts if tile is None else [-(-length // tile) for length in observation.y.shape[2:]]
@@ -106,31 +108,26 @@ def as_sample(patches: Sequence[Patch]) -> tuple[Observation, Noise | None]:
 
     sample, noise = tree_map(joined, *(patch[:2] for patch in patches))
     shares = sample.y.new_tensor([patch.share for patch in patches])
-    return sample._replace(shares=shares / shares.sum()), noise
+    return sample._replace(patch_weights=shares / shares.sum()), noise
 
 
 def survey(solver: Solver, sample: Observation, noise: Noise | None) -> Statistics:
     """The statistics of the image for which the sample stands."""
-    count = 1 if sample.shares is None else len(sample.shares)
-    solver = solver if count == 1 else with_unknown_boundary(solver)
-    known = Statistics(noise or solver.measure_noise(sample))
-    if (plan := solver.plan(sample)).sets_strength:
-        known = known._replace(pilot_weights=solver.problem(sample, plan, known).pilot.channel_weights)
-    else:
-        solution = solver.run(sample, known)
-        known = known._replace(pilot_weights=solution.problem.pilot.channel_weights, rounds=solution.rounds)
+    count = 1 if sample.patch_weights is None else len(sample.patch_weights)
+    sample = sample if count == 1 else sample.with_operator(periodic=False)  # a part of an image never wraps around
+    problem = set_up(sample, solver, Statistics(noise))
+    rounds: tuple[Round, ...] = ()
+    noise = noise or problem.noise._replace(local=None if sample.photons or count > 1 else problem.noise.local)
+    if not (solver.estimator.sets_strength and sample.strength.tau is None):
+        rounds = dtvp_admm(sample, solver, problem=problem).rounds
+    known = Statistics(noise, problem.pilot.channel_weights, rounds)
     return tree_map_only(Tensor, lambda each: each.chunk(count)[0], known)
-
-
-def with_unknown_boundary(solver: Solver) -> Solver:
-    """The solver for a part of an image, which never wraps around."""
-    return solver._replace(settings=replace(solver.settings, boundary="unknown"))
 
 
 def solve_tile(solver: Solver, part: Observation, tile: Tile, statistics: Statistics) -> Outcome:
     """Restore the ``part`` of an observation that lies in a tile and its halo."""
     known = statistics._replace(noise=statistics.noise and statistics.noise.part(tile.cut))
-    return outcome_of(part, with_unknown_boundary(solver).run(part, known))
+    return outcome_of(part, run(part.with_operator(periodic=False), solver, known))
 
 
 def _wrapping(y: Tensor, fades: Sequence[int]) -> Tensor:
@@ -156,20 +153,25 @@ def solve_inner_tile(
         return None
     part = observation.part(grid.cut)._replace(y=_wrapping(around.cut(observation.y), fades), mask=None)
     known = statistics._replace(noise=statistics.noise and statistics.noise.part(grid.cut))
-    periodic = solver._replace(settings=replace(solver.settings, boundary="periodic"))
-    return outcome_of(part, periodic.run(part, known))
+    return outcome_of(part, run(part.with_operator(periodic=True), solver, known))
 
 
-def run_tiled(solver: Solver, observation: Observation, noise: Noise, counts: Sequence[int], meter: Meter) -> Outcome:
+def run_tiled(
+    solver: Solver, observation: Observation, noise: Noise | None, counts: Sequence[int], meter: Meter
+) -> Outcome:
     """Restore a batch without impulses, in so many tiles along each axis. Its indicators are the tiles' medians."""
-    tiling, shape = observation.model.tiling(observation), observation.y.shape[2:]
+    tiling, shape = kind_of(observation).tiling(observation), observation.y.shape[2:]
     assert tiling is not None
-    patches = [Patch.of(observation.part(each.cut), noise.part(each.cut)) for each in tiles(patch_spans(tiling, shape))]
-    statistics = survey(solver, *as_sample(stratified(patches, tiling.patches)))._replace(noise=noise)
-
+    patches = [
+        Patch.of(observation.part(each.cut), noise and noise.part(each.cut))
+        for each in tiles(patch_spans(tiling, shape))
+    ]
+    statistics = survey(solver, *as_sample(stratified(patches, tiling.patches)))
+    statistics = statistics._replace(noise=(noise := noise or statistics.noise))
+    assert noise is not None
     del patches
     restored, found = torch.zeros_like(observation.y), []
-    todo = tiles(tile_spans(tiling, list(map(even_sizes, shape, counts)), solver.settings.periodic))
+    todo = tiles(tile_spans(tiling, list(map(even_sizes, shape, counts)), observation.operator.periodic))
     for done, tile in enumerate(todo, PREPARATION):
         reporting = solver._replace(report=meter.part(done, len(todo) + PREPARATION).__call__)
         inner = solve_inner_tile(reporting, observation, tile, tiling.margin, statistics) if tiling.margin else None

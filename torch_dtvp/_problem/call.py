@@ -1,7 +1,8 @@
 """Turn the arguments of one call into an observation. Shapes are always checked, and values where they can be read."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import replace
-from math import inf, log2
 from typing import Any, NamedTuple
 
 import torch
@@ -9,16 +10,18 @@ from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
 from .._admm.problem import Bounds
+from .._admm.strength import Strength
 from .._common import checks, limits, ops
 from .._common.checks import ArrayLike, Level, Limits
 from .._common.execution import compiling, full_precision
 from .._maps.maps import Maps, check_maps
 from .._noise.flat_blocks import white_level
-from .._noise.photons import Photons
+from .._noise.models import Gaussian, Impulse, MaybePoisson, Poisson
 from ..operators import Blur, Operator
 from ..operators._matrix import as_rows, check_linear
+from .convolution import Convolution
 from .general import GeneralOperator
-from .observation import Observation, Strength
+from .observation import Observation
 from .picture.model import PictureBlur
 from .settings import Settings
 from .volume.model import VolumeBlur
@@ -80,7 +83,7 @@ def check_call(call: Call, settings: Settings, always_values: bool, has_data: bo
     if has_data:
         limits.check_values("image", given.shape)
     settings = _with_noise_law(settings, call, given)
-    values = always_values or checks.is_readable(given)
+    values = always_values or checks.is_eager_cpu(given)
     with full_precision(given.device), compiling(settings.compile):
         if call.operator is None:
             observation, shape, phase = _observe_image(call, given, settings, values, has_data)
@@ -91,20 +94,23 @@ def check_call(call: Call, settings: Settings, always_values: bool, has_data: bo
     parts = like[:, :1].expand(-1, like.shape[1] * (1 if phase is None else 2), *like.shape[2:])
     observation = observation._replace(
         is_complex=phase is not None,
-        photons=_camera(settings, like, call.operator),
         strength=_check_strength(call, settings, like, values),
         maps=None if call.maps is None else check_maps(call.maps, parts, values),
         bounds=Bounds() if call.bounds is None else _check_bounds(call.bounds, shape, like, phase is not None, values),
         init=None if call.init is None else _check_init(call.init, shape, like, phase, values),
     )
+    if isinstance(settings.noise, Poisson):
+        observation = _with_camera(observation, settings.noise, given.shape)
     _check_noise_law(observation, settings, given.is_complex(), values and has_data)
-    observation = observation.in_unit(_unit(observation.y, settings)) if has_data else observation
+    if has_data:
+        observation = observation.in_unit(_unit(observation.y, settings))
+        observation = observation._replace(operator=observation.operator.for_data(observation.y))
     return Checked(observation, settings, shape, checks.result_dtype(given.real), phase)
 
 
 def _unit(y: Tensor, settings: Settings) -> Tensor:
     """The size of each item, as a power of two. It is never so far under one photon that a variance would overflow."""
-    least = 2.0 ** round(log2(settings.gain) - 20) if settings.noise == "poisson" else 0
+    least = 2.0 ** round(math.log2(noise.gain) - 20) if type(noise := settings.noise) is Poisson else 0
     return ops.nearest_power_of_two(y).clamp_min(least)
 
 
@@ -116,7 +122,7 @@ def _resolved(call: Call, settings: Settings) -> tuple[Call, Settings]:
     if type(call.operator) is Blur:
         settings = replace(settings, boundary=call.operator.boundary)
         call = call._replace(kernel=call.operator.kernel, operator=None)
-    if settings.noise == "poisson" and call.sigma is not None:
+    if type(settings.noise) is Poisson and call.sigma is not None:
         raise ValueError("noise='poisson' takes its level from the counts: leave sigma out, and set gain= if need be")
     if call.maps is not None and settings.window is not None:
         checks.warn_ignored(f"window={settings.window}", "the maps are given")
@@ -127,33 +133,43 @@ def _resolved(call: Call, settings: Settings) -> tuple[Call, Settings]:
 
 def _with_noise_law(settings: Settings, call: Call, given: Tensor) -> Settings:
     """The settings with noise="auto" only where the law is measured: in a real volume with no operator."""
-    if settings.noise != "auto":
+    if not isinstance(noise := settings.noise, MaybePoisson):
         return settings
     has_level_or_weight = any(each is not None for each in (call.sigma, call.mu, settings.mu, settings.tau))
     if not (has_level_or_weight or call.operator is not None or given.is_complex() or settings.channels == "joint"):
         return settings
-    if settings.offset and call.sigma is not None:
+    has_offset = isinstance(noise.offset, Tensor) or bool(noise.offset)
+    if has_offset and call.sigma is not None:
         raise ValueError(
-            f"offset={settings.offset} describes photon counts, which set their own level: leave sigma out"
+            f"offset={noise._offset_in_words} describes photon counts, which set their own level: leave sigma out"
         )
-    return replace(settings, noise="poisson" if settings.offset else "gaussian")
+    return replace(settings, noise=noise._made_certain() if has_offset else Gaussian())
 
 
-def _camera(settings: Settings, like: Tensor, operator: Operator | None) -> Photons | None:
-    """The camera, if the noise is or may be that of photons. An offset that is to be measured stands as zero."""
-    offset, channels = settings.offset, like.shape[1]
-    if isinstance(offset, tuple) and (operator is not None or len(offset) != channels):
-        remedy = "pass one number with an operator" if operator else f"pass one, or one for each of {channels} channels"
-        raise ValueError(f"offset={offset}: {remedy}")
-    if settings.noise not in ("poisson", "auto"):
-        return None
-
-    def of_channels(*values: float) -> Tensor:
-        return torch.cat([like.new_full([1] * like.dim(), each) for each in values], 1)
-
-    offsets = offset if isinstance(offset, tuple) else [offset or 0.0]
-    read_term = None if settings.read_noise is None else of_channels(settings.read_noise**2 / settings.gain)
-    return Photons(of_channels(settings.gain), of_channels(*offsets), read_term)
+def _with_camera(observation: Observation, noise: Poisson, shape: Sequence[int]) -> Observation:
+    """An offset that varies is taken off the data. One that is to be measured stands as zero."""
+    y, offset, is_blur = observation.y, noise.offset, isinstance(observation.operator, Convolution)
+    if not isinstance(offset, Tensor):
+        if isinstance(offset, tuple) and not (is_blur and y.dim() == 5 and len(offset) == y.shape[1]):
+            raise ValueError(f"offset={offset}: pass one number, a tensor, or for a volume one for each channel")
+        values = [
+            y.new_full([1] * y.dim(), each) for each in (offset if isinstance(offset, tuple) else [offset or 0.0])
+        ]
+        return observation._replace(photons=noise._camera(torch.cat(values, 1)))
+    offset = checks.as_tensor("offset", offset, y)
+    if offset.numel() > 1 and (
+        math.prod(shape) != y.numel() or not checks.broadcasts(offset.shape, shape[-offset.dim() :])
+    ):
+        raise ValueError(
+            f"offset has shape {tuple(offset.shape)}: pass one that broadcasts to real data of {tuple(shape)}"
+        )
+    if offset.numel() == 1:
+        return observation._replace(photons=noise._camera(offset.view([1] * y.dim())))
+    offset = offset.expand(*shape).reshape(y.shape)
+    # A background of counts has their noise. A camera's pattern has none, and its mean stays in the result.
+    black = ops.weighted_mean(offset, None, 1 + (y.dim() == 5)) if is_blur else -offset
+    y = y - offset + black if is_blur else y - offset
+    return observation._replace(y=y if observation.mask is None else y * observation.mask, photons=noise._camera(black))
 
 
 def _check_data(
@@ -180,7 +196,8 @@ def _observe_image(call: Call, given: Tensor, settings: Settings, values: bool, 
         y = ops.to_parts(y / phase)
         kernel, mask, precision = tree_map_only(Tensor, _for_both_parts, (kernel, mask, precision))
     inpainting = kernel is None and mask is not None
-    return Observation(y, BLURS[settings.dims](kernel), sigma, mask, precision, inpainting), tuple(given.shape), phase
+    blur = BLURS[settings.dims](kernel, periodic=settings.periodic, channels=settings.channels)
+    return Observation(y, blur, sigma, mask, precision, inpainting), tuple(given.shape), phase
 
 
 def _for_both_parts(values: Tensor) -> Tensor:
@@ -195,7 +212,11 @@ def _observe_through(
     y = given.to(checks.working_dtype(given))
     shaped = operator._shaped_for(y, settings.dims)
     y, mask, sigma, precision = _check_data(call, given, y.reshape(shaped.measurement_shape), 0, values)
-    if sigma is None and settings.noise == "gaussian" and (shaped.keeps_pixels or isinstance(operator, Blur)):
+    if (
+        sigma is None
+        and not isinstance(settings.noise, Poisson)
+        and (shaped.keeps_pixels or isinstance(operator, Blur))
+    ):
         weights = None if mask is None else mask.to(y.real.dtype).repeat_interleave(1 + y.is_complex(), 1)
         unit = ops.nearest_power_of_two(y)
         parts = ops.to_parts(y / unit / ops.dominant_phase(y) if y.is_complex() else y / unit)
@@ -210,14 +231,17 @@ def _observe_through(
     (matrix, rows, phase), mask = shaped.as_matrix(y), None if mask is None else for_each_real_number(mask)
     if try_operator:
         check_linear(matrix, rows)
-    if precision is not None:
-        factors = for_each_real_number(ops.safe_sqrt(precision))
+    factors = None if precision is None else for_each_real_number(ops.safe_sqrt(precision))
+    if factors is not None:
         matrix, rows = matrix.with_rows_scaled(factors), rows * factors
-    # The model holds the data, in the unit that the observation is about to get.
     model = GeneralOperator.of(
-        matrix, rows / _unit(rows, settings), None if mask is None else mask.to(rows.dtype), settings
+        matrix,
+        torch.ones_like(rows) if mask is None else mask.to(rows.dtype),
+        settings,
+        may_be_complex=y.is_complex() and phase is None,
+        measurement_shape=(*y.shape, 2) if y.is_complex() else y.shape,
+        row_factors=factors,
     )
-    model = replace(model, may_be_complex=y.is_complex() and phase is None)
     sigma, mask = (None if each is None else as_item(each) for each in (sigma, mask))
     shape = *shaped.batch_shape, *(part.stop - part.start for part in shaped.window)
     return Observation(as_item(rows), model, sigma, mask), shape, phase
@@ -231,10 +255,11 @@ def _check_strength(call: Call, settings: Settings, like: Tensor, values: bool) 
     def per_item(name: str, value: Level) -> Tensor:
         return checks.check_per_item(name, value, like, values, "pass a positive, finite number, or one for each item")
 
+    rule = Strength(settings.strength, tau=settings.tau, default_tau=settings.preset.tau)
     if call.strength is not None:
-        return Strength(per_item("strength", call.strength), tau=settings.tau)
+        return rule._replace(factor=per_item("strength", call.strength))
     mu = settings.mu if call.mu is None else call.mu
-    return Strength(settings.strength, tau=settings.tau) if mu is None else Strength(mu=per_item("mu", mu))
+    return rule if mu is None else rule._replace(factor=1.0, mu=per_item("mu", mu), tau=None)
 
 
 def _check_bounds(bounds: Limits, shape: tuple[int, ...], like: Tensor, is_complex: bool, values: bool) -> Bounds:
@@ -248,7 +273,7 @@ def _check_bounds(bounds: Limits, shape: tuple[int, ...], like: Tensor, is_compl
 
     checks.check_pair(bounds)
     lower, upper = (
-        None if end is None else checked(end, wrong) for end, wrong in zip(bounds, (inf, -inf), strict=True)
+        None if end is None else checked(end, wrong) for end, wrong in zip(bounds, (math.inf, -math.inf), strict=True)
     )
     if values and lower is not None and upper is not None:
         checks.require(lower <= upper, "the lower end of bounds", lower, "pass (lower, upper), with lower <= upper")
@@ -275,22 +300,23 @@ def _check_init(init: ArrayLike, shape: tuple[int, ...], like: Tensor, phase: Te
 
 
 def _check_noise_law(observation: Observation, settings: Settings, is_complex: bool, values: bool) -> None:
-    y, model = observation.y, observation.model
-    if is_complex and observation.is_complex and settings.noise != "gaussian":
-        raise ValueError(f"noise={settings.noise!r}, but the image is complex: leave noise out")
-    if settings.preset.has_network and observation.strength.mu is not None:
-        model.require("mu", settings.mu or "a value")
-    if settings.noise == "impulse":
-        model.require("noise", "impulse")
-        if observation.precision is not None:
-            raise ValueError("sigma is a map, but noise='impulse' takes one level: pass that, or leave noise out")
-    if not values or observation.photons is None or (settings.offset is None and settings.noise == "auto"):
+    y, noise, photons = observation.y, settings.noise, observation.photons
+    is_general = isinstance(observation.operator, GeneralOperator)
+    if is_complex and observation.is_complex and isinstance(noise, Poisson | Impulse):
+        raise ValueError(f"noise={type(noise).__name__.lower()!r}, but the image is complex: leave noise out")
+    if is_general and settings.method == "learned" and observation.strength.mu is not None:
+        mu = settings.mu or "a value"
+        raise ValueError(f"mu={mu!r} does not serve method='learned' with an operator: pass strength= instead")
+    if isinstance(noise, Impulse) and is_general:
+        raise ValueError("noise='impulse' needs a picture and a kernel: with an operator, leave outliers out by mask=")
+    if isinstance(noise, Impulse) and observation.precision is not None:
+        raise ValueError("sigma is a map, but noise='impulse' takes one level: pass that, or leave noise out")
+    if not values or photons is None or not (photons.knows_offset or photons.is_certain):
         return
     # The zeros of a volume may be padding, or a blank time point.
-    is_under = (y < observation.photons.offset) & ((y != 0) | (settings.dims == 2))
+    is_under = (y < photons.offset) & ((y != 0) | (settings.dims == 2))
     if (ops.weighted_mean(is_under.to(y.dtype), observation.weights(), 2 if settings.dims == 3 else 1) > MOSTLY).any():
-        offset = settings.offset if isinstance(settings.offset, tuple) else f"{settings.offset or 0:g}"
         raise ValueError(
-            f"offset={offset} lies above most of the image, but photon counts cannot be negative: "
+            f"offset={noise._offset_in_words} lies above most of the image, but photon counts cannot be negative: "
             "pass the value of a pixel with no light"
         )

@@ -1,9 +1,9 @@
 """The forward model of any linear operator. Its problem is free of the operator's scale and of the data's unit."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,18 +15,13 @@ from .._admm.operator_system import LEAKY, OperatorSystem
 from .._admm.pilot import fit_operator_pilot
 from .._admm.problem import Layout, Problem
 from .._common import ops
-from .._common.checks import warn_ignored
 from .._common.execution import full_precision
-from .._maps.estimators import Fitted, Likelihood, MapEstimator
-from .._maps.posterior import PosteriorFitted
-from .._maps.trivariate import TrivariateFitted
-from .._maps.uncertainty import posterior_std
-from .._noise.data_terms import DataTerm, Gaussian, Poisson
+from .._noise.models import data_term
 from .._noise.whitening import Noise
 from ..operators._matrix import Matrix
 from .observation import ForwardModel, Observation
-from .plan import PILOT_STEPS, Effort, Plan
 from .settings import Settings
+from .solver import PILOT_STEPS, Solver
 
 LEAST_SMOOTHING = 0.1
 CONDITION = 800.0  # the strongest response over beta_t / beta_r, beyond which a few steps do not solve the linear step
@@ -34,8 +29,7 @@ LEAST_NOISE = 0.01  # relative to the data. With less, a few steps of conjugate 
 GUESSED_NOISE = 0.03  # relative to the data. With mu given and no sigma, it only scales the pilot and the betas
 BOUND_PENALTY, LEAKY_BOUND_PENALTY = 0.25, 0.75  # the second is added where the linear step is badly conditioned
 FLAT_STEPS, BLIND = 3, 1e-4  # an operator whose response to a flat image is weaker than this is taken to have none
-POSTERIOR_ROUNDS = 5
-STD_FACTOR = 0.97  # on the Gaussian model's error bars; fitted to simulated MRI and tomography
+EXTRA_STEPS = 4  # of conjugate gradients in the linear step, for as long as they gain
 WRONG_SIGMA = 1.35  # the factor from which a given sigma draws a warning
 UNEXPLAINED = 2.0  # a residual, in units of the noise
 
@@ -63,36 +57,37 @@ class GeneralOperator(ForwardModel):
     flat: Tensor  # the level of each channel that explains most of the data. The regulariser is blind to it
     centred: Tensor  # what that leaves of the data, (B, N)
     may_be_complex: bool = False  # the image is taken for real, although its measurements are complex
-
-    refusals: ClassVar = {
-        "tile": "needs a kernel: leave it out with this operator",
-        "linear_light": "needs a picture and a kernel: leave it out with this operator",
-        "noise": "needs a picture and a kernel: with an operator, leave outliers out by mask=",
-        "mu": "does not serve method='learned' with an operator: pass strength= instead",
-    }
-    is_convolution = False
+    measurement_shape: Sequence[int] = ()  # as the user has it, with an axis of two for complex ones
+    row_factors: Tensor | None = None  # from a map of sigma. They are part of A and of y
 
     @staticmethod
-    def of(matrix: Matrix, y: Tensor, mask: Tensor | None, settings: Settings) -> "GeneralOperator":
-        """Probe the operator. y and its mask are (B, N)."""
-        colour = settings.channels == "auto" and matrix.shape[1] == 3
-        system = OperatorSystem.of(matrix, y, mask, colour, settings.periodic)
-        flat = _flat_image(system)
-        centred = y * system.mask - system.forward(flat.expand(matrix.shape))
-        return GeneralOperator(system=system, flat=flat, centred=centred)
+    def of(matrix: Matrix, mask: Tensor, settings: Settings, **details: Any) -> "GeneralOperator":
+        """Probe the operator, under a mask of (B, N). It serves once ``for_data`` has given it the data."""
+        colour, blank = settings.channels == "auto" and matrix.shape[1] == 3, torch.zeros_like(mask)
+        system = OperatorSystem.of(matrix, blank, mask, colour, settings.periodic)
+        options: dict[str, Any] = {"periodic": settings.periodic, "channels": settings.channels}
+        return GeneralOperator(system=system, flat=blank, centred=blank, **options, **details)
 
-    def layout(self, observation: Observation, settings: Settings) -> Layout:
+    def for_data(self, y: Tensor) -> "GeneralOperator":
+        flat = _flat_image(system := replace(self.system, observed=y.flatten(1)))
+        centred = system.observed * system.mask - system.forward(flat.expand(system.matrix.shape))
+        return replace(self, system=system, flat=flat, centred=centred)
+
+    def layout(self, observation: Observation, solver: Solver) -> Layout:
         return Layout(self.flat.shape[1], self.system.grid.colour)  # the operator may mix the channels
 
-    def estimator(
-        self, observation: Observation, settings: Settings, effort: Effort, adjust: Callable[[Likelihood], Likelihood]
-    ) -> tuple[MapEstimator, int]:
-        preset, sets_strength = settings.preset, observation.strength.tau is None
-        if preset.posterior is not None:
-            return PosteriorFitted(adjust(preset.posterior), sets_strength, effort.sample_steps), POSTERIOR_ROUNDS
-        if preset.likelihood is not None:
-            return Fitted(adjust(preset.likelihood)), preset.rounds
-        return TrivariateFitted(sets_strength, settings.channels == "separate", settings.detach_maps), preset.rounds
+    def as_given(self, y: Tensor) -> tuple[Sequence[int], Tensor]:
+        return self.measurement_shape, y.new_ones(()) if self.row_factors is None else self.row_factors.view_as(y)
+
+    def _level(self, noise: Noise) -> Tensor:
+        """One unit of the residual, in those of y."""
+        return noise.scales.flatten(1) / self.system.scale
+
+    def to_data(self, problem: Problem, residual: Tensor) -> Tensor:
+        return (residual * self._level(problem.noise)).view(*self.flat[:, :1].shape[:-1], -1)
+
+    def to_residual(self, problem: Problem, change: Tensor) -> Tensor:
+        return change.flatten(1) / self._level(problem.noise) * self.system.mask
 
     def _mean(self, rows: Tensor) -> Tensor:
         """The mean over the measurements that count, with the axes of the image."""
@@ -114,37 +109,41 @@ class GeneralOperator(ForwardModel):
         )
         return Residuals(*(contrast * level.view_as(contrast) for level in levels))
 
-    def measure_noise(self, observation: Observation, plan: Plan) -> Noise:
+    def measure_noise(self, observation: Observation, solver: Solver) -> Noise:
         y, photons, scale = observation.y, observation.photons, self.system.scale.view_as(self.flat[:, :1])
         contrast, sigma = self._contrast(y), observation.sigma
         if photons is not None:
-            sigma = photons.sigma(photons.light(self._mean(y.flatten(1)), photons.black_level))
+            sigma = photons.sigma(photons.light(self._mean((y - photons.black_level).flatten(1)), 0))
         elif sigma is None and observation.strength.mu is not None:
             sigma = GUESSED_NOISE * contrast
         elif sigma is None:
-            levels = self._residuals(y, None, plan.effort.pilot_steps)
-            sigma = levels.noise if plan.has_network else levels.sigma  # the network allows for the rest itself
-        unit = plan.noise_multiplier * torch.maximum(sigma, LEAST_NOISE * contrast) * scale
+            levels = self._residuals(y, None, solver.pilot_steps)
+            sigma = (
+                levels.noise if solver.estimator.knows_noise else levels.sigma
+            )  # the network allows for the rest itself
+        unit = observation.noise_multiplier(solver.estimator) * torch.maximum(sigma, LEAST_NOISE * contrast) * scale
         return Noise.white(self.system.to_channels(self.flat) * scale, unit, sigma, unit)
 
-    def problem(self, observation: Observation, noise: Noise, plan: Plan, pilot_weights: Tensor | None) -> Problem:
+    def problem(self, observation: Observation, noise: Noise, solver: Solver, pilot_weights: Tensor | None) -> Problem:
         y, photons, unit, strength = observation.y.flatten(1), observation.photons, noise.scales, observation.strength
-        level, sigma = unit.flatten(1) / self.system.scale, noise.sigma.flatten(1)
-        multiplier, count = plan.noise_multiplier.flatten(1), self.system.mask.sum(1, keepdim=True)
+        level, sigma = self._level(noise), noise.sigma.flatten(1)
+        multiplier, count = (
+            observation.noise_multiplier(solver.estimator).flatten(1),
+            self.system.mask.sum(1, keepdim=True),
+        )
         # The network meets each channel at the noise's own level.
-        system = replace(self.system, observed=self.centred / level, extra_steps=plan.effort.extra_steps)
-        system, pilot = fit_operator_pilot(system, pilot_weights, not plan.has_network, plan.effort.pilot_steps)
+        system = replace(self.system, observed=self.centred / level, extra_steps=EXTRA_STEPS * solver.allow_host_sync)
+        system, pilot = fit_operator_pilot(system, pilot_weights, not solver.estimator.knows_noise, solver.pilot_steps)
 
-        # A measured level holds the pilot's own error too, and so is no residual to aim at.
-        tau: Tensor | float | None = None if observation.sigma is None and photons is None else plan.settings.preset.tau
-        if strength.tau is not None:  # it refers to the given sigma, even if the level has been raised above that
-            tau = strength.tau * (multiplier * sigma / level).clamp_min(1e-3)
-        term: DataTerm = Gaussian(None)
-        if photons is not None and plan.law == "poisson":
-            counts = ((y - photons.black_level.flatten(1)) * system.mask).clamp_min(0)
-            term = Poisson(None, counts / level, sigma.square() / photons.gain.flatten(1) / level)
+        tau = strength.tau_for((multiplier * sigma / level).clamp_min(1e-3))
+        if strength.tau is None and observation.sigma is None and photons is None:
+            tau = None  # a measured level holds the pilot's own error too, and so is no residual to aim at
+        counts = None
+        if photons is not None and not solver.estimator.knows_noise:
+            light = ((y - photons.black_level.flatten(1)) * system.mask).clamp_min(0)
+            counts = light / level, sigma.square() / photons.gain.flatten(1) / level
         u, residual = pilot.estimate
-        freedom = pilot.freedom.flatten(1) * u[0].numel()
+        freedom = pilot.dof_fraction.flatten(1) * u[0].numel()
         radius = operator_radius(residual, count, freedom, tau, multiplier)
         if strength.tau is None:  # where the model errs by more than sigma, no image has so small a residual
             radius = torch.maximum(radius, operator_radius(residual, count, freedom, None, multiplier))
@@ -155,26 +154,16 @@ class GeneralOperator(ForwardModel):
         return Problem(
             system=system,
             pilot=pilot,
-            data=term,
+            data=data_term(solver.settings.noise, None, sigma / level, counts),
             radius=radius,
             least_smoothing=LEAST_SMOOTHING * weakest + leaky * peak / CONDITION,
             noise=noise,
-            layout=plan.layout,
+            layout=self.layout(observation, solver),
             unit=unit * observation.scale,
             data_unit=level.view_as(unit) * (observation.scale if photons is None else 1 / noise.sigma),
             span=span,
-            may_end_early=not strength.states_objective,
+            may_end_early=not strength.has_explicit_mu_or_tau,
         ).within(observation.bounds, BOUND_PENALTY + LEAKY_BOUND_PENALTY * leaky.view_as(unit))
-
-    def uncertainty(self, observation: Observation, settings: Settings, noise: Noise, image: Tensor) -> Tensor:
-        # The operator is taken for the nearest convolution, which flatters it.
-        grid = self.system.grid
-        std = posterior_std(image, noise, self.system.diagonal.clamp_min(0), grid.shape, None, grid.colour)
-        return STD_FACTOR * ops.nearby_mean(ops.nearby_mean(std.square())).sqrt()  # it also spreads errors further
-
-    def with_margin(self, problem: Problem, u: Tensor, settings: Settings) -> Tensor:
-        warn_ignored("margin=True", "only a kernel's result has a margin")
-        return problem.result(u)
 
     @torch.no_grad()
     def sigma_flaws(self, observation: Observation) -> list[str]:
@@ -193,18 +182,19 @@ class GeneralOperator(ForwardModel):
         ]
 
     @torch.no_grad()
-    def misfit(self, observation: Observation, problem: Problem, u: Tensor) -> str | None:
+    def misfit(self, observation: Observation, problem: Problem, u: Tensor) -> list[str]:
+        """A warning, if the result does not explain the data."""
         # The operator is asked again, since the iterations' own residual holds only if it is linear.
         with full_precision(u.device):
             energy = self._mean(problem.system.at(u).residual.square())
-        factor, mu, tau = observation.strength
+        factor, mu, tau, _ = observation.strength
         factor = torch.as_tensor(factor).to(energy)
         allowed = UNEXPLAINED * torch.maximum(factor, 1 / factor).sqrt().clamp_min(tau or 1)
         misfit = energy.sqrt().nan_to_num(math.inf)
         if (misfit < allowed).all() or (mu is not None and (energy <= self._mean(problem.system.observed**2)).all()):
-            return None
+            return []
         hint = " If the image is complex, give the operator dtype=torch.complex64." if self.may_be_complex else ""
-        return (
+        return [
             f"the result misses the measurements by {float(misfit.max()):.3g} times the noise, so it cannot be "
             f"trusted. Check that the operator and its adjoint are right, and that the noise is not above sigma.{hint}"
-        )
+        ]

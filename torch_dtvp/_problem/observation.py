@@ -1,46 +1,31 @@
 """What was captured and what is known about it, and the protocol of the forward model that it holds."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
 from .._admm.problem import Bounds, Layout, Problem
-from .._admm.step import State
-from .._common.checks import ArrayLike
-from .._defects.find import Defects
-from .._maps.estimators import Likelihood, MapEstimator
+from .._admm.strength import Strength
+from .._maps.estimators import Estimator
+from .._noise.impulses import find_impulses
+from .._noise.models import Impulse, NoiseModel
 from .._noise.photons import Photons
 from .._noise.sensor import SensorNoise
 from .._noise.whitening import Noise
-from .findings import Indicators, Outcome, Reviewed, VolumeIndicators
-from .plan import Effort, Plan, Shortcuts, Tiling
-from .settings import Settings
+from .solver import Solver
 
 TRUSTED = 3.0  # a variance up to so many times the level's
-
-
-class Strength(NamedTuple):
-    """How strongly the caller wants to smooth. Tensors hold one value for each item."""
-
-    factor: Tensor | float = 1.0
-    mu: Tensor | None = None
-    tau: float | None = None
-
-    @property
-    def states_objective(self) -> bool:
-        """Whether the strength is fixed in terms of the image's own channels and the given sigma."""
-        return self.mu is not None or self.tau is not None
 
 
 class Observation(NamedTuple):
     """A batch of real measurements ``y = A x + noise``, of about unit size. All tensors have as many axes as x."""
 
     y: Tensor  # zero where missing
-    model: "ForwardModel"
+    operator: "ForwardModel"
     sigma: Tensor | None = None  # of each item
     mask: Tensor | None = None  # True where a value was observed
     precision: Tensor | None = None  # from a map of sigma: each value's inverse variance, times sigma^2
@@ -60,7 +45,7 @@ class Observation(NamedTuple):
     black_level: Tensor | None = None
 
     bypass: Tensor | None = None  # zeros that are added to the result, for the sake of their gradient
-    shares: Tensor | None = None  # if the items are patches of one image: the share of it for which each stands
+    patch_weights: Tensor | None = None  # if the items are patches of one image: the share of it for which each stands
 
     def in_unit(self, scale: Tensor) -> "Observation":
         """The observation with each item divided by its scale, so that no constant further in has a unit."""
@@ -82,13 +67,28 @@ class Observation(NamedTuple):
         """The observation with further values left out."""
         return self._replace(mask=mask if self.mask is None else mask & self.mask)
 
-    def without(self, defects: Defects | None) -> "Observation":
-        """The observation of a single item, with its defects left out or subtracted."""
-        if defects is None:
+    def without_impulses(self, noise: NoiseModel) -> "Observation":
+        if not isinstance(noise, Impulse):
             return self
-        usable = self.only(~defects.unusable[None, None]) if defects.unusable.any() else self
-        y = self.y.clone() if defects.glow is None else self.y - defects.glow[None]
-        return usable._replace(y=y.masked_fill_(defects.unusable, 0), black_level=None)
+        impulses = find_impulses(self.y, self.weights(), self.sigma)
+        y = self.y.masked_fill(impulses, 0)
+        return self.only(~impulses)._replace(y=y, inpainting=self.operator.kernel is None, sensor=None)
+
+    def with_data(self, y: Tensor) -> "Observation":
+        return self._replace(y=y, operator=self.operator.for_data(y), sensor=None, black_level=None)
+
+    def with_operator(self, **changes: Any) -> "Observation":
+        return self._replace(operator=replace(self.operator, **changes))
+
+    def noise_multiplier(self, estimator: Estimator) -> Tensor:
+        """The strength takes each item's noise for so many times its level, unless the estimator needs the true one."""
+        one = self.y.new_ones(self.y.shape[0], *[1] * (self.y.dim() - 1))
+        return one if estimator.knows_noise else (self.strength.factor * one).sqrt()
+
+    def needs_one_level(self, estimator: Estimator) -> bool:
+        """Whether all channels get the noise level of the worst, since whitening each would change the objective."""
+        has_plain_maps = estimator.in_user_units and not self.operator.is_colour(self.y.shape[1])
+        return self.strength.has_explicit_mu_or_tau or has_plain_maps or self.photons is not None or self.is_complex
 
     def items(self, first: int, count: int = 1) -> "Observation":
         return tree_map_only(Tensor, lambda each: each[first : first + count] if len(each) > 1 else each, self)
@@ -104,95 +104,43 @@ class Observation(NamedTuple):
 
 @dataclass(frozen=True)
 class ForwardModel(ABC):
-    """All that depends on how the data came about. Every call takes one route, whose stages ask the model:
-
-        check the call -> set defects aside -> measure the noise -> pilot -> maps and ADMM -> check the result
-
-    Every model has the abstract methods. The others serve ``restore``, and by default do nothing.
-    """
+    """The operator A: a picture's blur, a volume's blur, or any linear map."""
 
     kernel: Tensor | None = None  # if A is one convolution; it sums to one
     is_estimated: bool = False  # the kernel was fitted to these very data
-    refusals: ClassVar[dict[str, str]] = {}  # options that the model cannot honour, each with what to do instead
-    is_convolution: ClassVar[bool]  # the network, and the paper's start at the data, know no other model
-
-    def require(self, option: str, value: object) -> None:
-        """Raise if the model cannot honour the option."""
-        if option in self.refusals:
-            raise ValueError(f"{option}={value!r} {self.refusals[option]}")
+    periodic: bool = False
+    channels: str = "auto"  # as the option of that name
 
     @abstractmethod
-    def layout(self, observation: Observation, settings: Settings) -> Layout:
+    def layout(self, observation: Observation, solver: Solver) -> Layout:
         """Which channels are solved together, and in which colour space."""
 
     @abstractmethod
-    def estimator(
-        self, observation: Observation, settings: Settings, effort: Effort, adjust: Callable[[Likelihood], Likelihood]
-    ) -> tuple[MapEstimator, int]:
-        """The maximum-likelihood estimator of the maps and its usual rounds. ``adjust`` applies the call's options."""
-
-    @abstractmethod
-    def measure_noise(self, observation: Observation, plan: Plan) -> Noise:
+    def measure_noise(self, observation: Observation, solver: Solver) -> Noise:
         """The change of units in which the noise is white, with a variance of one."""
 
     @abstractmethod
-    def problem(self, observation: Observation, noise: Noise, plan: Plan, pilot_weights: Tensor | None) -> Problem:
+    def problem(self, observation: Observation, noise: Noise, solver: Solver, pilot_weights: Tensor | None) -> Problem:
         """The linear system, data term, pilot and bounds, in units of the noise. The pilot's weights may be given."""
 
     @abstractmethod
-    def with_margin(self, problem: Problem, u: Tensor, settings: Settings) -> Tensor:
-        """The result, with as much of the scene beyond its borders as the data hold."""
+    def to_data(self, problem: Problem, residual: Tensor) -> Tensor:
+        """One of the problem's residuals as a change of y."""
 
     @abstractmethod
-    def uncertainty(self, observation: Observation, settings: Settings, noise: Noise, image: Tensor) -> Tensor:
-        """The standard deviation of each pixel of a restored image."""
+    def to_residual(self, problem: Problem, change: Tensor) -> Tensor:
+        """The inverse of ``to_data``."""
 
-    def beyond_training(self, observation: Observation) -> str | None:
-        """How the data lie outside the range for which the network was trained, if they do."""
-        return None
+    def for_data(self, y: Tensor) -> "ForwardModel":
+        return self
 
-    def misfit(self, observation: Observation, problem: Problem, u: Tensor) -> str | None:
-        """A warning, if the result does not explain the data and the model itself may be to blame."""
-        return None
+    def as_given(self, y: Tensor) -> tuple[Sequence[int], Tensor]:
+        """The shape in which the user gave the measurements, and the factors by which they were multiplied since."""
+        return y.shape, y.new_ones(())
 
-    def shortcuts(self, observation: Observation, settings: Settings) -> Shortcuts:
-        """What ``restore`` may do faster, or must do for longer, than the layer."""
-        return Shortcuts()
+    def is_colour(self, count: int) -> bool:
+        """Whether so many channels are solved as a luminance and two chrominances, which takes one blur for all."""
+        return self.channels == "auto" and count == 3 and (self.kernel is None or self.kernel.shape[1] == 1)
 
-    def group(self, observation: Observation, settings: Settings, tiled: bool) -> tuple[int, int]:
-        """How many items, and how many of their channels, ``restore`` solves at a time."""
-        return observation.y.shape[0], observation.y.shape[1]
-
-    def tiling(self, observation: Observation) -> Tiling | None:
-        """How the image may be cut. None if each measurement can depend on all of it."""
-        return None
-
-    def read_sensor(self, observation: Observation, plan: Plan) -> Observation:
-        """The observation with what both the search for defects and the noise estimate need."""
-        return observation
-
-    def find_defects(self, observation: Observation, settings: Settings) -> Defects | None:
-        """The values of a single item that the model does not explain."""
-        return None
-
-    def find_dazzle(self, observation: Observation) -> tuple[Tensor, Tensor] | None:
-        """The pixels of a single item that outshine all the rest, and those that their light reaches."""
-        return None
-
-    def indicators(self, problem: Problem, state: State) -> Indicators | VolumeIndicators | None:
-        """What ``review`` needs to know of the last iteration."""
-        return None
-
-    def review(
-        self, observation: Observation, settings: Settings, outcome: Outcome, defects: Defects | None
-    ) -> Reviewed:
-        """The result for a single item, with any harm undone that can be, and what remains wrong with it."""
-        return outcome.image, []
-
-    def sigma_flaws(self, observation: Observation) -> list[str]:
-        """Warnings about the given sigma, if they need no result."""
-        return []
-
-    def kernel_flaws(self, kernel: ArrayLike) -> list[str]:
-        """Warnings about the kernel as the caller gave it."""
-        return []
+    def kernel_size(self, dims: int) -> Sequence[int]:
+        return (1,) * dims if self.kernel is None else self.kernel.shape[2:]

@@ -21,7 +21,6 @@ class Preset(NamedTuple):
     relaxation: float = 1.0
     tau: float | None = 1.0
     tv_pilot: int = 0
-    has_network: bool = False  # that predicts the maps, and sets the strength
     converge: bool = True  # whether restore goes on to the stopping rule
     posterior: Likelihood | None = None  # for a general operator: fitted to the image and a sample of its uncertainty
     schedule: tuple[tuple[float, float], ...] = ()  # learned betas, with which restore needs fewer layers
@@ -53,7 +52,6 @@ PRESETS = {
         rounds=ROUNDS,
         relaxation=1.6,
         tau=None,
-        has_network=True,
         converge=False,
         std_factor=0.92,
     ),

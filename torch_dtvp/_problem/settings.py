@@ -1,7 +1,8 @@
 """The options of a restoration, checked once. ``DTVpRestorer`` documents them."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._common import checks, limits
+from .._noise.models import Gaussian, Impulse, NoiseModel, Offset, noise_model
 from .presets import PRESETS, VOLUME_PRESETS, Preset
 
 SCHEDULE_OPTIONS = "beta_t", "beta_r", "iterations", "rounds"
@@ -16,15 +18,13 @@ SCHEDULE_OPTIONS = "beta_t", "beta_r", "iterations", "rounds"
 
 @dataclass(frozen=True)
 class Settings:
-    """Pickled models hold one of these, so a new field needs a default. None stands for the method's own value."""
+    """None stands for the method's own value."""
 
-    method: str = "ml"
+    method: str = "ml"  # with an estimator of the user's, the one whose defaults it takes
+    estimator: Callable[..., Any] | None = None
+    noise: NoiseModel = field(default_factory=Gaussian)
     boundary: str = "unknown"
     channels: str = "auto"
-    noise: str = "gaussian"
-    gain: float = 1.0
-    offset: float | tuple[float, ...] | None = 0.0  # None: a volume's is measured, and any other is zero
-    read_noise: float | None = None
     strength: float = 1.0
     mu: float | None = None
     tau: float | None = None
@@ -39,6 +39,23 @@ class Settings:
     compile: bool | None = None
     dims: int = 2
 
+    @staticmethod
+    def of(
+        method: Any = "ml",
+        noise: str | NoiseModel = "gaussian",
+        gain: float = 1.0,
+        offset: Offset = 0.0,
+        read_noise: float | None = None,
+        **options: Any,
+    ) -> "Settings":
+        """From the keywords of ``DTVpRestorer``."""
+        if isinstance(method, type):
+            raise TypeError(f"method={method.__name__} is a class: pass an instance of it")
+        method, estimator = ("ml", method) if callable(method) else (method, None)
+        return Settings(
+            method, estimator, noise_model(noise, gain, offset, read_noise, options.get("dims", 2)), **options
+        )
+
     def __post_init__(self) -> None:
         checks.check_choice("method", self.method, PRESETS)
         self._check_dims()
@@ -46,38 +63,19 @@ class Settings:
         checks.check_choice("channels", self.channels, ("auto", "joint", "separate"))
         if self.compile not in (None, True, False):
             raise ValueError(f"compile={self.compile!r}: pass True, False, or None for the default")
-        self._check_noise()
         self._check_strength()
         self._check_layers()
         if self.window is not None:
             checks.check_window(self.window)
             if self.preset.likelihood is None or self.preset.likelihood.window is None:
-                raise ValueError(f"window={self.window}: method={self.method!r} fits no windows, so leave it out")
+                raise ValueError(f"window={self.window}: method={self.name} fits no windows, so leave it out")
 
     def _check_dims(self) -> None:
         checks.check_dims(self.dims)
         if self.dims == 3 and self.method not in VOLUME_PRESETS:
             raise ValueError(f"method={self.method!r} knows no volumes: with dims=3, choose 'ml' or 'tv'")
-        if self.dims == 3 and self.noise == "impulse":
+        if self.dims == 3 and isinstance(self.noise, Impulse):
             raise ValueError("noise='impulse' knows no volumes: with dims=3, leave the outliers out by mask=")
-
-    def _check_noise(self) -> None:
-        checks.check_choice("noise", self.noise, ("auto", "gaussian", "poisson", "impulse"))
-        checks.check_positive("gain", self.gain)
-        if self.offset is not None:
-            offsets = checks.as_tensor("offset", np.asarray(self.offset, "f8")).squeeze()
-            if offsets.dim() > (self.dims == 3) or not offsets.numel() or not offsets.isfinite().all():
-                raise ValueError(
-                    f"offset={self.offset}: pass the finite value of a pixel with no light, "
-                    "or with dims=3 one for each channel"
-                )
-            object.__setattr__(self, "offset", tuple(offsets.tolist()) if offsets.dim() else offsets.item())
-        if self.noise == "auto" and (self.dims == 2 or self.gain != 1 or self.read_noise is not None):
-            object.__setattr__(self, "noise", "gaussian" if self.dims == 2 else "poisson")
-        if self.noise not in ("poisson", "auto") and (self.gain != 1 or self.offset):
-            raise ValueError(f"gain={self.gain} and offset={self.offset} describe photon counts: add noise='poisson'")
-        if self.read_noise is not None and (self.noise != "poisson" or not 0 <= self.read_noise < math.inf):
-            raise ValueError(f"read_noise={self.read_noise}: pass a standard deviation, along with noise='poisson'")
 
     def _check_strength(self) -> None:
         for name, value in (("mu", self.mu), ("tau", self.tau)):
@@ -88,14 +86,14 @@ class Settings:
             raise ValueError(f"mu={self.mu} and tau={self.tau} both set the strength: pass one of them")
         if self.mu is not None and self.strength != 1:
             raise ValueError(f"mu={self.mu} and strength={self.strength} both set the strength: pass one of them")
-        if self.preset.has_network and self.tau is not None:
+        if self.method == "learned" and self.tau is not None:
             raise ValueError(f"tau={self.tau}: method='learned' sets its own strength, so pass strength= instead")
 
     def _check_layers(self) -> None:
         for name, value in (("beta_t", self.beta_t), ("beta_r", self.beta_r)):
             if value is not None:
                 checks.check_positive(name, value)
-        if self.preset.has_network and (
+        if self.method == "learned" and (
             self.layers != self.preset.iterations
             or self.rounds not in (None, self.preset.rounds)
             or (self.beta_t, self.beta_r) != (None, None)
@@ -112,7 +110,13 @@ class Settings:
 
     @property
     def preset(self) -> Preset:
-        return (VOLUME_PRESETS if self.dims == 3 else PRESETS)[self.method]
+        preset = (VOLUME_PRESETS if self.dims == 3 else PRESETS)[self.method]
+        return preset if self.estimator is None else preset._replace(likelihood=None, schedule=())
+
+    @property
+    def name(self) -> str:
+        """Of the method, as the user gave it."""
+        return repr(self.method) if self.estimator is None else type(self.estimator).__name__
 
     @property
     def layers(self) -> int:

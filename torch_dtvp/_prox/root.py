@@ -15,7 +15,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._common.checks import is_readable
+from .._common.checks import is_eager_cpu
 
 LOG2_E = 1 / math.log(2)  # exp2 is up to four times as fast as exp
 
@@ -115,7 +115,7 @@ def global_root(curve: Curve) -> Tensor:
 
     repeats = 4 if curve.p.dtype == torch.float64 else 2
     first = descend(_start(curve), curve, repeats)
-    if is_readable(curve.p) and not (curve.p < 1).any():  # on a GPU, asking would stall the queue
+    if is_eager_cpu(curve.p) and not (curve.p < 1).any():  # on a GPU, asking would stall the queue
         return _snap_to_zero(first)
     flattened = curve._replace(across=torch.zeros_like(curve.across))
     second = descend(descend(_start(flattened), flattened, 1), curve, repeats)

@@ -24,7 +24,9 @@ def read(path: Path, limit: float) -> list[Page]:
         check_declared_size(image.width * image.height, limit)
         pixels = np.array(image.convert({"1": "L", "P": "RGB"}.get(image.mode, image.mode)))
         has_profile = path.read_bytes()[70:74] in _WITH_PROFILE  # which Pillow passes over
-        return [page_of(pixels, metadata=Metadata.of(image.info), doomed=("colour profile",) * has_profile)]
+        return [
+            page_of(pixels, metadata=Metadata.of(image.info), unwritable_metadata=("colour profile",) * has_profile)
+        ]
 
 
 def write(file: BinaryIO, pages: list[Page], _: str) -> None:

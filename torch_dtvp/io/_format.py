@@ -50,7 +50,7 @@ class Format:
             raise ValueError(f"{self.name} would lose {len(pages) - 1} of its {len(pages)} pages: write a .tif")
         lost: list[str] = []
         for page in pages:
-            lost += page.doomed
+            lost += page.unwritable_metadata
             if page.native_to(self.name) is not None:
                 self._refuse_loss(page)
                 continue

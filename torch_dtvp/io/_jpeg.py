@@ -91,7 +91,8 @@ def read(path: Path, limit: float) -> list[Page]:
         orientation=metadata.orientation,
         metadata=metadata,
         native=Native("JPEG", _Source(kept, lossless), ("application data",) * others),
-        doomed=("appended pictures, depth or gain maps, video or other data",) * bool(trailer.strip(b"\0\xff\r\n ")),
+        unwritable_metadata=("appended pictures, depth or gain maps, video or other data",)
+        * bool(trailer.strip(b"\0\xff\r\n ")),
     )
     return [page]
 

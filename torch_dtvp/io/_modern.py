@@ -70,7 +70,7 @@ def _read_avif(path: Path, limit: float) -> list[Page]:
             pixels,
             bits=None if pixels.dtype == np.uint8 else 12 if twelve else 10,
             native=Native("AVIF", signalled if unusual else [], ("colour space",) * unusual),
-            doomed=tuple(name for mark, name in _BEYOND_THE_WRITERS.items() if mark in meta),
+            unwritable_metadata=tuple(name for mark, name in _BEYOND_THE_WRITERS.items() if mark in meta),
             **details,
         )
     ]
@@ -115,7 +115,7 @@ def _read_heic(path: Path, limit: float) -> list[Page]:
             bits=info["bit_depth"] if info["bit_depth"] > 8 else None,
             metadata=Metadata.of(info),
             native=Native("HEIC", own | ({"nclx_profile": colours} if unusual else {}), holds),
-            doomed=("depth or gain maps",) * bool(info.get("depth_images") or info.get("aux")),
+            unwritable_metadata=("depth or gain maps",) * bool(info.get("depth_images") or info.get("aux")),
         )
 
     return [page(image) for image in images]

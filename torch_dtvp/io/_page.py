@@ -41,7 +41,7 @@ class Page:
     scene: int = 0  # which image it belongs to, in a file that holds several
     metadata: Metadata = field(default_factory=Metadata)
     native: Native | None = None
-    doomed: tuple[str, ...] = ()  # what the file holds that no output can keep
+    unwritable_metadata: tuple[str, ...] = ()  # what the file holds that no output can keep
     notes: tuple[str, ...] = ()  # what was chosen where the file leaves a choice
 
     @property

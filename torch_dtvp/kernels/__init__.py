@@ -28,7 +28,7 @@ def _shape(make: Callable[..., Tensor], most: float, **parameters: float | Tenso
         if isinstance(value, Tensor):
             if value.dim() > 1 or value.numel() == 0:
                 raise ValueError(f"{name} has shape {tuple(value.shape)}: pass one value, or one for each item")
-            if checks.is_readable(value):
+            if checks.is_eager_cpu(value):
                 holds = value.isfinite() & ((value > 0) | (index > 0))
                 checks.require(holds, name, value, f"pass {'finite' if index else 'positive, finite'} values")
         elif index == 0:

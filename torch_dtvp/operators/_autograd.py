@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._common import ops
-from .._common.checks import is_readable
+from .._common.checks import is_eager_cpu
 
 Map = Callable[[Tensor], Tensor]
 
@@ -44,7 +44,7 @@ def _autograd_follows(function: Map, like: Tensor) -> bool:
     except RuntimeError:
         return False
     # Part of the function may have left the graph.
-    return not is_readable(x) or bool((x * back).real.sum().isclose(y.abs().square().sum(), rtol=1e-3, atol=0))
+    return not is_eager_cpu(x) or bool((x * back).real.sum().isclose(y.abs().square().sum(), rtol=1e-3, atol=0))
 
 
 class _Transpose(torch.autograd.Function):

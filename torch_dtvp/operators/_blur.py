@@ -57,7 +57,7 @@ class _PictureToPicture(Operator):
         tensor = checks.as_tensor(name, kernel)
         if tensor.dim() < 2 or tensor.numel() == 0:
             raise ValueError(f"{name} has shape {tuple(tensor.shape)}: its last two axes must be a kernel's (h, w)")
-        if checks.is_readable(tensor):
+        if checks.is_eager_cpu(tensor):
             checks.require(tensor.isfinite(), name, tensor, "pass finite values")
             checks.kernel_sums(name, tensor)
         if isinstance(tensor, nn.Parameter):

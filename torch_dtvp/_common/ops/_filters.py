@@ -52,26 +52,30 @@ def safe_sqrt(value: Tensor) -> Tensor:
     return value.clamp_min(torch.finfo(value.dtype).tiny).sqrt()
 
 
-def pooled(values: Tensor, shares: Tensor | None) -> Tensor:
-    """Where a batch holds patches that stand for those ``shares`` of one image: their weighted mean, for each patch."""
-    if shares is None or len(values) == 1:
+def pooled(values: Tensor, patch_weights: Tensor | None) -> Tensor:
+    """Where a batch holds patches of one image: their weighted mean, once for each patch."""
+    if patch_weights is None or len(values) == 1:
         return values
-    return torch.cat([torch.tensordot(shares, values.unflatten(0, (len(shares), -1)), 1)] * len(shares))
+    return torch.cat(
+        [torch.tensordot(patch_weights, values.unflatten(0, (len(patch_weights), -1)), 1)] * len(patch_weights)
+    )
 
 
-def mosaic(patches: Tensor, shares: Tensor) -> Tensor:
+def mosaic(patches: Tensor, patch_weights: Tensor) -> Tensor:
     """One square picture of patches, each about as often as the share of the image for which it stands."""
-    side = math.isqrt(len(shares) - 1) + 1
-    places = (torch.arange(side**2, device=shares.device) + 0.5) / side**2
-    chosen = patches.unflatten(0, (len(shares), -1))[torch.searchsorted(shares.cumsum(0), places)]
+    side = math.isqrt(len(patch_weights) - 1) + 1
+    places = (torch.arange(side**2, device=patch_weights.device) + 0.5) / side**2
+    chosen = patches.unflatten(0, (len(patch_weights), -1))[torch.searchsorted(patch_weights.cumsum(0), places)]
     return chosen.unflatten(0, (side, side)).permute(2, 3, 0, 4, 1, 5).flatten(4).flatten(2, 3)
 
 
-def weighted_mean(values: Tensor, weights: Tensor | None, first_axis: int = 1, shares: Tensor | None = None) -> Tensor:
+def weighted_mean(
+    values: Tensor, weights: Tensor | None, first_axis: int = 1, patch_weights: Tensor | None = None
+) -> Tensor:
     """The mean of each item, or of each channel if ``first_axis`` is 2, with its axes kept. See also ``pooled``."""
 
     def mean(each: Tensor) -> Tensor:
-        return pooled(each.mean(tuple(range(first_axis, values.dim())), keepdim=True), shares)
+        return pooled(each.mean(tuple(range(first_axis, values.dim())), keepdim=True), patch_weights)
 
     return mean(values) if weights is None else mean(values * weights) / mean(weights).clamp_min(1e-20)
 

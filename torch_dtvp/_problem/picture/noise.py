@@ -10,6 +10,7 @@ from torch.utils._pytree import tree_map_only
 
 from ..._common import ops
 from ..._common.ops import root_mean_square
+from ..._maps.estimators import Estimator
 from ..._noise.flat_blocks import unsaturated
 from ..._noise.misfit import Misfit, measure_misfit, misfit_sample
 from ..._noise.photons import Photons, relative_variance
@@ -17,7 +18,6 @@ from ..._noise.scale import mean_and_contrast, robust_mean_and_contrast, usual_s
 from ..._noise.sensor import SensorNoise, estimate_sensor_noise
 from ..._noise.whitening import LEAST_NOISE, Noise, in_image_units
 from ..observation import Observation
-from ..plan import Plan
 
 CLEARLY = 1.15, 1.4  # a misfit begins to count, and counts in full, at so many times the noise
 BEYOND_SIGMA = 1.8, 2.8  # the same against the user's word, for a misfit that only some frequencies show
@@ -35,35 +35,38 @@ def _if_clearly_above(level: Tensor, white: Tensor, factors: tuple[float, float]
     return torch.lerp(white, level, ops.ramp(level / (white + 1e-9), *factors))
 
 
-def _scaled_noise(observation: Observation, contrast: Tensor, plan: Plan) -> SensorNoise:
+def _scaled_noise(observation: Observation, contrast: Tensor, estimator: Estimator) -> SensorNoise:
     """The sensor's noise, as given or as estimated, in the channels that the solver will whiten."""
     image, mask = observation.y, observation.weights()
-    opponent = plan.layout.colour and not plan.one_level and (mask is None or mask.shape[1] == 1)
+    colour, one_level = observation.operator.is_colour(image.shape[1]), observation.needs_one_level(estimator)
+    opponent = colour and not one_level and (mask is None or mask.shape[1] == 1)
     if observation.sigma is not None:
-        scales = root_mean_square(contrast) if plan.one_level or opponent else contrast
+        scales = root_mean_square(contrast) if one_level or opponent else contrast
         given = (observation.sigma / scales).expand_as(contrast)
         return SensorNoise(scales, opponent, given, given, None)
-    sensor = observation.sensor or estimate_sensor_noise(image, mask, plan.layout.colour)
+    sensor = observation.sensor or estimate_sensor_noise(image, mask, colour)
     sensor = sensor if opponent else sensor.in_own_channels()
-    if observation.model.kernel is None and not plan.has_network:
+    if observation.operator.kernel is None and not estimator.knows_noise:
         # Only the network knows what to do with a finest scale that is quieter than the level says.
         sensor = sensor._replace(
             levels=sensor.levels * (sensor.white / (sensor.levels + 1e-9)).clamp(0.05, 1) ** TOWARDS_WHITE
         )
-    if not plan.one_level:
+    if not one_level:
         return sensor
     scales = root_mean_square(sensor.scales)
     factors = sensor.scales / scales
     return sensor._replace(scales=scales, levels=factors * sensor.levels, white=factors * sensor.white)
 
 
-def _misfit(observation: Observation, mean: Tensor, sensor: SensorNoise, periodic: bool) -> Misfit:
-    if (kernel := observation.model.kernel) is None or observation.precision is not None:
+def _misfit(observation: Observation, mean: Tensor, sensor: SensorNoise) -> Misfit:
+    if (kernel := observation.operator.kernel) is None or observation.precision is not None:
         return Misfit(0 * mean, 0 * mean, torch.full_like(mean, 1e6))
     observation = observation.part(lambda each: misfit_sample(each, kernel))
     scaled, mask = (observation.y - mean) / sensor.scales, observation.weights()
     scaled = scaled if mask is None else ops.shepard_fill(scaled, mask)
-    return measure_misfit(ops.to_opponent(scaled) if sensor.opponent else scaled, kernel, mask, periodic)
+    return measure_misfit(
+        ops.to_opponent(scaled) if sensor.opponent else scaled, kernel, mask, observation.operator.periodic
+    )
 
 
 def _least_level(observation: Observation, scales: Tensor) -> Tensor | float:
@@ -83,15 +86,15 @@ def _least_level(observation: Observation, scales: Tensor) -> Tensor | float:
     return root_mean_square(least / scales).clamp_min(LEAST_NOISE)
 
 
-def _sensor_or_misfit(observation: Observation, plan: Plan) -> Noise:
+def _sensor_or_misfit(observation: Observation, estimator: Estimator) -> Noise:
     """The sensor's noise or the given sigma, unless the blur proves that the misfit is larger."""
     mean, contrast = robust_mean_and_contrast(observation.y, observation.trust())
-    sensor = _scaled_noise(observation, contrast, plan)
-    misfit, local = _misfit(observation, mean, sensor, plan.settings.periodic), sensor.local
+    sensor = _scaled_noise(observation, contrast, estimator)
+    misfit, local = _misfit(observation, mean, sensor), sensor.local
     if observation.sigma is None:
         # A blurred scene looks like correlated noise, so the spectrum must agree.
-        allowed = torch.maximum(sensor.white, (REACH if plan.has_network else 1) * misfit.possible)
-        if observation.model.kernel is not None:  # and it has flat blocks enough for the finest scale to be sure
+        allowed = torch.maximum(sensor.white, (REACH if estimator.knows_noise else 1) * misfit.possible)
+        if observation.operator.kernel is not None:  # and it has flat blocks enough for the finest scale to be sure
             sensor = sensor._replace(levels=torch.maximum(sensor.white, torch.minimum(sensor.levels, allowed)))
         levels = proven = _if_clearly_above(misfit.harmful, sensor.levels, CLEARLY)
         measured = torch.ones_like(mean[:, :1])
@@ -102,7 +105,7 @@ def _sensor_or_misfit(observation: Observation, plan: Plan) -> Noise:
         proven = _if_clearly_above(misfit.harmful, misfit.overall, BEYOND_SIGMA)
         levels = torch.maximum(sensor.levels, MISFIT_WEIGHT * proven + SIGMA_WEIGHT * sensor.levels)
         measured = ops.ramp(((levels + LEAST_NOISE) / (sensor.levels + LEAST_NOISE)).amax(1, keepdim=True), 1, 1.3)
-    levels = levels.amax(1, keepdim=True) if plan.one_level else levels
+    levels = levels.amax(1, keepdim=True) if observation.needs_one_level(estimator) else levels
     levels = levels.clamp_min(_least_level(observation, sensor.scales))
     unit = root_mean_square(in_image_units(levels, sensor.scales, sensor.opponent))
     excess = levels / (sensor.white + 0.03 * levels) * 1.03
@@ -116,7 +119,7 @@ def _sensor_or_misfit(observation: Observation, plan: Plan) -> Noise:
         misfit=in_image_units(proven, sensor.scales, sensor.opponent).amax(1, keepdim=True),
         measured=measured,
         span=torch.maximum(usual_span(observation.y, observation.trust(), mean, contrast), unit),
-        excess=excess.clamp(1, None if observation.model.kernel is None else MOST_EXCESS),
+        excess=excess.clamp(1, None if observation.operator.kernel is None else MOST_EXCESS),
     )
 
 
@@ -135,42 +138,42 @@ def black_level(observation: Observation, photons: Photons) -> Tensor:
     return photons.estimate_black_level(observation.y, observation.weights()) if known is None else known
 
 
-def _as_mosaic(patches: Observation, shares: Tensor) -> Observation:
+def _as_mosaic(patches: Observation, patch_weights: Tensor) -> Observation:
     """A sample of patches as one picture, with a gap between them as wide as the blur."""
-    gap = 4 if patches.model.kernel is None else max(patches.model.kernel.shape[2:]) + 3
+    gap = 4 if patches.operator.kernel is None else max(patches.operator.kernel.shape[2:]) + 3
     mask = torch.ones_like(patches.y[:, :1], dtype=torch.bool) if patches.mask is None else patches.mask
     shape = [length + gap for length in mask.shape[2:]]
-    y, mask = (ops.mosaic(ops.grow(each, shape), shares) for each in (patches.y, mask))
-    return patches.items(0)._replace(y=y, mask=mask, shares=None)
+    y, mask = (ops.mosaic(ops.grow(each, shape), patch_weights) for each in (patches.y, mask))
+    return patches.items(0)._replace(y=y, mask=mask, patch_weights=None)
 
 
-def measure_noise(observation: Observation, plan: Plan) -> Noise:
+def measure_noise(observation: Observation, estimator: Estimator) -> Noise:
     """The noise of a batch of pictures. That of a sample of patches is taken to be even."""
-    count, shares, photons = observation.y.shape[0], observation.shares, observation.photons
-    observation = observation if shares is None else _as_mosaic(observation, shares)
+    count, patch_weights, photons = observation.y.shape[0], observation.patch_weights, observation.photons
+    observation = observation if patch_weights is None else _as_mosaic(observation, patch_weights)
     y, mask = observation.y, observation.weights()
     if photons is None:
-        noise = _sensor_or_misfit(observation, plan)
+        noise = _sensor_or_misfit(observation, estimator)
     else:
         black = black_level(observation, photons)
         light = photons.light(ops.weighted_mean(y, mask), black)
-        noise = _sensor_or_misfit(observation._replace(sigma=photons.sigma(light)), plan)
-    if observation.model.is_estimated and observation.sigma is None:
+        noise = _sensor_or_misfit(observation._replace(sigma=photons.sigma(light)), estimator)
+    if observation.operator.is_estimated and observation.sigma is None:
         noise = _allowing_for_kernel_error(noise, y, mask)
     if photons is not None:
         noise = noise._replace(mean=black + light, black_level=black)
-    if shares is not None:
+    if patch_weights is not None:
         noise = tree_map_only(Tensor, lambda each: each.expand(count, -1, -1, -1), noise._replace(local=None))
     measured = noise.measured if observation.strength.tau is None else torch.zeros_like(noise.measured)
-    return noise._replace(levels=plan.noise_multiplier * noise.levels, measured=measured)
+    return noise._replace(levels=observation.noise_multiplier(estimator) * noise.levels, measured=measured)
 
 
-def with_known_variation(observation: Observation, noise: Noise, plan: Plan) -> Noise:
+def with_known_variation(observation: Observation, noise: Noise, estimator: Estimator) -> Noise:
     """The noise with the variance that photon counts or a map of sigma give each pixel, as the network needs it."""
-    if noise.black_level is not None and plan.law == "gaussian":
+    if noise.black_level is not None and estimator.knows_noise:
         light, mean = observation.y - noise.black_level, noise.mean - noise.black_level
         return noise._replace(local=relative_variance(light, observation.weights(), mean))
-    if observation.precision is not None and plan.has_network:  # its maps are smooth
+    if observation.precision is not None and estimator.knows_noise:  # its maps are smooth
         precision = ops.box_mean(ops.box_mean(observation.precision.mean(1, keepdim=True), 3), 2)
         return noise._replace(local=precision.clamp_min(1 / LARGEST_VARIANCE).reciprocal())
     return noise

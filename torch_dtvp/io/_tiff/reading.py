@@ -113,7 +113,7 @@ def _directory(page: Any, data: bytes, stacked: dict[int, int], is_level: bool =
         stale: tuple[int, ...] = 280, 281, tags.NODATA
         if page.photometric == PHOTOMETRIC.PALETTE and tags.is_structured(page):  # it describes one sample a pixel
             stale += (tags.DESCRIPTION,)
-            planes = [replace(plane, doomed=tuple(tags.descriptions(page))) for plane in planes]
+            planes = [replace(plane, unwritable_metadata=tuple(tags.descriptions(page))) for plane in planes]
         copied = [tag for tag in copied if tag[0] not in stale] + tags.nodata_tag(planes[0].nodata)
     in_place = page.is_final and page.photometric == photometric and page.imagedepth == 1
     restored = not (is_level or page.subfiletype & (FILETYPE.MASK | FILETYPE.REDUCEDIMAGE))

@@ -4,10 +4,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..._admm.problem import Problem
-from ..._admm.step import State
-from ..._common import ops
-from ..findings import Indicators
+from .._admm.problem import Problem
+from .._admm.step import State
+from .._common import ops
+from .findings import Indicators
 
 CELL = 8
 

@@ -6,14 +6,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._common.checks import VOLUMES, ArrayLike, as_tensor
-from ..._common.ops import root_mean_square, thinned
-from ..._noise.scale import mean_and_contrast
-from ..._noise.whitening import Noise
-from ...kernels._psf import flaws, looks_like_volume
-from ..findings import Cause, Diagnostic, Outcome
-from ..observation import Observation
-from ..settings import Settings
+from .._common.checks import VOLUMES, ArrayLike, as_tensor
+from .._common.ops import root_mean_square, thinned
+from .._noise.models import Impulse, Poisson
+from .._noise.scale import mean_and_contrast
+from .._noise.whitening import Noise
+from .._problem.observation import Observation
+from .._problem.settings import Settings
+from ..kernels._psf import flaws, looks_like_volume
+from .findings import Cause, Diagnostic, Outcome
 from .residual import REGULAR, find_pattern, has_too_wide_a_kernel
 
 SMALLEST_SIDE = 32  # under it, the figures are mostly chance
@@ -42,25 +43,25 @@ def kernel_flaws(kernel: ArrayLike) -> list[str]:
 def _about_sigma(observation: Observation, noise: Noise, settings: Settings, contrast: float) -> Iterator[str]:
     scale = float(observation.scale)
     sigma, misfit, contrast = scale * float(noise.sigma), scale * float(noise.misfit), scale * contrast
-    if settings.noise == "poisson":
-        if observation.model.kernel is not None and sigma < TOO_LOW * misfit and misfit > 2e-3 * contrast:
+    if isinstance(settings.noise, Poisson):
+        if observation.operator.kernel is not None and sigma < TOO_LOW * misfit and misfit > 2e-3 * contrast:
             yield (
-                f"the noise is about {misfit:.3g}, more than photons at a gain of {settings.gain:g} explain, so the "
-                "level was raised. The gain looks too low, or the offset too high."
+                f"the noise is about {misfit:.3g}, more than photons at a gain of {settings.noise.gain:g} explain, "
+                "so the level was raised. The gain looks too low, or the offset too high."
             )
         return
     is_one_level = observation.sigma is not None and observation.precision is None
-    if not is_one_level or observation.sensor is None or settings.noise == "impulse":
+    if not is_one_level or observation.sensor is None or isinstance(settings.noise, Impulse):
         return
     sensor = observation.sensor.in_own_channels()
     found = scale * float(root_mean_square(sensor.levels * sensor.scales))
-    if observation.model.kernel is None:
+    if observation.operator.kernel is None:
         too_low = sigma > 0 and sigma**2 < TOO_LOW**2 * (found**2 - (GRAIN * contrast) ** 2)
     else:  # the spectrum must agree, and either can be wrong
         found = min(found, misfit) if misfit > 0 else found
         too_low = sigma < TOO_LOW * min(found, misfit) and found > 2e-3 * contrast
     if too_low:
-        raised = "" if observation.model.kernel is None else ", so the level was raised"
+        raised = "" if observation.operator.kernel is None else ", so the level was raised"
         yield f"sigma={sigma:.3g} looks too low: the noise is about {found:.3g}{raised}. Leave sigma out to measure it."
     elif sigma > max(TOO_HIGH * found, 0.2 * contrast):
         yield f"sigma={sigma:.3g} looks too high: the noise is about {found:.3g}. Leave sigma out to measure it."
@@ -95,12 +96,12 @@ def undershot_share(image: Tensor, restored: Tensor) -> float:
 def _about_result(observation: Observation, outcome: Outcome, settings: Settings, contrast: float) -> Diagnostic | None:
     restored, noise, indicators, _ = outcome
     residual, primal_residual, roughness, patchiness = (float(each.nan_to_num().max()) for each in indicators or ())
-    factor, mu, tau = (None if value is None else float(value) for value in observation.strength)
-    factor, has_objective = factor or 1, observation.strength.states_objective
+    factor, mu, tau = (None if value is None else float(value) for value in observation.strength[:3])
+    factor, has_objective = factor or 1, observation.strength.has_explicit_mu_or_tau
     underfitted = residual > UNDERFITTED * max(factor**0.5, factor**-0.5, tau or 1)
     underfitted = underfitted and residual * float(noise.unit(per_channel=False)) > VISIBLE * contrast
     schedule = settings.given_schedule()
-    if observation.model.kernel is None and observation.sigma is None and not schedule and not has_objective:
+    if observation.operator.kernel is None and observation.sigma is None and not schedule and not has_objective:
         primal_residual, underfitted = 0.0, False  # what was wrongly removed has been given back
     if not restored.isfinite().all() or primal_residual > UNCONVERGED or (underfitted and mu is None):
         remedy = (
@@ -112,9 +113,9 @@ def _about_result(observation: Observation, outcome: Outcome, settings: Settings
     if underfitted and observation.sigma is None:
         message = f"mu={mu:g} smooths far more than the noise asks for. Raise it, or leave it out."
         return Diagnostic(Cause.STRENGTH, message)
-    if observation.model.kernel is None:
+    if observation.operator.kernel is None:
         return None
-    if settings.periodic and observation.mask is None and _wraps_badly(observation.y):
+    if observation.operator.periodic and observation.mask is None and _wraps_badly(observation.y):
         return Diagnostic(
             Cause.BOUNDARY, "the image does not wrap around, so its borders will ring. Use boundary 'unknown'."
         )
@@ -125,20 +126,20 @@ def _about_result(observation: Observation, outcome: Outcome, settings: Settings
         values = {"strength": None if factor == 1 else factor, "tau": tau, "mu": mu}
         given = ", ".join(f"{name}={value:g}" for name, value in values.items() if value is not None)
         return Diagnostic(Cause.STRENGTH, f"the result shows amplified noise or ringing: {given} smooths too little.")
-    if not observation.model.is_estimated and (diagnostic := _about_pattern(observation, restored, noise)):
+    if not observation.operator.is_estimated and (diagnostic := _about_pattern(observation, restored, noise)):
         return diagnostic
     if float(noise.misfit) > SCENE_LIKE * contrast and patchiness > PATCHY:
         return Diagnostic(
             Cause.SHARPER_THAN_KERNEL,
             "the image is sharper than this kernel allows, so the result may be worse. Try a smaller kernel or none.",
         )
-    if rings and observation.model.is_estimated:
+    if rings and observation.operator.is_estimated:
         return Diagnostic(Cause.RINGING, "the result rings a little, so the estimated kernel is not exact.")
     if rings:
         return Diagnostic(
             Cause.RINGING, "the result rings: the kernel is probably too large, flipped or wrong. Check it."
         )
-    if not observation.model.is_estimated and has_too_wide_a_kernel(observation):
+    if not observation.operator.is_estimated and has_too_wide_a_kernel(observation):
         message = "the kernel looks too large, since a smaller one fits the image better. The result may show halos."
         return Diagnostic(Cause.RINGING, message)
     return None

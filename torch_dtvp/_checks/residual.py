@@ -6,10 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._common import ops
-from ..._noise.misfit import is_too_wide
-from ..._noise.whitening import LEAST_NOISE, Noise
-from ..observation import Observation
+from .._common import ops
+from .._noise.misfit import is_too_wide
+from .._noise.whitening import LEAST_NOISE, Noise
+from .._problem.observation import Observation
 
 SAMPLE_SIDE, RINGS, FALLING = 512, 32, 14
 PEAK, BROAD_PEAK = 10.0, 3.0  # power that noise does not reach: at one frequency, and in the mean of 5 x 5
@@ -48,7 +48,7 @@ def _centre(image: Tensor) -> Tensor:
 def find_pattern(picture: Observation, restored: Tensor, noise: Noise) -> Pattern:
     """The regular pattern in the residual of one picture, judged in its middle."""
     image, predicted, mask = _centre(picture.y), _centre(restored), picture.trust()
-    kernel, inner = picture.model.kernel, (..., slice(None), slice(None))
+    kernel, inner = picture.operator.kernel, (..., slice(None), slice(None))
     if kernel is not None:
         rows, columns = (size // 2 for size in kernel.shape[2:])
         if min(image.shape[2] - 2 * rows, image.shape[3] - 2 * columns) < max(16, *kernel.shape[2:]):
@@ -69,7 +69,7 @@ def find_pattern(picture: Observation, restored: Tensor, noise: Noise) -> Patter
 
 def has_too_wide_a_kernel(picture: Observation) -> bool:
     """Whether the middle of a blurred picture is sharper than its kernel says."""
-    kernel, image, mask = picture.model.kernel, _centre(picture.y), picture.trust()
+    kernel, image, mask = picture.operator.kernel, _centre(picture.y), picture.trust()
     if kernel is None or min(image.shape[2:]) < 2 * max(kernel.shape[2:]):
         return False
     plane = image.mean(1, keepdim=True) if kernel.shape[1] == 1 else image[:, :1]
@@ -79,9 +79,9 @@ def has_too_wide_a_kernel(picture: Observation) -> bool:
     return is_too_wide(plane, kernel[0, 0], shown, TOO_WIDE if has_zeros else TOO_WIDE_FOR_PRINT)
 
 
-def without_harm(picture: Observation, denoised: Tensor, noise: Noise) -> Tensor:
+def add_back_residual_structure(picture: Observation, denoised: Tensor, noise: Noise) -> Tensor:
     """Give back whatever was removed but is too strong for noise: edges and letters, and then regular patterns."""
-    if picture.strength.states_objective or picture.maps is not None or min(denoised.shape[2:]) < 32:
+    if picture.strength.has_explicit_mu_or_tau or picture.maps is not None or min(denoised.shape[2:]) < 32:
         return denoised
     mask, strength = picture.weights(), max(float(picture.strength.factor), 1)
     if (noise.levels <= NO_NOISE * strength).all():  # there is no noise

@@ -7,17 +7,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._admm.problem import Problem
-from ..._admm.step import State
-from ..._common import ops
-from ..._common.checks import ArrayLike, as_tensor
-from ..._noise.misfit import is_too_wide
-from ..._noise.volume import Cells
-from ...kernels import _beads as beads
-from ..findings import Cause, Diagnostic, Outcome, VolumeIndicators
-from ..observation import Observation
-from ..settings import Settings
-from .noise import level_under_blur
+from .._admm.problem import Problem
+from .._admm.step import State
+from .._common import ops
+from .._common.checks import ArrayLike, as_tensor
+from .._noise.misfit import is_too_wide
+from .._noise.volume import Cells
+from .._problem.observation import Observation
+from .._problem.settings import Settings
+from .._problem.volume.noise import level_under_blur
+from ..kernels import _beads as beads
+from .findings import Cause, Diagnostic, Outcome, VolumeIndicators
 
 UNEXPLAINED, VISIBLE = 1.4, 0.03  # the indicators from which the PSF is doubted
 LINE_SHIFT, SIGNIFICANT = 0.25, 8.0  # in pixels, and in standard errors
@@ -116,13 +116,17 @@ def _about_sigma(observation: Observation, psf: Tensor) -> Iterator[Diagnostic]:
 def _about_result(observation: Observation, outcome: Outcome, settings: Settings) -> Iterator[Diagnostic]:
     smooth, relative = (float(each.nan_to_num(np.inf).max()) for each in outcome.indicators or ())
     factor = float(observation.strength.factor)
-    if smooth < UNEXPLAINED * max(factor, 1 / factor) or relative < VISIBLE or observation.strength.states_objective:
+    if (
+        smooth < UNEXPLAINED * max(factor, 1 / factor)
+        or relative < VISIBLE
+        or observation.strength.has_explicit_mu_or_tau
+    ):
         return
     if schedule := settings.given_schedule():
         message = f"the solver stopped far from a solution, so the result cannot be trusted. Leave out {schedule}."
         yield Diagnostic(Cause.SOLVER, message)
     else:
-        cause = "the volume does not wrap around" if settings.periodic else "the offset is too high"
+        cause = "the volume does not wrap around" if observation.operator.periodic else "the offset is too high"
         yield Diagnostic(
             Cause.SHARPER_THAN_KERNEL,
             "the result does not explain the stack, so it may ring or show false detail. The PSF is probably at the "
@@ -133,7 +137,7 @@ def _about_result(observation: Observation, outcome: Outcome, settings: Settings
 @torch.no_grad()
 def diagnose(observation: Observation, outcome: Outcome, settings: Settings) -> list[Diagnostic]:
     """The warning about one volume, if any. A fault of the data or of sigma is the cause of whatever follows."""
-    psf = observation.model.kernel
+    psf = observation.operator.kernel
     if psf is None:
         return []
     found = [*_about_lines(observation), *_about_sigma(observation, psf)]

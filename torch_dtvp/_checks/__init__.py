@@ -1,0 +1,1 @@
+"""The checks of a result, by which ``restore`` warns when it cannot be trusted."""

@@ -1,0 +1,167 @@
+"""A user's own cost of the noise, in a solver that works in units of Gaussian noise.
+
+At a prediction p, any cost pulls as a quadratic one would towards ``p - cost'(p) / curvature``: Huber's (1981)
+pseudo-observations. They hold no outliers and no bias, and for a quadratic cost they are the data. So the noise level,
+the pilot and the discrepancy are measured on them, and ADMM takes the prox of the true cost.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._admm.linear_system import Betas
+from .._admm.problem import Problem
+from .._common import checks, ops
+from .._noise.data_terms import Weighted
+from .._noise.models import NoiseModel
+from .._noise.newton import with_derivative
+from .observation import ForwardModel, Observation
+from .solver import Solver
+
+SMOOTHINGS = 64.0, 8.0, 1.0  # times the pilot's weight, in turn. A pilot that is too sharp would follow the outliers
+STEPS = 8  # between a smooth image and its pseudo-observations, at each of those
+REACH = 1.3  # times sigma: the secant of the cost's slope over so far is about its mean curvature under the noise
+LEAST_STRENGTH = 1e-2  # of a prox whose step is to tell the slope
+
+
+class _Measurements(NamedTuple):
+    """The cost's arguments, in the user's shape and units. Values come and go laid out like the observation's y."""
+
+    noise: NoiseModel
+    observed: Tensor  # with harmless values where none was observed
+    sigma: Tensor
+    unit: Tensor  # one of y's units in the user's
+    shown: Tensor
+    precision: Tensor  # in y, relative to the level's
+
+    @staticmethod
+    def of(observation: Observation, noise: NoiseModel, level: Tensor) -> "_Measurements":
+        y, one = observation.y, observation.y.new_ones(())
+        shape, factors = observation.operator.as_given(y)
+        shown, precision = (one if each is None else each for each in (observation.weights(), observation.precision))
+        unit, precision = observation.scale / factors.clamp_min(1e-6), precision.clamp_min(1e-12)
+        sigma = unit * (level + 1e-6) * precision.rsqrt()
+        values = torch.lerp(sigma, unit * y, shown), sigma, unit, shown, precision
+        return _Measurements(noise, *(each.expand_as(y).reshape(shape) for each in values))
+
+    def cost(self, predicted: Tensor) -> Tensor:
+        costs = self.noise.cost(predicted, self.observed, self.sigma)
+        if not isinstance(costs, Tensor) or costs.shape != predicted.shape:
+            found = f"shape {tuple(costs.shape)}" if isinstance(costs, Tensor) else f"a {type(costs).__name__}"
+            raise ValueError(
+                f"{self.name} returned {found}: return a cost for each measurement, {tuple(predicted.shape)}"
+            )
+        return costs
+
+    @property
+    def name(self) -> str:
+        return f"noise={type(self.noise).__name__}(): its cost"
+
+    def slope(self, predicted: Tensor) -> Tensor:
+        """``sigma^2 cost'``, which for Gaussian noise is the residual. Outside the cost's domain it is that too."""
+        is_valid = self.cost(predicted).isfinite()
+        slope = with_derivative(self.cost, torch.where(is_valid, predicted, self.observed))[1]
+        return torch.where(is_valid, self.sigma.square() * slope, predicted - self.observed)
+
+    def curvature(self) -> Tensor:
+        """The mean for each item. It is one for Gaussian noise."""
+        rise = self.slope(self.observed + REACH * self.sigma) - self.slope(self.observed - REACH * self.sigma)
+        return ops.weighted_mean(rise / (2 * REACH * self.sigma), self.shown)
+
+    @torch.no_grad()
+    def check(self) -> None:
+        start, is_moved = self.observed + self.sigma, ops.pseudo_random(self.observed.shape, 0, self.sigma) > 0
+        before, after = self.cost(start), self.cost(start + is_moved * self.sigma)
+        remedy = "make it finite near the data, for example by clamping the argument of a logarithm"
+        checks.require(
+            before.isfinite() & self.cost(self.observed).isfinite(),
+            self.name,
+            before + self.cost(self.observed),
+            remedy,
+        )
+        if not torch.allclose(before[~is_moved], after[~is_moved], rtol=1e-5, atol=0):
+            raise ValueError(f"{self.name} is not elementwise: let each cost depend on its own prediction alone")
+        if not (self.curvature() > 0).all():
+            raise ValueError(f"{self.name} does not curve upwards near the data: return the negative log-likelihood")
+
+
+@dataclass(frozen=True)
+class OwnCost(Weighted):
+    """The user's cost of a residual from the pseudo-observations, as a quadratic one whose centre moves."""
+
+    measurements: _Measurements
+    pseudo: Tensor  # laid out like y
+    curvature: Tensor | float  # by which the cost is divided
+    to_data: Callable[[Tensor], Tensor]  # a residual as a change of y
+    to_residual: Callable[[Tensor], Tensor]
+    strength_of: Callable[[Tensor], Tensor]  # a strength for each of the solver's items, as one for each value of y
+
+    @staticmethod
+    def of(problem: Problem, operator: ForwardModel, measurements: _Measurements, pseudo: Tensor) -> "OwnCost":
+        def strength_of(strength: Tensor) -> Tensor:
+            own = problem.layout.gather(strength.view_as(problem.pilot.weight))
+            return (own.mean(1, keepdim=True) if problem.layout.opponent_items else own).expand_as(pseudo)
+
+        mask = torch.ones_like(problem.system.observed) if problem.data.mask is None else problem.data.mask
+        maps = partial(operator.to_data, problem), partial(operator.to_residual, problem), strength_of
+        weights = problem.data.patch_weights
+        return OwnCost(mask, measurements, pseudo, measurements.curvature(), *maps, patch_weights=weights)
+
+    def _predicted(self, r: Tensor) -> Tensor:
+        data = self.measurements
+        return torch.lerp(data.observed, data.unit * (self.pseudo + self.to_data(r)).view_as(data.unit), data.shown)
+
+    def _as_residual(self, values: Tensor) -> Tensor:
+        return self.to_residual((values * self.measurements.shown / self.measurements.unit).view_as(self.pseudo))
+
+    def pseudo_observations(self, r: Tensor) -> Tensor:
+        """At the image that has that residual, as a residual themselves."""
+        return r - self._as_residual(self.measurements.slope(self._predicted(r)) / self.curvature)
+
+    def _centre(self, w: Tensor, strength: Tensor) -> Tensor:
+        """That of the quadratic whose prox at w is the cost's."""
+        data, value = self.measurements, self._predicted(w)
+        pull = self.strength_of(strength.clamp_min(LEAST_STRENGTH)).reshape_as(value) * data.precision
+        moved = value - data.noise.prox(value, data.observed, data.sigma, pull * data.sigma.square() / self.curvature)
+        return w - self._as_residual(moved * (1 + 1 / pull))
+
+    def prox(self, w: Tensor, strength: Tensor) -> Tensor:
+        centre = self._centre(w, strength)
+        return centre + super().prox(w - centre, strength)
+
+    def discrepancy_mu(self, w: Tensor, radius: Tensor, previous: Tensor) -> Tensor:
+        return super().discrepancy_mu(w - self._centre(w, previous), radius, previous)
+
+    def cost(self, r: Tensor) -> Tensor:
+        data = self.measurements
+        excess = (data.cost(self._predicted(r)) - data.cost(data.observed)).nan_to_num(0) / self.curvature
+        return super().cost(self._as_residual(data.sigma * ops.safe_sqrt(2 * excess.clamp_min(0))))
+
+
+def under_own_cost(observation: Observation, solver: Solver, problem_of: Callable[[Observation], Problem]) -> Problem:
+    """The problem of the pseudo-observations, with the true cost as its data term."""
+
+    def with_cost(problem: Problem, pseudo: Tensor) -> OwnCost:
+        measurements = _Measurements.of(observation, solver.settings.noise, problem.noise.sigma)
+        if pseudo is observation.y and (solver.allow_host_sync or checks.is_eager_cpu(pseudo)):
+            measurements.check()
+        return OwnCost.of(problem, observation.operator, measurements, pseudo)
+
+    pseudo, problem = observation.y, problem_of(observation)
+    for factor in SMOOTHINGS:
+        system, estimate, term = problem.system, problem.pilot.estimate, with_cost(problem, pseudo)
+        weight, target = factor * problem.pilot.weight, torch.zeros_like(system.observed)
+        betas = Betas(weight, torch.ones_like(weight), torch.zeros_like(weight))
+        for _ in range(STEPS):
+            estimate = system.solve(estimate, torch.zeros_like(estimate.u), system.observed + target, betas)
+            target = torch.lerp(estimate.residual, term.pseudo_observations(estimate.residual), term.mask.clamp_max(1))
+        change = term.to_data(term.pseudo_observations(estimate.residual))
+        pseudo = pseudo + (change if observation.mask is None else change * observation.mask)
+        problem = problem_of(observation.with_data(pseudo))
+    term = with_cost(problem, pseudo)
+    # A given mu weighs the cost as it stands. Any other strength is meant for Gaussian noise.
+    return problem._replace(data=term if observation.strength.mu is None else replace(term, curvature=1.0))

@@ -19,8 +19,8 @@ from torch_dtvp._pipeline.job import Job
 from ..support.common import write_table
 from .timing import in_new_process, peak_megabytes, speed_parser, timed
 
-SHAPES = (64, 1024, 1024), (160, 2048, 2048)
-CHUNKS = {"blocks": (64, 128, 128), "planes": (1, -1, -1)}
+SMALL = 64, 1024, 1024
+STORES = {"blocks": ((64, 128, 128), (160, 2048, 2048)), "planes": ((1, -1, -1), (640, 1024, 1024))}  # chunks, and 10 x
 
 
 def identity(job: Job, surveyed: None, frame: Any, tile: Any, load: Any) -> Item:
@@ -53,8 +53,8 @@ def main(arguments: list[str]) -> None:
         route, _, folder = args.worker.partition(":")
         print(json.dumps(measure(route, Path(folder))))
         return
-    for name, chunks in list(CHUNKS.items())[: 1 if args.quick else None]:
-        for shape in [(4, 16, 16)] if args.quick else SHAPES:
+    for name, (chunks, large) in list(STORES.items())[: 1 if args.quick else None]:
+        for shape in [(4, 16, 16)] if args.quick else (SMALL, large):
             with tempfile.TemporaryDirectory() as folder:
                 write_store(Path(folder, "in.zarr"), shape, chunks)
                 for route in ("command", "Dask")[: 1 if args.quick else None]:

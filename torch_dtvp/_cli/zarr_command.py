@@ -11,6 +11,7 @@ from statistics import median
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 
 from .._common.checks import mask_shape
 from .._common.tiles import Tile, regular_sizes
@@ -25,6 +26,7 @@ from . import batch, extras, volumes
 from .report import Report, measured_offsets, print_notes
 from .request import Request, choose_device
 
+NO_IMAGE = torch.empty(0)  # one for all: a small tensor that outlives each tile would fragment the heap
 TIMEOUT = 20  # seconds, to reach the scheduler
 Compute = Callable[[dict[Any, Any], list[Any]], Sequence[Any]]  # the values of those keys of a graph
 
@@ -80,7 +82,7 @@ class _Place:
             is_kept = (
                 ~np.isfinite(given) & np.broadcast_to(shown, [len(span.source) for span in tile.spans])[tile.inner]
             )
-            values, item = np.where(is_kept, given, item.image.numpy()), item._replace(image=item.image.new_empty(0))
+            values, item = np.where(is_kept, given, item.image.numpy()), item._replace(image=NO_IMAGE)
         self.scratch[index] = values
         return _Saved(item, Range.of(given), Range.of(values))
 

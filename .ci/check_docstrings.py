@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from importlib import import_module
 from typing import Any
 
-MODULES = "", ".deepinv", ".io", ".kernels", ".metrics", ".operators", ".plot", ".transforms"
+MODULES = "", ".deepinv", ".io", ".kernels", ".metrics", ".noise", ".operators", ".plot", ".transforms"
 HOOKS = ("extra_repr",)  # torch calls these, and users do not
 RESULTS = "Picture", "Restoration"  # users get these, and do not construct them
 
@@ -23,7 +23,13 @@ def public() -> dict[str, Any]:
         for base in reversed(getattr(value, "__mro__", ())):
             for member, own in vars(base).items() if base.__module__.startswith("torch_dtvp") else ():
                 own = getattr(own, "__func__", own)
-                if member[0] != "_" and member not in HOOKS and (inspect.isfunction(own) or isinstance(own, property)):
+                is_override = own.__doc__ is None and member == "cost"  # ``NoiseModel`` documents it for all
+                if (
+                    member[0] != "_"
+                    and member not in HOOKS
+                    and not is_override
+                    and (inspect.isfunction(own) or isinstance(own, property))
+                ):
                     found[f"{name}.{member}"] = own
     return found
 

@@ -71,6 +71,15 @@ def forward_models(names):
     assert names.mri.weights.grad.any() and not names.brains[..., :2, :].any() and names.attenuation.min() >= 0
 
 
+def own_models(names):
+    gains = [
+        psnr(each, names.truth) - psnr(names.magnitude, names.truth) for each in (names.with_floor, names.without_floor)
+    ]
+    assert gains[0] < 3 and gains[1] > 11
+    assert psnr(names.cleaned, names.truth) > psnr(names.spoiled, names.truth) + 10
+    assert names.robust.noise.log_width.grad != 0 and names.layer.estimator.logits.weight.grad.any()
+
+
 def learned(names):
     shipped = torch_dtvp.DTVpRestorer(method="learned")
     assert_close(names.load_file("mine.safetensors"), dict(names.model.state_dict()))

@@ -28,23 +28,28 @@ TRUTH, IMAGE, _ = program.observation()
 COLOUR_TRUTH = torch.stack([TRUTH, 0.8 * TRUTH.roll(1, 0), 0.5 * (TRUTH + TRUTH.flip(1))])
 
 
-def assert_as_then(name, value):
-    assert_close(value.detach(), THEN[name], atol=4e-3, rtol=0, msg=lambda text: f"{name}: {text}")
-
-
 def assert_as_good(image, then, truth, name=""):
     """What was stored runs on today's solver, so its pixels may differ."""
     now, before = ((each.detach() - truth).abs().square().mean().log10() for each in (image, then))
     assert image.shape == then.shape and 10 * (now - before) < 0.3, name
 
 
-def test_the_program_gives_what_it_gave():
+def assert_as_good_or_equal(value, then, name):
+    """A restoration of one of the pinned scenes is scored. Anything else, such as a kernel or a prox, is a formula."""
+    scenes = [truth for truth in (TRUTH, COLOUR_TRUTH) if truth.shape == then.shape and psnr(then, truth) > 15]
+    if scenes:
+        assert_as_good(value, then, scenes[0], name)
+    else:
+        assert_close(value.detach(), then, atol=4e-3, rtol=0, msg=lambda text: f"{name}: {text}")
+
+
+def test_the_first_program_is_as_good_as_it_was():
     for name, value in program.results().items():
         if name in RETRAINED:
             # On so small a picture, two networks differ by up to 0.5 dB either way from one noise sample to the next.
             assert psnr(value, TRUTH) > psnr(THEN[name], TRUTH) - 0.5, name
         else:
-            assert_as_then(name, value)
+            assert_as_good_or_equal(value, THEN[name], name)
 
 
 RELEASES = {"6ca3c19": program, "11e417e": second_program, "4d65506": third_program, "8739c79": fourth_program}
@@ -65,17 +70,17 @@ def pickled():
 
 @pytest.mark.parametrize("name", ["layer", "tuned", "transform"])
 def test_a_pickled_model_runs(pickled, name):
-    assert_as_then(name, pickled[name](IMAGE))
+    assert_as_good(pickled[name](IMAGE), THEN[name], TRUTH)
 
 
 def test_state_dicts_load(pickled):
     layer = DTVpRestorer(6, kernel=torch.ones(5, 5), sigma=1.0, window=5)
     layer.load_state_dict(torch.load(FOLDER / "state.pt", weights_only=True))
-    assert_as_then("layer", layer(IMAGE))
+    assert_as_good(layer(IMAGE), THEN["layer"], TRUTH)
     tuned = DTVpRestorer(method="learned", boundary="periodic", kernel=torch.ones(5, 5), sigma=1.0)
     tuned.load_state_dict(pickled["tuned"].state_dict())
-    assert_as_then("tuned", tuned(IMAGE))
-    assert_close(tuned(colour.observation()), load_file(FOLDER / "colour.safetensors")["tuned"], atol=4e-3, rtol=0)
+    assert_as_good(tuned(IMAGE), THEN["tuned"], TRUTH)
+    assert_as_good(tuned(colour.observation()), load_file(FOLDER / "colour.safetensors")["tuned"], COLOUR_TRUTH)
 
 
 def test_a_model_goes_from_one_format_to_the_other_and_saves_each_as_it_is(pickled):
@@ -95,11 +100,9 @@ SECOND_THEN = load_file(SECOND / "results.safetensors")
 
 
 @pytest.mark.filterwarnings("ignore:no kernel was found")
-def test_the_second_program_gives_what_it_gave(tmp_path):
+def test_the_second_program_is_as_good_as_it_was(tmp_path):
     for name, value in second_program.results(tmp_path).items():
-        assert_close(
-            value.detach(), SECOND_THEN[name], atol=4e-3, rtol=0, msg=lambda text, name=name: f"{name}: {text}"
-        )
+        assert_as_good_or_equal(value, SECOND_THEN[name], name)
 
 
 def test_pickles_and_state_dicts_of_the_second_release_open_whole():
@@ -121,15 +124,15 @@ THIRD = FOLDER / "at_4d65506"
 THIRD_THEN = load_file(THIRD / "results.safetensors")
 
 
-def test_the_third_program_gives_what_it_gave():
+def test_the_third_program_is_as_good_as_it_was():
     # A volume with no options was taken to have Gaussian noise. Now it gets what noise="poisson" gave.
     then = THIRD_THEN | {"lazy stack": THIRD_THEN["stack"]}
     found = third_program.results()
     assert_as_good(found.pop("iterates")[-1], then["iterates"][-1], TRUTH)
-    for name in ("sigma map", "operator"):
-        assert_as_good(found.pop(name), then[name], TRUTH, name)
+    for name in ("stack", "lazy stack"):
+        assert_as_good(found.pop(name), then[name], fourth_program.cases()["volume"][1], name)
     for name, value in found.items():
-        assert_close(value.detach(), then[name], atol=4e-3, rtol=0, msg=lambda text, name=name: f"{name}: {text}")
+        assert_as_good_or_equal(value, then[name], name)
 
 
 @pytest.mark.parametrize("name", third_program.inputs())

@@ -19,8 +19,10 @@ from torch_dtvp._pipeline.job import Job
 from ..support.common import write_table
 from .timing import in_new_process, peak_megabytes, speed_parser, timed
 
-SMALL = 64, 1024, 1024
-STORES = {"blocks": ((64, 128, 128), (160, 2048, 2048)), "planes": ((1, -1, -1), (640, 1024, 1024))}  # chunks, and 10 x
+STORES = {  # the chunks, and the two shapes
+    "blocks": ((64, 128, 128), (64, 1024, 1024), (160, 2048, 2048)),
+    "planes": ((1, -1, -1), (128, 512, 512), (1280, 512, 512)),
+}
 
 
 def identity(job: Job, surveyed: None, frame: Any, tile: Any, load: Any) -> Item:
@@ -53,13 +55,14 @@ def main(arguments: list[str]) -> None:
         route, _, folder = args.worker.partition(":")
         print(json.dumps(measure(route, Path(folder))))
         return
-    for name, (chunks, large) in list(STORES.items())[: 1 if args.quick else None]:
-        for shape in [(4, 16, 16)] if args.quick else (SMALL, large):
+    for name, (chunks, *shapes) in list(STORES.items())[: 1 if args.quick else None]:
+        for shape in [(4, 16, 16)] if args.quick else shapes:
             with tempfile.TemporaryDirectory() as folder:
                 write_store(Path(folder, "in.zarr"), shape, chunks)
                 for route in ("command", "Dask")[: 1 if args.quick else None]:
                     found = in_new_process(__spec__.name, arguments, f"{route}:{folder}", args.threads)
                     rows.append([route, name, " x ".join(map(str, shape)), *found])
+                    print(*rows[-1], flush=True)
     write_table(args.output / "streaming.md", ["route", "chunks", "shape", "s", "peak MB"], rows)
 
 

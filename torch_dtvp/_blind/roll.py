@@ -17,7 +17,7 @@ LEAST_SIDE = 280
 FOR_SPECTRA, FOR_EDGES = (112, 6), (144, 4)  # the windows' side, and their number along each axis
 CLIPPED = 0.25  # the share of the windows that may have holes: clipped lights ring under a kernel that is not exact
 BUSIEST = 8  # so many windows, those with the most edges, decide the path's sign
-LEAD, SIGNIFICANT = 1.25, 20.0  # a path fits the noise too, so it must beat one kernel by this factor and these nats
+LEAD, LEAD_IN_NATS = 1.25, 20.0  # a path fits the noise too, so it must beat one kernel by this factor and these nats
 LEAST_TURN = 1.5  # pixels at a corner. With less, a kernel that the edges gave is the more exact
 DEFOCUS = [2 * 1.1**step for step in range(18)]  # radii
 SHORTEST, LONGEST = 3.0, 30.0  # its reach, in pixels of its own scale
@@ -57,7 +57,7 @@ def _best_scale(plane: Plane, rival: Tensor) -> _Scale | None:
     power = rigid.path_power(best.path)
     rivals = [flexible.kernel_power(rival, best.factor)]
     rivals += [flexible.kernel_power(disk(radius).to(rival), 1) for radius in DEFOCUS]  # a path can mimic their rings
-    is_better = flexible.gain(power) > LEAD * max(0, *map(flexible.gain, rivals)) + SIGNIFICANT
+    is_better = flexible.gain(power) > LEAD * max(0, *map(flexible.gain, rivals)) + LEAD_IN_NATS
     # The rigid spectrum refuses a path that is wider than the picture is soft.
     return best if is_better and rigid.gain(power) > 0 else None
 

@@ -51,3 +51,9 @@ class Diagnostic(NamedTuple):
 
 
 Reviewed = tuple[Tensor, list[Diagnostic]]  # an image, and what is wrong with it
+
+
+def wrong_sigma(sigma: float, found: float, is_low: bool, remark: str = "") -> str:
+    """Both levels are in the user's units."""
+    verdict = f"sigma={sigma:.3g} looks too {'low' if is_low else 'high'}: the noise is about {found:.3g}{remark}"
+    return f"{verdict}. Leave sigma out to measure it."

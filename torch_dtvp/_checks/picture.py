@@ -14,7 +14,7 @@ from .._noise.whitening import Noise
 from .._problem.observation import Observation
 from .._problem.settings import Settings
 from ..kernels._psf import flaws, looks_like_volume
-from .findings import Cause, Diagnostic, Outcome
+from .findings import Cause, Diagnostic, Outcome, wrong_sigma
 from .residual import REGULAR, find_pattern, has_too_wide_a_kernel
 
 SMALLEST_SIDE = 32  # under it, the figures are mostly chance
@@ -60,11 +60,9 @@ def _about_sigma(observation: Observation, noise: Noise, settings: Settings, con
     else:  # the spectrum must agree, and either can be wrong
         found = min(found, misfit) if misfit > 0 else found
         too_low = sigma < TOO_LOW * min(found, misfit) and found > 2e-3 * contrast
-    if too_low:
-        raised = "" if observation.operator.kernel is None else ", so the level was raised"
-        yield f"sigma={sigma:.3g} looks too low: the noise is about {found:.3g}{raised}. Leave sigma out to measure it."
-    elif sigma > max(TOO_HIGH * found, 0.2 * contrast):
-        yield f"sigma={sigma:.3g} looks too high: the noise is about {found:.3g}. Leave sigma out to measure it."
+    if too_low or sigma > max(TOO_HIGH * found, 0.2 * contrast):
+        is_raised = too_low and observation.operator.kernel is not None
+        yield wrong_sigma(sigma, found, too_low, ", so the level was raised" * is_raised)
 
 
 def _about_pattern(observation: Observation, restored: Tensor, noise: Noise) -> Diagnostic | None:

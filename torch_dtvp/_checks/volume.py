@@ -17,10 +17,10 @@ from .._problem.observation import Observation
 from .._problem.settings import Settings
 from .._problem.volume.noise import level_under_blur
 from ..kernels import _beads as beads
-from .findings import Cause, Diagnostic, Outcome, VolumeIndicators
+from .findings import Cause, Diagnostic, Outcome, VolumeIndicators, wrong_sigma
 
 UNEXPLAINED, VISIBLE = 1.4, 0.03  # the indicators from which the PSF is doubted
-LINE_SHIFT, SIGNIFICANT = 0.25, 8.0  # in pixels, and in standard errors
+LINE_SHIFT, LEAST_Z_SCORE = 0.25, 8.0  # in pixels, and in standard errors
 TOO_WIDE = 0.005  # the gain from a narrower PSF, beyond any that a specimen has given
 WRONG_SIGMA = 2.0  # the factor from which a given sigma draws a warning
 MOST_PLANES, SAMPLE_SIDE = 16, 512  # of the sample in which the data are judged
@@ -68,7 +68,7 @@ def _line_shift(y: Tensor, mask: Tensor | None) -> float:
     # The terms of one row hang together, so the error is judged by pairs of rows.
     rows = (departure * slope).sum(-1).cpu().double()
     pairs = rows[..., 1::2] - rows[..., : rows.shape[-1] - 1 : 2]
-    is_clear = pairs.sum().abs() > SIGNIFICANT * pairs.norm()
+    is_clear = pairs.sum().abs() > LEAST_Z_SCORE * pairs.norm()
     return float(pairs.sum().abs()) / float(slope.square().sum()) if is_clear else 0.0
 
 
@@ -108,9 +108,8 @@ def _about_sigma(observation: Observation, psf: Tensor) -> Iterator[Diagnostic]:
     found = float(ops.root_mean_square(level_under_blur(y, mask, Cells.of(y, mask, None), psf)))
     # A stack with next to no noise is meant to be regularised by the sigma that was given.
     if found > 2e-3 * float(y.std()) and not 1 / WRONG_SIGMA < sigma / found < WRONG_SIGMA:
-        sigma, found = sigma * float(observation.scale), found * float(observation.scale)
-        verdict = f"sigma={sigma:.3g} looks too {'low' if sigma < found else 'high'}: the noise is about {found:.3g}."
-        yield Diagnostic(Cause.SIGMA, f"{verdict} Leave sigma out to measure it.")
+        scale = float(observation.scale)
+        yield Diagnostic(Cause.SIGMA, wrong_sigma(scale * sigma, scale * found, sigma < found))
 
 
 def _about_result(observation: Observation, outcome: Outcome, settings: Settings) -> Iterator[Diagnostic]:

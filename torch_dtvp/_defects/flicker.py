@@ -8,7 +8,7 @@ from torch import Tensor
 from .._common import ops
 
 DARK = 0.03  # of the contrast's energy that the PSF would carry over from the next plane
-SIGNIFICANT = 6.0  # the logarithm of the likelihood ratio from which flicker is corrected
+LEAST_LOG_ODDS = 6.0  # the logarithm of the likelihood ratio from which flicker is corrected
 BEYOND_NOISE = 3.0  # flicker is left unless it is so many times the noise of a plane's mean
 LARGEST = 0.7  # a plane that departs by more than this share holds a layer of the specimen
 FEWEST_PLANES = 5
@@ -71,7 +71,7 @@ def _relative_errors(means: Tensor, covariances: list[Tensor], noise: float) -> 
     flicker = (found.square() / variances).mean(2)
     costs = (variances.log().sum(2) + len(means) * flicker.log()) / 2
     ratio, model = divmod(int(costs.argmin()), len(covariances))
-    if not costs.min() + SIGNIFICANT < costs.masked_fill(flicker > noise**2, torch.inf).min() < torch.inf:
+    if not costs.min() + LEAST_LOG_ODDS < costs.masked_fill(flicker > noise**2, torch.inf).min() < torch.inf:
         return torch.zeros_like(means)
     errors = scale * (modes[model] @ (found[model] / variances[ratio, model]))
     errors = errors / (means - errors).abs()

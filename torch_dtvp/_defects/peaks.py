@@ -10,7 +10,7 @@ from .._common import ops
 from .._common.ops import running_max
 
 LOPSIDED = 20.0  # the energy of outstanding bright detail over that of dark detail; a photograph has about 1
-SIGNIFICANT = 6.0  # times the noise
+LEAST_HEIGHT = 6.0  # times the noise
 BROADEST = 1.1, 1.45  # a peak's breadth over the kernel's: of a faint one, and of a dazzling one
 OUTSHINING = 50, 150  # times the noise: such a peak harms the pilot, even if it is not quite a point
 RIDGE = 0.4  # a peak that keeps so much of its height on two opposite sides is part of a line
@@ -68,7 +68,7 @@ def find_peaks(plane: Tensor, kernel: Tensor, width: float, sigma: Tensor) -> tu
     significance = height / (sigma * kernel.norm() / 3**0.5)
     clutter = 1.48 * local_median(height.abs(), round(24 * width))
     found = (
-        (height == running_max(height, max(1, round(width)))) & (significance > SIGNIFICANT) & (height > 5 * clutter)
+        (height == running_max(height, max(1, round(width)))) & (significance > LEAST_HEIGHT) & (height > 5 * clutter)
     )
     breadth = BROADEST[0] + (BROADEST[1] - BROADEST[0]) * ops.ramp(significance, *OUTSHINING) + 2 / significance
     found &= skirt < breadth * height * own_skirt.max() / own_height.max()

@@ -7,7 +7,7 @@ from torch import Tensor
 from .._common.ops import box_mean, windows_at
 
 RANKS = 0, 1, 3  # so many of a pixel's eight neighbours may be as faulty as it is
-SIGNIFICANT = 5.0  # times the noise
+LEAST_HEIGHT = 5.0  # times the noise
 CELL = 16  # pixels, over which noise that is locally stronger is measured
 SAFETY = 1.5  # over the sharpness of the kernel itself
 
@@ -36,10 +36,10 @@ def find_spikes(plane: Tensor, sigma: Tensor, kernel: Tensor, factor: float = 1.
     deviation = (centred - box_mean(centred, 1))[0, 0]
     roughness = F.avg_pool2d(deviation.abs()[None, None], CELL, ceil_mode=True)
     sigma = factor * torch.maximum(sigma, F.interpolate(roughness, plane.shape, mode="bilinear")[0, 0])
-    rows, columns = (deviation.abs() > 0.6 * SIGNIFICANT * sigma).nonzero().unbind(1)
+    rows, columns = (deviation.abs() > 0.6 * LEAST_HEIGHT * sigma).nonzero().unbind(1)
     windows, sharpness = windows_at(plane, rows, columns, 2), _sharpness(kernel)
     peak, rise, spread = _profile(windows * deviation[rows, columns].sign()[:, None, None])
-    noise = SIGNIFICANT * sigma[rows, columns, None] * (1 + sharpness / 3)
+    noise = LEAST_HEIGHT * sigma[rows, columns, None] * (1 + sharpness / 3)
     faulty = (peak > noise + (SAFETY * sharpness + 0.3) * (rise + spread / 2)).any(1)
     # On a ground of no photons, a single one is no fault.
     spikes[rows, columns] = faulty & ((windows == plane.min()).sum((1, 2)) < 10)

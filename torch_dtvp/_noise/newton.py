@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 Cost = Callable[[Tensor], Tensor]
-STEPS = 6
+STEPS = 8
 
 
 def with_derivative(function: Cost, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -40,8 +40,7 @@ def newton_prox(cost: Cost, value: Tensor, step: Tensor, start: Tensor) -> Tenso
             found = evaluated(trial)
             is_near, is_valid = found[0] * side > 0, found[0].isfinite()
             near, far = torch.where(is_near & is_valid, trial, near), torch.where(is_near & is_valid, far, trial)
-            x, error, derivative = (
-                torch.where(is_valid, *pair) for pair in zip((trial, *found), (x, error, derivative), strict=True)
-            )
+            x, derivative = torch.where(is_valid, trial, x), torch.where(is_valid, found[1], derivative)
+            error = torch.where(is_valid, found[0], (x - trial) * derivative / 2)  # the next trial goes half as far
     error = condition(x) if torch.is_grad_enabled() else error
     return x - (error - error.detach()) / derivative

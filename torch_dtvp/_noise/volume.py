@@ -21,7 +21,7 @@ CLEARLY = 1.15, 1.4  # a band's excess begins to count, and counts in full, at s
 COARSE = 3e-4, 8e-4  # of white noise's energy: a PSF that passes so much in those bands is coarsely sampled
 OUTLIER = 12.0  # times its variance: a greater energy counts as this
 REWEIGHTINGS = 5
-SIGNIFICANT = 3.0  # standard errors
+LEAST_Z_SCORE = 3.0  # standard errors
 MOST_LIGHT = 1e3  # times the noise. So far above black, photon noise is Gaussian
 
 
@@ -115,7 +115,7 @@ class PhotonTransfer(NamedTuple):
         Too high a level does the more harm, so it errs low. If the noise does not grow, it lies far below the data.
         """
         light = self.brightness - usual
-        fits = (light > 0) & ((self.slope * light - 1).abs() < SIGNIFICANT * self.error * light)
+        fits = (light > 0) & ((self.slope * light - 1).abs() < LEAST_Z_SCORE * self.error * light)
         slope = torch.maximum(self.slope - self.error, 1 / (MOST_LIGHT * self.variance.sqrt()))
         return torch.minimum(torch.where(fits, usual, self.brightness - 1 / slope), self.darkest)
 

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
 from .._checks.findings import Outcome
+from .._checks.measurements import sigma_flaws
 from .._common import checks
 from .._common.execution import compiling, full_precision
 from .._common.srgb import LINEAR, Curve
@@ -227,7 +228,7 @@ def reviewed(
 def argument_flaws(call: Call, observation: Observation) -> list[str]:
     """Warnings about the kernel or sigma as the caller gave them."""
     if isinstance(observation.operator, GeneralOperator):
-        return observation.operator.sigma_flaws(observation)
+        return sigma_flaws(observation, observation.operator)
     kernel = call.operator.kernel if type(call.operator) is Blur else call.kernel
     return [] if kernel is None else kind_of(observation).kernel_flaws(kernel)
 

@@ -30,7 +30,6 @@ GUESSED_NOISE = 0.03  # relative to the data. With mu given and no sigma, it onl
 BOUND_PENALTY, LEAKY_BOUND_PENALTY = 0.25, 0.75  # the second is added where the linear step is badly conditioned
 FLAT_STEPS, BLIND = 3, 1e-4  # an operator whose response to a flat image is weaker than this is taken to have none
 EXTRA_STEPS = 4  # of conjugate gradients in the linear step, for as long as they gain
-WRONG_SIGMA = 1.35  # the factor from which a given sigma draws a warning
 UNEXPLAINED = 2.0  # a residual, in units of the noise
 
 
@@ -97,11 +96,11 @@ class GeneralOperator(ForwardModel):
         largest = rows.detach().abs().amax(1, keepdim=True) + 1e-30
         return largest.view_as(self.flat[:, :1]) * ops.safe_sqrt(self._mean((rows / largest).square()))
 
-    def _contrast(self, y: Tensor) -> Tensor:
+    def contrast_of(self, y: Tensor) -> Tensor:
         return self._root_mean_square(self.centred) + 1e-4 * self._root_mean_square(y.flatten(1)) + 1e-25
 
-    def _residuals(self, y: Tensor, sigma: Tensor | None = None, steps: int = PILOT_STEPS) -> Residuals:
-        contrast = self._contrast(y)
+    def residuals(self, y: Tensor, sigma: Tensor | None = None, steps: int = PILOT_STEPS) -> Residuals:
+        contrast = self.contrast_of(y)
         levels = cross_validate(
             replace(self.system, observed=self.centred / contrast.flatten(1)),
             None if sigma is None else (sigma / contrast).clamp_min(LEAST_NOISE),
@@ -111,13 +110,13 @@ class GeneralOperator(ForwardModel):
 
     def measure_noise(self, observation: Observation, solver: Solver) -> Noise:
         y, photons, scale = observation.y, observation.photons, self.system.scale.view_as(self.flat[:, :1])
-        contrast, sigma = self._contrast(y), observation.sigma
+        contrast, sigma = self.contrast_of(y), observation.sigma
         if photons is not None:
             sigma = photons.sigma(photons.light(self._mean((y - photons.black_level).flatten(1)), 0))
         elif sigma is None and observation.strength.mu is not None:
             sigma = GUESSED_NOISE * contrast
         elif sigma is None:
-            levels = self._residuals(y, None, solver.pilot_steps)
+            levels = self.residuals(y, None, solver.pilot_steps)
             sigma = (
                 levels.noise if solver.estimator.knows_noise else levels.sigma
             )  # the network allows for the rest itself
@@ -164,22 +163,6 @@ class GeneralOperator(ForwardModel):
             span=span,
             may_end_early=not strength.has_explicit_mu_or_tau,
         ).within(observation.bounds, BOUND_PENALTY + LEAKY_BOUND_PENALTY * leaky.view_as(unit))
-
-    @torch.no_grad()
-    def sigma_flaws(self, observation: Observation) -> list[str]:
-        if observation.sigma is None or observation.strength.mu is not None:
-            return []
-        y, sigma = observation.y, observation.sigma
-        levels = self._residuals(y, sigma)  # of the pilot that believes it
-        too_low = levels.noise > WRONG_SIGMA * torch.maximum(sigma, LEAST_NOISE * self._contrast(y))
-        wrong = (too_low | (sigma > WRONG_SIGMA * levels.sigma)).flatten().nonzero()[:, 0].tolist()
-        found = self._residuals(y).sigma if wrong else sigma
-        sigma, found = sigma * observation.scale, found * observation.scale
-        return [
-            f"sigma={float(sigma[item]):.3g} looks too {'low' if too_low[item] else 'high'}: with the model's own "
-            f"error, the noise is about {float(found[item]):.3g}. Leave sigma out to measure it."
-            for item in wrong
-        ]
 
     @torch.no_grad()
     def misfit(self, observation: Observation, problem: Problem, u: Tensor) -> list[str]:

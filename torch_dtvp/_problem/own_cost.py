@@ -22,9 +22,12 @@ from .._noise.newton import with_derivative
 from .observation import ForwardModel, Observation
 from .solver import Solver
 
-SMOOTHINGS = 64.0, 8.0, 1.0  # times the pilot's weight, in turn. A pilot that is too sharp would follow the outliers
+# The smoothing over the pilot's, which is sharp enough to follow outliers; and the most force with which it may flatten
+# an edge, in units of the noise. The first pass removes outliers of any size, and the others bring the edges back.
+PASSES = (64.0, 1e6), (8.0, 0.7), (2.0, 0.7)
+LEAST_SMOOTHING = 0.1  # times the operator's mean response. The pilot of data with outliers may have next to none
 STEPS = 8  # between a smooth image and its pseudo-observations, at each of those
-REACH = 1.3  # times sigma: the secant of the cost's slope over so far is about its mean curvature under the noise
+REACH = 1.45  # times sigma: the secant of the cost's slope over so far is about its mean curvature under the noise
 LEAST_STRENGTH = 1e-2  # of a prox whose step is to tell the slope
 
 
@@ -152,12 +155,15 @@ def under_own_cost(observation: Observation, solver: Solver, problem_of: Callabl
         return OwnCost.of(problem, observation.operator, measurements, pseudo)
 
     pseudo, problem = observation.y, problem_of(observation)
-    for factor in SMOOTHINGS:
+    for factor, force in PASSES:
         system, estimate, term = problem.system, problem.pilot.estimate, with_cost(problem, pseudo)
-        weight, target = factor * problem.pilot.weight, torch.zeros_like(system.observed)
+        weight = factor * (problem.pilot.weight + LEAST_SMOOTHING * system.grid.mean(system.power))
+        target = torch.zeros_like(system.observed)
         betas = Betas(weight, torch.ones_like(weight), torch.zeros_like(weight))
         for _ in range(STEPS):
-            estimate = system.solve(estimate, torch.zeros_like(estimate.u), system.observed + target, betas)
+            slopes = weight * torch.stack(system.differences(estimate.u))
+            edges = slopes * (1 - force / slopes.square().sum(0).clamp_min(force**2).sqrt())
+            estimate = system.solve(estimate, system.differences_adjoint(*edges), system.observed + target, betas)
             target = torch.lerp(estimate.residual, term.pseudo_observations(estimate.residual), term.mask.clamp_max(1))
         change = term.to_data(term.pseudo_observations(estimate.residual))
         pseudo = pseudo + (change if observation.mask is None else change * observation.mask)

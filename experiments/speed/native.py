@@ -19,10 +19,10 @@ from .timing import benchmark_problem, speed_parser
 
 # Each loop, the call that it serves, and the module and the function that choose between it and the tensor code.
 LOOPS = (
-    ("the update of t", "restore", "splits.update_t"),
+    ("the update of t", "restore", "native.update_t"),
     ("the estimator of the maps", "restore, ml", "likelihood.fit_windows"),
-    ("the update of t, in three dimensions", "a volume", "splits.update_t"),
-    ("the update of r", "a volume", "splits.update_r"),
+    ("the update of t, in three dimensions", "a volume", "native.update_t"),
+    ("the update of r", "a volume", "native.update_r"),
     ("the estimator's backward pass", "a training step", "likelihood._fit_backward"),
     ("all backward passes", "a training step", "_tensor.backward"),
 )

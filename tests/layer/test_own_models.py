@@ -173,6 +173,17 @@ def test_the_gradients_are_true(name):
         assert (gradient * direction).sum().item() == pytest.approx((losses[0] - losses[1]) / 2, rel=0.02)
 
 
+def test_checkpoints_and_inference_mode_change_nothing():
+    y, layers = (
+        torch.rand(12, 12),
+        [DTVpRestorer(4, noise=Robust(), sigma=0.1, checkpoint=each) for each in (False, True)],
+    )
+    assert_close(*(torch.autograd.grad(layer(y).square().sum(), layer.noise.width) for layer in layers))
+    with torch.inference_mode():
+        found = layers[0](y)
+    assert_close(found, layers[0](y).detach())
+
+
 def test_the_models_are_submodules_and_survive_copies():
     layer, y = DTVpRestorer(4, noise=Robust(), method=Edges(), sigma=0.1), torch.rand(12, 12)
     assert {"noise.width", "estimator.scale"} < layer.state_dict().keys()

@@ -19,7 +19,8 @@ def migrate_pickle(layer: Any) -> None:
     """Fill in what the pickle lacks."""
     if "noise" in layer._modules:
         return
-    layer.settings = Settings.of(**vars(layer.settings) | {"iterations": len(layer.log_betas)})
+    options = {name: value for name, value in vars(layer.settings).items() if name != "format_version"}
+    layer.settings = Settings.of(**options | {"iterations": len(layer.log_betas)})
     layer.noise, layer.estimator, layer.operator = layer.settings.noise, None, getattr(layer, "operator", None)
     layer._buffers.pop("format_version", None)
     if not hasattr(layer, "lower_bound"):

@@ -150,8 +150,10 @@ def _with_camera(observation: Observation, noise: Poisson, shape: Sequence[int])
     """An offset that varies is taken off the data. One that is to be measured stands as zero."""
     y, offset, is_blur = observation.y, noise.offset, isinstance(observation.operator, Convolution)
     if not isinstance(offset, Tensor):
-        if isinstance(offset, tuple) and not (is_blur and y.dim() == 5 and len(offset) == y.shape[1]):
-            raise ValueError(f"offset={offset}: pass one number, a tensor, or for a volume one for each channel")
+        is_stack = is_blur and y.dim() == 5
+        if isinstance(offset, tuple) and not (is_stack and len(offset) == y.shape[1]):
+            each = f", or one for each of {y.shape[1]} channels" * is_stack
+            raise ValueError(f"offset={offset}: pass one number or a tensor{each}")
         values = [
             y.new_full([1] * y.dim(), each) for each in (offset if isinstance(offset, tuple) else [offset or 0.0])
         ]

@@ -46,7 +46,9 @@ class PictureBlur(Convolution):
             if solver.inference:  # the channels of a picture share a count, but a batch does not
                 layout = self.layout(observation, solver)
                 wanted = solver.estimator.fill_steps(layout.gather(weights.detach()).amin(1, keepdim=True)).round()
-                steps = layout.spread((wanted * (in_margin if observation.mask is None else 1)).ceil(), len(wanted))
+                # Holes need every step, and so does a margin under very faint noise.
+                share = 1 if observation.mask is not None else in_margin + (1 - in_margin) * ops.ramp(wanted, 16, 28)
+                steps = layout.spread((share * wanted).ceil(), len(wanted))
             return fill_missing(y, mask, hat, data.grid, steps, None if observation.precision is None else data.y)
 
         # SURE takes the seams of a crude fill for fine detail, so choose and fill in turn.

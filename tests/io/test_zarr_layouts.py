@@ -147,7 +147,7 @@ def test_only_views_of_the_image_are_drawn_anew(capsys):
     finest, half = first["datasets"]
     quarter = {"path": "thumbnail", "coordinateTransformations": [{"type": "scale", "scale": [1, 1, 1, 4, 4]}]}
     listed = (
-        [finest, finest | {"path": "mask"}, finest | {"path": "maximum"}, half],
+        [finest, finest | {"path": "mask"}, finest | {"path": "maximum"}, finest | {"path": "other"}, half],
         [finest, quarter],
         [half | {"path": "other"}],
     )

@@ -33,9 +33,8 @@ def run(
         warm = WarmStart.of(observation.init, saved, problem, signature(observation, solver))
         observation = observation._replace(init=None)
         if warm.drift < SAME_MAPS and not solver.stop.differentiable:
-            return _resume(
-                problem, solver, solver.betas.new_tensor([LAST_BETAS]) if is_denoiser else solver.betas[-1:], warm
-            )
+            betas = solver.betas.new_tensor([LAST_BETAS]) if is_denoiser else solver.betas[-1:]
+            return _resume(problem, solver, betas, warm)
     if is_denoiser:
         return plug_and_play(observation, solver, problem, warm)
     return dtvp_admm(observation, solver, known, problem, warm)

@@ -80,7 +80,8 @@ def _factors(finer: Level, level: Level, stated: np.ndarray) -> np.ndarray | Non
     fine, coarse = np.array(finer.shape), np.array(level.shape)
     ratios = fine / coarse
     whole = np.rint([*ratios[:3], *[ratios[3 + fine[3:].argmax()]] * 2])  # the longer side shows the factor best
-    guesses = [whole] * bool(whole[-1] > 1) + [ratios] * bool(np.isnan(stated).any())
+    # Equal scales declare another image, whatever its shape. Without any, only the shapes tell.
+    guesses = [whole, ratios] if np.isnan(stated).any() else [whole] * bool(stated[3:].max() > 1)
     for factors in (stated, *guesses) if (fine[:2] == coarse[:2]).all() else ():
         if factors.min() >= 1 and ratios.max() > 1 and (np.abs(fine / factors - coarse) < 1).all():
             return np.where(fine == coarse, 1, factors)

@@ -1,7 +1,6 @@
 """Turn the arguments of one call into an observation. Shapes are always checked, and values where they can be read."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -16,18 +15,17 @@ from .._common.checks import ArrayLike, Level, Limits
 from .._common.execution import compiling, full_precision
 from .._maps.maps import Maps, check_maps
 from .._noise.flat_blocks import white_level
-from .._noise.models import Gaussian, Impulse, MaybePoisson, Poisson
+from .._noise.models import Gaussian, MaybePoisson, Poisson
 from ..operators import Blur, Operator
 from ..operators._matrix import as_rows, check_linear
-from .convolution import Convolution
 from .general import GeneralOperator
+from .noise_law import check_noise_law, with_camera
 from .observation import Observation
 from .picture.model import PictureBlur
 from .settings import Settings
 from .volume.model import VolumeBlur
 
 BLURS = {2: PictureBlur, 3: VolumeBlur}  # by ``dims``
-MOSTLY = 0.9
 Observed = tuple[Observation, tuple[int, ...], Tensor | None]  # with the ``shape`` and the ``phase`` of ``Checked``
 
 
@@ -100,8 +98,8 @@ def check_call(call: Call, settings: Settings, always_values: bool, has_data: bo
         init=None if call.init is None else _check_init(call.init, shape, like, phase, values),
     )
     if isinstance(settings.noise, Poisson):
-        observation = _with_camera(observation, settings.noise, given.shape)
-    _check_noise_law(observation, settings, given.is_complex(), values and has_data)
+        observation = with_camera(observation, settings.noise, tuple(given.shape))
+    check_noise_law(observation, settings, given.is_complex(), values and has_data)
     if has_data:
         observation = observation.in_unit(_unit(observation.y, settings))
         observation = observation._replace(operator=observation.operator.for_data(observation.y))
@@ -144,34 +142,6 @@ def _with_noise_law(settings: Settings, call: Call, given: Tensor) -> Settings:
             f"offset={noise._offset_in_words} describes photon counts, which set their own level: leave sigma out"
         )
     return replace(settings, noise=noise._made_certain() if has_offset else Gaussian())
-
-
-def _with_camera(observation: Observation, noise: Poisson, shape: Sequence[int]) -> Observation:
-    """An offset that varies is taken off the data. One that is to be measured stands as zero."""
-    y, offset, is_blur = observation.y, noise.offset, isinstance(observation.operator, Convolution)
-    if not isinstance(offset, Tensor):
-        is_stack = is_blur and y.dim() == 5
-        if isinstance(offset, tuple) and not (is_stack and len(offset) == y.shape[1]):
-            each = f", or one for each of {y.shape[1]} channels" * is_stack
-            raise ValueError(f"offset={offset}: pass one number or a tensor{each}")
-        values = [
-            y.new_full([1] * y.dim(), each) for each in (offset if isinstance(offset, tuple) else [offset or 0.0])
-        ]
-        return observation._replace(photons=noise._camera(torch.cat(values, 1)))
-    offset = checks.as_tensor("offset", offset, y)
-    if offset.numel() > 1 and (
-        math.prod(shape) != y.numel() or not checks.broadcasts(offset.shape, shape[-offset.dim() :])
-    ):
-        raise ValueError(
-            f"offset has shape {tuple(offset.shape)}: pass one that broadcasts to real data of {tuple(shape)}"
-        )
-    if offset.numel() == 1:
-        return observation._replace(photons=noise._camera(offset.view([1] * y.dim())))
-    offset = offset.expand(*shape).reshape(y.shape)
-    # A background of counts has their noise. A camera's pattern has none, and its mean stays in the result.
-    black = ops.weighted_mean(offset, None, 1 + (y.dim() == 5)) if is_blur else -offset
-    y = y - offset + black if is_blur else y - offset
-    return observation._replace(y=y if observation.mask is None else y * observation.mask, photons=noise._camera(black))
 
 
 def _check_data(
@@ -299,26 +269,3 @@ def _check_init(init: ArrayLike, shape: tuple[int, ...], like: Tensor, phase: Te
     if values:
         checks.require(image.isfinite(), "init", image, "pass finite values")
     return image
-
-
-def _check_noise_law(observation: Observation, settings: Settings, is_complex: bool, values: bool) -> None:
-    y, noise, photons = observation.y, settings.noise, observation.photons
-    is_general = isinstance(observation.operator, GeneralOperator)
-    if is_complex and observation.is_complex and isinstance(noise, Poisson | Impulse):
-        raise ValueError(f"noise={type(noise).__name__.lower()!r}, but the image is complex: leave noise out")
-    if is_general and settings.method == "learned" and observation.strength.mu is not None:
-        mu = settings.mu or "a value"
-        raise ValueError(f"mu={mu!r} does not serve method='learned' with an operator: pass strength= instead")
-    if isinstance(noise, Impulse) and is_general:
-        raise ValueError("noise='impulse' needs a picture and a kernel: with an operator, leave outliers out by mask=")
-    if isinstance(noise, Impulse) and observation.precision is not None:
-        raise ValueError("sigma is a map, but noise='impulse' takes one level: pass that, or leave noise out")
-    if not values or photons is None or not (photons.knows_offset or photons.is_certain):
-        return
-    # The zeros of a volume may be padding, or a blank time point.
-    is_under = (y < photons.offset) & ((y != 0) | (settings.dims == 2))
-    if (ops.weighted_mean(is_under.to(y.dtype), observation.weights(), 2 if settings.dims == 3 else 1) > MOSTLY).any():
-        raise ValueError(
-            f"offset={noise._offset_in_words} lies above most of the image, but photon counts cannot be negative: "
-            "pass the value of a pixel with no light"
-        )

@@ -20,7 +20,8 @@ def migrate_pickle(layer: Any) -> None:
     if "noise" in layer._modules:
         return
     options = {name: value for name, value in vars(layer.settings).items() if name != "format_version"}
-    layer.settings = Settings.of(**options | {"iterations": len(layer.log_betas)})
+    options["iterations"] = len(layer.log_betas)
+    layer.settings = Settings.of(**options)
     layer.noise, layer.estimator, layer.operator = layer.settings.noise, None, getattr(layer, "operator", None)
     layer._buffers.pop("format_version", None)
     if not hasattr(layer, "lower_bound"):

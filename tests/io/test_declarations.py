@@ -19,6 +19,7 @@ from PIL import Image, PngImagePlugin
 
 from torch_dtvp import io
 from torch_dtvp._cli.main import main
+from torch_dtvp.io import _bmp
 
 from ..cli.test_files import RGB8, RGB16
 from .test_formats import SKY, changed
@@ -164,3 +165,15 @@ def test_a_name_that_the_code_page_lacks_does_not_end_the_command():
     command = [sys.executable, "-m", "torch_dtvp", "maps", "in.png", "-o", "地図.png", "--save", "地図.npz"]
     finished = subprocess.run(command, env=environ | {"PYTHONIOENCODING": "cp1252"}, capture_output=True)
     assert finished.returncode == 0 and Path("地図.npz").exists(), finished.stderr
+
+
+@pytest.mark.parametrize(("header", "lost"), [(40, ()), (124, ("colour profile",))])
+def test_only_the_longest_bmp_header_names_a_profile(header, lost):
+    """After a short header, the same bytes are pixels."""
+    Image.fromarray(RGB8).save("a.bmp")
+    plain = Path("a.bmp").read_bytes()
+    data = bytearray(plain[:54] + bytes(header - 40) + plain[54:])
+    data[10], data[14], data[70:74] = 14 + header, header, b"DEBM"
+    Path("a.bmp").write_bytes(data)
+    (page,) = _bmp.read(Path("a.bmp"), np.inf)
+    assert page.unwritable_metadata == lost

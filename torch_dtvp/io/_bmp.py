@@ -19,14 +19,19 @@ def _recognises(start: bytes) -> bool:
     return start.startswith(b"BM") and int.from_bytes(start[14:18], "little") in _HEADER_SIZES
 
 
+def _has_profile(path: Path) -> bool:
+    """Pillow passes over it."""
+    with open(path, "rb") as file:
+        start = file.read(74)
+    return start[14] == _HEADER_SIZES[-1] and start[70:74] in _WITH_PROFILE
+
+
 def read(path: Path, limit: float) -> list[Page]:
     with BmpImageFile(path) as image:
         check_declared_size(image.width * image.height, limit)
         pixels = np.array(image.convert({"1": "L", "P": "RGB"}.get(image.mode, image.mode)))
-        has_profile = path.read_bytes()[70:74] in _WITH_PROFILE  # which Pillow passes over
-        return [
-            page_of(pixels, metadata=Metadata.of(image.info), unwritable_metadata=("colour profile",) * has_profile)
-        ]
+        lost = ("colour profile",) if _has_profile(path) else ()
+        return [page_of(pixels, metadata=Metadata.of(image.info), unwritable_metadata=lost)]
 
 
 def write(file: BinaryIO, pages: list[Page], _: str) -> None:

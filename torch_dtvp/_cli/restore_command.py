@@ -115,7 +115,8 @@ def _restore_file(task: Task, request: Request, meter: Meter) -> Report:
     restored, overshoot = with_images(pages, images, args.float is None and _formats.holds_floats(task.target), filled)
     if overshoot is not None:
         warnings.warn(overshoot, stacklevel=1)
-        if loss != (loss := _formats.loss_in(task.target, restored)):
+        announced, loss = loss, _formats.loss_in(task.target, restored)
+        if loss != announced:
             warnings.warn(f"as floats, {loss}", stacklevel=1)
     untouched = not any(methods)
     if untouched and not args.float and _formats.copies_as_it_is(task.source, task.target):

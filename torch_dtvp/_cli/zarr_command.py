@@ -20,7 +20,7 @@ from .._pipeline.job import Frame, Job
 from .._pipeline.pipeline import argument_flaws
 from .._pipeline.progress import Meter
 from .._problem.call import Call
-from ..io._clipping import Range, overshoot, verdict
+from ..io._clipping import Range, overshoot, overshoot_message
 from ..io._zarr import Level, ZarrImage, output_for
 from . import batch, extras, volumes
 from .report import Report, measured_offsets, print_notes
@@ -98,7 +98,7 @@ def _job(task: batch.Task, image: ZarrImage, request: Request) -> tuple[Job, lis
         kernel = None if psfs is None else np.array(psfs[None])
     elif isinstance(kernel, np.ndarray):
         kernel = kernel.reshape(1, -1, *kernel.shape[-2:])
-    blank = np.broadcast_to(np.zeros((), "f8" if image.finest.array.dtype.itemsize > 4 else "f4"), shape)
+    blank = np.broadcast_to(np.zeros((), image.float_dtype), shape)
     call = Call(blank, kernel, request.sigma, request.maps, None, request.grid)
     pipeline = request.pipeline(request.options | ({"channels": "separate"} if request.dims == 2 else {}))
     job = Job.of(pipeline, call, partial(choose_device, request.args.device))
@@ -128,7 +128,7 @@ def _add_frame(graph: dict[Any, Any], job: Job, place: _Place, mask: np.ndarray 
 def _run(compute: Compute, functions: Sequence[Callable[[], None]]) -> None:
     from dask.task_spec import Task
 
-    name = f"draw-{uuid.uuid4().hex}"
+    name = f"pyramid-{uuid.uuid4().hex}"
     graph = {(name, number): Task((name, number), function) for number, function in enumerate(functions)}
     compute(graph, list(graph))
 
@@ -174,8 +174,10 @@ def restore_zarr(task: batch.Task, request: Request, meter: Meter) -> Report:
             if args.float or (args.float is None and value is not None):
                 output.declare_floats()
             if value is not None:
-                warnings.warn(verdict(value, dtype.name, output.dtype if args.float is None else None), stacklevel=1)
-        for functions in output.drawing(scratch):
+                warnings.warn(
+                    overshoot_message(value, dtype.name, output.dtype if args.float is None else None), stacklevel=1
+                )
+        for functions in output.pyramid_tasks(scratch):
             _run(compute, functions)
     report: Report = {"status": "restored", "pages": math.prod(image.finest.shape[:3]), "dtype": output.dtype.name}
     report |= _report(items)

@@ -51,11 +51,9 @@ def set_up(observation: Observation, solver: Solver, known: Statistics = NOTHING
         given = {"strength": strength, "maps": observation.maps, "scale": observation.scale}
         return problem._replace(log_mu=log_mu, bypass=observation.bypass, **given)
 
-    return (
-        problem_of(observation)
-        if solver.settings.noise._is_built_in
-        else under_own_cost(observation, solver, problem_of)
-    )
+    if solver.settings.noise._is_built_in:
+        return problem_of(observation)
+    return under_own_cost(observation, solver, problem_of)
 
 
 def _start(problem: Problem, solver: Solver, init: Tensor | None, known: Statistics) -> tuple[Solution, State]:

@@ -44,13 +44,9 @@ def migrate_state_dict(layer: Any, state_dict: dict[str, Any], prefix: str, vers
 
     # Weights cannot be converted from one network to another, so a state dict brings its own.
     names = {name.removeprefix(prefix + "network.") for name in state_dict if name.startswith(prefix + "network.")}
-    kind = (
-        CompactNetwork
-        if "trunk.enter.weight" not in names
-        else ColourNetwork
-        if "survey.weight" in names
-        else MapNetwork
-    )
+    kind: Any = CompactNetwork
+    if "trunk.enter.weight" in names:
+        kind = ColourNetwork if "survey.weight" in names else MapNetwork
     if layer.network is None or type(layer.network) is kind or names <= layer.network.state_dict().keys():
         return
     if is_trainable := any(each.requires_grad for each in layer.network.parameters()):

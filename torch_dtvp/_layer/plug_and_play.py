@@ -44,10 +44,8 @@ def _denoise(problem: Problem, solver: Solver, u: Tensor, level: Tensor) -> tupl
     system, settings, (height, width) = problem.system, solver.settings, problem.system.grid.shape
     # With no blur a mirrored margin serves as well as an unknown one, and spares half the FFTs.
     shape = [length if settings.periodic else ops.fast_length(length + MARGIN) for length in (height, width)]
-    noisy, blur = (
-        ops.grow_mirrored(system.to_channels(u), shape),
-        PictureBlur(periodic=True, channels=settings.channels),
-    )
+    noisy = ops.grow_mirrored(system.to_channels(u), shape)
+    blur = PictureBlur(periodic=True, channels=settings.channels)
     observation = with_faint_channels_bypassed(
         Observation(noisy, blur, level, strength=Strength(problem.strength.factor))
     )

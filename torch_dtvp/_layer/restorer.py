@@ -444,9 +444,9 @@ class DTVpRestorer(Holder):
         observation = call.observation
         if solver.stop is None and call.settings.penalty_growth not in (None, 1):
             checks.warn_ignored("penalty_growth", "forward runs the layers with their own betas, so call solve")
-        weights = None if pilot_weight is None else _check_pilot_weight(pilot_weight, observation, solver)
+        pilot_weights = None if pilot_weight is None else _check_pilot_weight(pilot_weight, observation, solver)
         with full_precision(observation.y.device), compiling(call.settings.compile):
-            solution = run(observation, solver, Statistics(pilot_weights=weights), saved)
+            solution = run(observation, solver, Statistics(pilot_weights=pilot_weights), saved)
         if solver.stop is not None or checks.is_eager_cpu(solution.state.u):
             for message in caveats(observation, solver, solution):
                 warnings.warn(message, stacklevel=3)

@@ -63,7 +63,7 @@ class Given(Estimator):
 
 
 @dataclass(frozen=True)
-class Own(Estimator):
+class UserEstimator(Estimator):
     """The caller's own module."""
 
     module: Callable[[Tensor, Tensor], Maps]

@@ -150,9 +150,10 @@ class Poisson(NoiseModel):
         values = checks.as_tensor("offset", offset if is_array else np.asarray(0 if offset is None else offset, "f8"))
         if not values.numel() or not values.isfinite().all():
             raise ValueError(f"offset={offset}: pass the finite value of a pixel with no light")
+        is_map = values.squeeze().dim() > (0 if is_array else 1)  # a sequence has one number for each channel
         if isinstance(offset, nn.Parameter):
             self.offset = offset
-        elif values.requires_grad or values.squeeze().dim() > (not is_array):
+        elif values.requires_grad or is_map:
             self.register_buffer("offset", values if values.requires_grad else values.clone())
         else:  # numbers stay out of the state dict
             numbers = values.squeeze().tolist()
@@ -172,6 +173,10 @@ class Poisson(NoiseModel):
         gain = offset.new_full([1] * offset.dim(), self.gain)
         read_term = None if self.read_noise is None else torch.full_like(gain, self.read_noise**2 / self.gain)
         return Photons(gain, offset, read_term, self.offset is not None, not isinstance(self, MaybePoisson))
+
+    @property
+    def _has_offset(self) -> bool:
+        return isinstance(self.offset, Tensor) or bool(self.offset)
 
     @property
     def _offset_in_words(self) -> str:
@@ -213,7 +218,7 @@ def noise_model(
     if noise == "poisson" or (noise == "auto" and dims == 3):
         return camera
     remedy = "add noise='poisson'" if isinstance(noise, str) else "leave them out, or give them to noise.Poisson"
-    if gain != 1 or isinstance(camera.offset, Tensor) or camera.offset:
+    if gain != 1 or camera._has_offset:
         raise ValueError(f"gain={gain} and offset={camera._offset_in_words} describe photon counts: {remedy}")
     if read_noise is not None:
         raise ValueError(f"read_noise={read_noise} describes photon counts: {remedy}")

@@ -20,7 +20,7 @@ from .._problem.settings import Settings
 from ..kernels._shapes import SHAPES
 from .cells import Deblur, with_a_grid, with_one_kernel
 from .item import Item
-from .kinds import kind_of, without
+from .kinds import kind_of, without_defects
 from .progress import Meter
 
 RUINED, DOUBTFUL = 0.02, 0.003  # shares of the pixels under black, at which a confirmed or other kernel is given up
@@ -31,7 +31,7 @@ AUTOMATIC = {"auto": "free"} | {f"{name}:auto": name for name in SHAPES}  # kern
 def find_kernel(item: Observation, shape: str, size: int | None = None, may_vary: bool = False) -> Estimate:
     """The kernel of a single item. Painted borders and captions are sharp whatever the blur, so they are left out."""
     with full_precision(item.y.device):
-        return search(without(item, kind_of(item).find_defects(item, Settings())), shape, size, may_vary)
+        return search(without_defects(item, kind_of(item).find_defects(item, Settings())), shape, size, may_vary)
 
 
 def estimate_kernel(

@@ -25,7 +25,7 @@ from .._problem.settings import Settings
 from .._problem.solver import Solver
 from .choice import choose_solver
 from .item import Item
-from .kinds import kind_of, without
+from .kinds import kind_of, without_defects
 from .pipeline import Pipeline, reviewed
 from .progress import Meter
 from .tiling import (
@@ -62,12 +62,12 @@ class _Survey(NamedTuple):
 def _refuse_what_needs_all_values(pipeline: Pipeline, call: Call, image: Any) -> None:
     if np.isnan(image.shape).any():
         raise ValueError(f"image has chunks of unknown size, {image.shape}: call image.compute_chunk_sizes() first")
+    offset = getattr(pipeline.settings.noise, "offset", None)
     refused = {
         "operator=": call.operator is not None,
         "an estimated kernel": isinstance(call.kernel, str),
         "a map of sigma": len(getattr(call.sigma, "shape", ())) > 1,
-        "a map of offset": isinstance(offset := getattr(pipeline.settings.noise, "offset", 0), Tensor)
-        and offset.numel() > 1,
+        "a map of offset": isinstance(offset, Tensor) and offset.numel() > 1,
         "a complex image": image.dtype.kind == "c",
         "linear_light=True": pipeline.linear_light,
         "return_std=True": pipeline.return_std,
@@ -139,11 +139,8 @@ class Job:
         return {add("tile", number, Job._solve, surveyed, frame, tile, loader(tile)).key: tile for number, tile in todo}
 
     def _observe(self, frame: Frame, tile: Tile, load: Load) -> Observation:
-        part, values, device = (
-            self.template.items(frame.item).channels(*frame[1:]).part(tile.cut),
-            load(),
-            self.device(),
-        )
+        values, device = load(), self.device()
+        part = self.template.items(frame.item).channels(frame.first, frame.channels).part(tile.cut)
         part = tree_map_only(Tensor, lambda each: checks.on_device(each, device), part)
         y = checks.as_tensor("image", np.ma.filled(values, 0), part.y)
         checks.check_finite(y)
@@ -153,7 +150,7 @@ class Job:
     def _usable(self, part: Observation) -> tuple[Observation, Defects | None]:
         is_seen = part.mask is None or bool(part.mask.any())
         defects = kind_of(part).find_defects(part, self.settings) if self.pipeline.find_defects and is_seen else None
-        return without(part, defects).without_impulses(self.settings.noise), defects
+        return without_defects(part, defects).without_impulses(self.settings.noise), defects
 
     @torch.no_grad()
     def _whole(self, frame: Frame, load: Load) -> Item | None:

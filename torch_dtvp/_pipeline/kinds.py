@@ -208,7 +208,7 @@ class Volumes(Measurements):
         return outcome.image, volume.diagnose(observation, outcome, settings)
 
 
-def without(observation: Observation, defects: Defects | None) -> Observation:
+def without_defects(observation: Observation, defects: Defects | None) -> Observation:
     """The observation of a single item, with its defects left out or subtracted."""
     if defects is None:
         return observation

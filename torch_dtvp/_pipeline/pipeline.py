@@ -33,7 +33,7 @@ from .choice import choose_solver, settings_for
 from .chrominance import has_coarse_chrominances, run_at_two_sizes
 from .error_bars import error_bars
 from .item import Item
-from .kinds import kind_of, without
+from .kinds import kind_of, without_defects
 from .progress import Meter
 from .tiling import outcome_of, run_tiled, tile_counts
 
@@ -164,7 +164,9 @@ class Pipeline:
         def find(picture: Observation) -> tuple[Tensor, Tensor] | None:
             return find_hdr_highlights(picture.y, picture.weights(), picture.operator.kernel)
 
-        if (highlights := find(single)) is None or (defects is not None and find(without(single, defects)) is None):
+        if (highlights := find(single)) is None or (
+            defects is not None and find(without_defects(single, defects)) is None
+        ):
             return item
         rest = single.only(~highlights[1][None, None]).with_data(single.y * ~highlights[1])
         (faint,) = self._solve(solver, rest, kind_of(rest).find_defects(rest, solver.settings), Meter())
@@ -181,7 +183,7 @@ class Pipeline:
     def _solve(self, solver: Solver, group: Observation, defects: Defects | None, meter: Meter) -> list[Item]:
         if defects is not None and defects.kept.all():
             return [Item(group.y[0].clone(), 0.0, None, [], notes=defects.notes)]
-        usable, counts, count = without(group, defects), tile_counts(group, self.tile), len(group.y)
+        usable, counts, count = without_defects(group, defects), tile_counts(group, self.tile), len(group.y)
         solution = run(usable, solver._replace(report=meter.__call__)) if max(counts) == 1 else None
         outcome = self._in_tiles(solver, usable, meter) if solution is None else outcome_of(usable, solution)
         if solver.stop is not None and not outcome.converged:
@@ -217,11 +219,9 @@ def reviewed(
     image, found = kind_of(usable).review(usable, settings, outcome, defects) if is_checked else (outcome.image, [])
     image, notes = (image, ()) if defects is None else (defects.put_back(image, given.y), defects.notes)
     sigma, offset = float(outcome.noise.sigma.detach().mean()) * float(given.scale), outcome.noise.offset
-    offsets = (
-        []
-        if offset is None or not given.photons or given.photons.knows_offset
-        else (offset * given.scale).flatten().tolist()
-    )
+    offsets = []
+    if offset is not None and given.photons is not None and not given.photons.knows_offset:
+        offsets = (offset * given.scale).flatten().tolist()
     return Item(image[0], sigma, settings.method, found, None, notes, offsets)
 
 

@@ -7,7 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from .._admm.loops import Stop
-from .._maps.estimators import Estimator, Fitted, Given, Own, Predicted, TotalVariation
+from .._maps.estimators import Estimator, Fitted, Given, Predicted, TotalVariation, UserEstimator
 from .._maps.posterior import SAMPLE_STEPS, PosteriorFitted
 from .._maps.trivariate import TrivariateFitted
 from .convolution import Convolution
@@ -29,7 +29,7 @@ def _estimator(observation: Observation, settings: Settings, network: Network | 
     if observation.maps is not None:
         return Given()
     if settings.estimator is not None:
-        return Own(settings.estimator, detach, rounds=preset.rounds)
+        return UserEstimator(settings.estimator, detach, rounds=preset.rounds)
     if settings.method == "tv":
         return TotalVariation(separate)
     if network is not None:

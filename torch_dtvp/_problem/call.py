@@ -136,12 +136,11 @@ def _with_noise_law(settings: Settings, call: Call, given: Tensor) -> Settings:
     has_level_or_weight = any(each is not None for each in (call.sigma, call.mu, settings.mu, settings.tau))
     if not (has_level_or_weight or call.operator is not None or given.is_complex() or settings.channels == "joint"):
         return settings
-    has_offset = isinstance(noise.offset, Tensor) or bool(noise.offset)
-    if has_offset and call.sigma is not None:
+    if noise._has_offset and call.sigma is not None:
         raise ValueError(
             f"offset={noise._offset_in_words} describes photon counts, which set their own level: leave sigma out"
         )
-    return replace(settings, noise=noise._made_certain() if has_offset else Gaussian())
+    return replace(settings, noise=noise._made_certain() if noise._has_offset else Gaussian())
 
 
 def _check_data(

@@ -73,11 +73,8 @@ class Convolution(ForwardModel):
         """y with its margin and its missing pixels filled, and the pilot's weights, which may be given."""
 
     def problem(self, observation: Observation, noise: Noise, solver: Solver, pilot_weights: Tensor | None) -> Problem:
-        layout, strength, patch_weights = (
-            self.layout(observation, solver),
-            observation.strength,
-            observation.patch_weights,
-        )
+        layout = self.layout(observation, solver)
+        strength, patch_weights = observation.strength, observation.patch_weights
         extent, multiplier = observation.y.shape[2:], observation.noise_multiplier(solver.estimator)
 
         def spread(tensor: Tensor) -> Tensor:

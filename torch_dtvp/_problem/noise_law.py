@@ -34,7 +34,7 @@ def with_camera(observation: Observation, noise: Poisson, shape: Sequence[int]) 
         raise ValueError(f"offset has shape {tuple(offset.shape)}: pass one that broadcasts to real data of {shape}")
     offset = offset.expand(*shape).reshape(y.shape)
     # A background of counts has their noise. A camera's pattern has none, and its mean stays in the result.
-    black = ops.weighted_mean(offset, None, 1 + (y.dim() == 5)) if is_blur else -offset
+    black = ops.weighted_mean(offset, None, 2 if y.dim() == 5 else 1) if is_blur else -offset
     y = y - offset + black if is_blur else y - offset
     return observation._replace(y=y if observation.mask is None else y * observation.mask, photons=noise._camera(black))
 

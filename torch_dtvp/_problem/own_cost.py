@@ -31,7 +31,7 @@ REACH = 1.45  # times sigma: the secant of the cost's slope over so far is about
 LEAST_STRENGTH = 1e-2  # of a prox whose step is to tell the slope
 
 
-class _Measurements(NamedTuple):
+class _CostArguments(NamedTuple):
     """The cost's arguments, in the user's shape and units. Values come and go laid out like the observation's y."""
 
     noise: NoiseModel
@@ -42,14 +42,14 @@ class _Measurements(NamedTuple):
     precision: Tensor  # in y, relative to the level's
 
     @staticmethod
-    def of(observation: Observation, noise: NoiseModel, level: Tensor) -> "_Measurements":
+    def of(observation: Observation, noise: NoiseModel, level: Tensor) -> "_CostArguments":
         y, one = observation.y, observation.y.new_ones(())
         shape, factors = observation.operator.as_given(y)
         shown, precision = (one if each is None else each for each in (observation.weights(), observation.precision))
         unit, precision = observation.scale / factors.clamp_min(1e-6), precision.clamp_min(1e-12)
         sigma = unit * (level + 1e-6) * precision.rsqrt()
         values = torch.lerp(sigma, unit * y, shown), sigma, unit, shown, precision
-        return _Measurements(noise, *(each.expand_as(y).reshape(shape) for each in values))
+        return _CostArguments(noise, *(each.expand_as(y).reshape(shape) for each in values))
 
     def cost(self, predicted: Tensor) -> Tensor:
         costs = self.noise.cost(predicted, self.observed, self.sigma)
@@ -80,12 +80,8 @@ class _Measurements(NamedTuple):
         start, is_moved = self.observed + self.sigma, ops.pseudo_random(self.observed.shape, 0, self.sigma) > 0
         before, after = self.cost(start), self.cost(start + is_moved * self.sigma)
         remedy = "make it finite near the data, for example by clamping the argument of a logarithm"
-        checks.require(
-            before.isfinite() & self.cost(self.observed).isfinite(),
-            self.name,
-            before + self.cost(self.observed),
-            remedy,
-        )
+        at_data = self.cost(self.observed)
+        checks.require(before.isfinite() & at_data.isfinite(), self.name, before + at_data, remedy)
         if not torch.allclose(before[~is_moved], after[~is_moved], rtol=1e-5, atol=0):
             raise ValueError(f"{self.name} is not elementwise: let each cost depend on its own prediction alone")
         if not (self.curvature() > 0).all():
@@ -96,7 +92,7 @@ class _Measurements(NamedTuple):
 class OwnCost(Weighted):
     """The user's cost of a residual from the pseudo-observations, as a quadratic one whose centre moves."""
 
-    measurements: _Measurements
+    arguments: _CostArguments
     pseudo: Tensor  # laid out like y
     curvature: Tensor | float  # by which the cost is divided
     to_data: Callable[[Tensor], Tensor]  # a residual as a change of y
@@ -104,7 +100,7 @@ class OwnCost(Weighted):
     strength_of: Callable[[Tensor], Tensor]  # a strength for each of the solver's items, as one for each value of y
 
     @staticmethod
-    def of(problem: Problem, operator: ForwardModel, measurements: _Measurements, pseudo: Tensor) -> "OwnCost":
+    def of(problem: Problem, operator: ForwardModel, arguments: _CostArguments, pseudo: Tensor) -> "OwnCost":
         def strength_of(strength: Tensor) -> Tensor:
             own = problem.layout.gather(strength.view_as(problem.pilot.weight))
             return (own.mean(1, keepdim=True) if problem.layout.opponent_items else own).expand_as(pseudo)
@@ -112,22 +108,22 @@ class OwnCost(Weighted):
         mask = torch.ones_like(problem.system.observed) if problem.data.mask is None else problem.data.mask
         maps = partial(operator.to_data, problem), partial(operator.to_residual, problem), strength_of
         weights = problem.data.patch_weights
-        return OwnCost(mask, measurements, pseudo, measurements.curvature(), *maps, patch_weights=weights)
+        return OwnCost(mask, arguments, pseudo, arguments.curvature(), *maps, patch_weights=weights)
 
     def _predicted(self, r: Tensor) -> Tensor:
-        data = self.measurements
+        data = self.arguments
         return torch.lerp(data.observed, data.unit * (self.pseudo + self.to_data(r)).view_as(data.unit), data.shown)
 
     def _as_residual(self, values: Tensor) -> Tensor:
-        return self.to_residual((values * self.measurements.shown / self.measurements.unit).view_as(self.pseudo))
+        return self.to_residual((values * self.arguments.shown / self.arguments.unit).view_as(self.pseudo))
 
     def pseudo_observations(self, r: Tensor) -> Tensor:
         """At the image that has that residual, as a residual themselves."""
-        return r - self._as_residual(self.measurements.slope(self._predicted(r)) / self.curvature)
+        return r - self._as_residual(self.arguments.slope(self._predicted(r)) / self.curvature)
 
     def _centre(self, w: Tensor, strength: Tensor) -> Tensor:
         """That of the quadratic whose prox at w is the cost's."""
-        data, value = self.measurements, self._predicted(w)
+        data, value = self.arguments, self._predicted(w)
         pull = self.strength_of(strength.clamp_min(LEAST_STRENGTH)).reshape_as(value) * data.precision
         moved = value - data.noise.prox(value, data.observed, data.sigma, pull * data.sigma.square() / self.curvature)
         return w - self._as_residual(moved * (1 + 1 / pull))
@@ -140,7 +136,7 @@ class OwnCost(Weighted):
         return super().discrepancy_mu(w - self._centre(w, previous), radius, previous)
 
     def cost(self, r: Tensor) -> Tensor:
-        data = self.measurements
+        data = self.arguments
         excess = (data.cost(self._predicted(r)) - data.cost(data.observed)).nan_to_num(0) / self.curvature
         return super().cost(self._as_residual(data.sigma * ops.safe_sqrt(2 * excess.clamp_min(0))))
 
@@ -149,10 +145,10 @@ def under_own_cost(observation: Observation, solver: Solver, problem_of: Callabl
     """The problem of the pseudo-observations, with the true cost as its data term."""
 
     def with_cost(problem: Problem, pseudo: Tensor) -> OwnCost:
-        measurements = _Measurements.of(observation, solver.settings.noise, problem.noise.sigma)
+        arguments = _CostArguments.of(observation, solver.settings.noise, problem.noise.sigma)
         if pseudo is observation.y and (solver.allow_host_sync or checks.is_eager_cpu(pseudo)):
-            measurements.check()
-        return OwnCost.of(problem, observation.operator, measurements, pseudo)
+            arguments.check()
+        return OwnCost.of(problem, observation.operator, arguments, pseudo)
 
     pseudo, problem = observation.y, problem_of(observation)
     for factor, force in PASSES:

@@ -42,8 +42,7 @@ def overshoot(restored: Range, given: Range, depth: Range, is_picture: bool = Fa
     return restored.low if restored.low < depth.low - below else None
 
 
-def verdict(value: float, depth: str, floats: np.dtype | None) -> str:
-    """What the user is told of an overshoot."""
+def overshoot_message(value: float, depth: str, floats: np.dtype | None) -> str:
     found = f"restored values reach {value:.6g}, beyond the range of {depth}"
     if floats is not None:
         return f"{found}, so the output holds {floats}. --no-float, or as_float=False, would clip them"
@@ -52,7 +51,9 @@ def verdict(value: float, depth: str, floats: np.dtype | None) -> str:
 
 def _first_overshoot(pages: list[Page], images: Sequence[np.ndarray | None]) -> tuple[float, Page] | None:
     pairs = [
-        pair for pair in zip(pages, images, strict=True) if pair[1] is not None and pair[0].pixels.dtype.kind != "f"
+        (page, image)
+        for page, image in zip(pages, images, strict=True)
+        if image is not None and page.pixels.dtype.kind != "f"
     ]
     given = Range.union([Range.of(page.image()) for page, _ in pairs])
     for page, image in pairs:
@@ -74,6 +75,6 @@ def with_images(
         value, page = found
         pages = [each.as_float() if may_float else each for each in pages]
         depth = f"{page.bits} bits" if page.bits else str(page.pixels.dtype)
-        message = verdict(value, depth, page.as_float().pixels.dtype if may_float else None)
+        message = overshoot_message(value, depth, page.as_float().pixels.dtype if may_float else None)
     pairs = zip(pages, images, strict=True)
     return [page if image is None else page.with_image(image, filled) for page, image in pairs], message

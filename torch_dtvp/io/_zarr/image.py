@@ -88,7 +88,7 @@ def _factors(finer: Level, level: Level, stated: np.ndarray) -> np.ndarray | Non
     return None
 
 
-class Reduction(NamedTuple):
+class CoarserLevel(NamedTuple):
     level: Level
     finer: Level
     factors: np.ndarray
@@ -99,7 +99,7 @@ class ZarrImage:
 
     def __init__(self, path: Path) -> None:
         self.root = path.resolve()
-        self.coarser: list[Reduction] = []
+        self.coarser: list[CoarserLevel] = []
         self.unrelated: list[str] = []  # datasets that are no views of the finest one
         try:
             if (group := only_image(self.root)) is None:
@@ -135,13 +135,18 @@ class ZarrImage:
                 if finer is None or (factors := _factors(finer, level, scale / finer_scale)) is None:
                     self.unrelated.append(dataset["path"])
                     continue
-                self.coarser.append(Reduction(level, finer, factors))
+                self.coarser.append(CoarserLevel(level, finer, factors))
             finer, finer_scale = level, scale
 
     @property
     def levels(self) -> list[Level]:
         """The arrays that show the image, the finest first."""
         return [self.finest, *(each.level for each in self.coarser)]
+
+    @property
+    def float_dtype(self) -> np.dtype:
+        """In which it is restored, and written if it outgrows its integers."""
+        return np.dtype("f8" if self.finest.array.dtype.itemsize > 4 else "f4")
 
     def optics(self, channel: int) -> Optics:
         """The voxel from its scales, and the rest from the OME-XML that bioformats2raw leaves beside it."""

@@ -1,4 +1,4 @@
-"""One array of a store, and how a coarser level of a pyramid is drawn from it."""
+"""One array of a store, and how a coarser level of a pyramid is downsampled from it."""
 
 import json
 import math
@@ -15,7 +15,7 @@ from .._format import library
 from .._page import largest
 
 AXES = "tczyx"
-BLOCK_VALUES = 1 << 20  # that are drawn at a time, unless one file of the store holds more
+BLOCK_VALUES = 1 << 20  # that are written at a time, unless one file of the store holds more
 
 
 def metadata_file(folder: Path) -> Path:
@@ -73,7 +73,7 @@ class Level:
             sides[axis] = min(sides[axis] * max(BLOCK_VALUES // math.prod(sides), 1), self.shape[axis])
         return iter(blocks(self.shape, sides, 0))
 
-    def draw(self, block: Tile, finer: "Level", factors: np.ndarray) -> None:
+    def downsample(self, block: Tile, finer: "Level", factors: np.ndarray) -> None:
         """Fill a block with the means of about so many pixels of a finer level along each axis."""
         picks = []
         for span, factor, length in zip(block.spans, factors, finer.shape, strict=True):

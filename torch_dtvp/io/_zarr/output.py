@@ -17,7 +17,7 @@ import numpy as np
 from ..._common.storage import atomic_folder
 from .._format import library
 from .._metadata import with_pixel_type
-from .image import Reduction, ZarrImage, enclosing_groups, ome_xml_of, only_image
+from .image import CoarserLevel, ZarrImage, enclosing_groups, ome_xml_of, only_image
 from .level import AXES, Level, metadata_file
 
 _CHUNK = re.compile(r"c|(c\.)?\d+(\.\d+)*")  # a file or a folder, within an array's own
@@ -56,7 +56,7 @@ def _declare_floats(file: Path, dtype: np.dtype) -> None:
     file.write_text(json.dumps(metadata, indent=2))
 
 
-def _update_around(group: Path, dtype: np.dtype) -> None:
+def _update_parent_metadata(group: Path, dtype: np.dtype) -> None:
     """Renew what the enclosing groups repeat of an image's arrays."""
     if described := ome_xml_of(group):
         described[0].write_bytes(with_pixel_type(described[0].read_bytes(), dtype, described[1]))
@@ -75,7 +75,6 @@ class Output:
 
     def __init__(self, image: ZarrImage, folder: Path) -> None:
         self.image, self.folder, self.dtype = image, folder, image.finest.array.dtype
-        self.floats = np.dtype("f8" if self.dtype.itemsize > 4 else "f4")
 
     def _moved(self, path: Path) -> Path:
         return self.folder / path.relative_to(self.image.root)
@@ -83,21 +82,22 @@ class Output:
     def scratch(self, tile: Sequence[int]) -> Level:
         """An array for the restored values, with a file for each tile of (Z, Y, X)."""
         path, layout = self.folder.with_name("scratch"), {"shards": (1, 1, *tile), "chunks": (1, 1, 1, *tile[1:])}
-        library("zarr", "zarr").create_array(path, shape=self.image.finest.shape, dtype=self.floats, **layout)
+        shape, dtype = self.image.finest.shape, self.image.float_dtype
+        library("zarr", "zarr").create_array(path, shape=shape, dtype=dtype, **layout)
         return Level(path, AXES)
 
     def declare_floats(self) -> None:
-        self.dtype = self.floats
+        self.dtype = self.image.float_dtype
         for level in self.image.levels:
             _declare_floats(metadata_file(self._moved(level.folder)), self.dtype)
-        _update_around(self._moved(self.image.group), self.dtype)
+        _update_parent_metadata(self._moved(self.image.group), self.dtype)
 
-    def drawing(self, scratch: Level) -> Iterator[list[Callable[[], None]]]:
+    def pyramid_tasks(self, scratch: Level) -> Iterator[list[Callable[[], None]]]:
         """For each level in turn, the tasks that fill it. Those of one level may run at the same time."""
         moved = {each.folder: replace(each, folder=self._moved(each.folder)) for each in self.image.levels}
-        for level, finer, factors in (Reduction(self.image.finest, scratch, np.ones(5)), *self.image.coarser):
+        for level, finer, factors in (CoarserLevel(self.image.finest, scratch, np.ones(5)), *self.image.coarser):
             level, finer = moved[level.folder], moved.get(finer.folder, scratch)
-            yield [partial(level.draw, block, finer, factors) for block in level.blocks()]
+            yield [partial(level.downsample, block, finer, factors) for block in level.blocks()]
 
 
 @contextmanager
@@ -113,4 +113,4 @@ def output_for(image: ZarrImage, target: Path, overwrite: bool) -> Iterator[Outp
         _copy(image.root, folder, {level.folder for level in image.levels})
         yield (output := Output(image, folder))
     if len(list(enclosing_groups(target.resolve()))) > 1:  # such as a field of a plate
-        _update_around(target.resolve(), output.dtype)
+        _update_parent_metadata(target.resolve(), output.dtype)

@@ -15,6 +15,11 @@ HOOKS = ("extra_repr",)  # torch calls these, and users do not
 RESULTS = "Picture", "Restoration"  # users get these, and do not construct them
 
 
+def _own_bases(kind: type) -> list[type]:
+    """An override needs no docstring if one of these has the member, since ``help`` then shows that one's."""
+    return [base for base in kind.__mro__[1:] if base.__module__.startswith("torch_dtvp")]
+
+
 def public() -> dict[str, Any]:
     """Each public function and class, and the methods and properties that a class has from this package."""
     modules = [import_module(f"torch_dtvp{name}") for name in MODULES]
@@ -23,7 +28,7 @@ def public() -> dict[str, Any]:
         for base in reversed(getattr(value, "__mro__", ())):
             for member, own in vars(base).items() if base.__module__.startswith("torch_dtvp") else ():
                 own = getattr(own, "__func__", own)
-                is_override = own.__doc__ is None and member == "cost"  # ``NoiseModel`` documents it for all
+                is_override = own.__doc__ is None and any(member in vars(each) for each in _own_bases(base))
                 if (
                     member[0] != "_"
                     and member not in HOOKS

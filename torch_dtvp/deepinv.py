@@ -16,7 +16,6 @@ from ._common.ops import box_mean, convolve, grow
 from ._layer.regulariser import dtvp
 from ._layer.restorer import DTVpRestorer
 from ._maps.maps import Maps
-from ._noise.models import Impulse, Poisson
 from .operators import Operator
 from .operators._matrix import as_rows, from_rows, is_transpose
 
@@ -100,7 +99,7 @@ def _reconstruct(restorer: DTVpRestorer, y: Any, physics: Any, sigma: Any) -> Te
     levels, masks = [_sigma_of(*pair) for pair in pairs], [_spared_by(*pair) for pair in pairs]
     known = [level.to(y[0].device).reshape(-1, 1) for level in levels if level is not None]
     weights: list[Tensor | float] = [1.0] * len(levels)
-    if sigma is None and len(known) == len(levels) and not isinstance(restorer.noise, Poisson | Impulse):
+    if sigma is None and len(known) == len(levels) and restorer.noise._is_quadratic:
         sigma = functools.reduce(torch.maximum, known)
         weights = [(sigma + 1e-12) / (torch.maximum(level, 0.01 * sigma) + 1e-12) for level in known]
     operator = _Physics(physics, y, weights)

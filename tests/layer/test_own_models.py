@@ -264,3 +264,16 @@ def test_a_background_of_counts_is_explained_and_can_be_learned():
 def test_mistakes_are_named(call, options, message):
     with pytest.raises((ValueError, TypeError, NotImplementedError), match=message):
         call(torch.rand(12, 12), **options)
+
+
+def test_a_compiled_layer_takes_a_cost():
+    layer, y = DTVpRestorer(1, method="tv", noise=Robust(), sigma=0.1, boundary="periodic"), torch.rand(1, 1, 8, 8)
+    results = [each(y) for each in (layer, torch.compile(layer, backend="eager"))]
+    assert_close(*results)
+    assert_close(*(torch.autograd.grad(each.square().sum(), layer.noise.width) for each in results))
+
+
+def test_a_warm_start_does_not_keep_the_maps_of_another_offset():
+    y, pattern = torch.poisson(500 * photograph(24)), torch.zeros(24, 24)
+    first, second = (DTVpRestorer(noise=noise.Poisson(offset=pattern + each)) for each in (0, 1))
+    assert first.solve(y)._saved["signature"] != second.solve(y)._saved["signature"]

@@ -2,7 +2,6 @@
 
 import math
 
-import torch
 import torch.nn.functional as F
 from torch import Tensor
 
@@ -65,22 +64,12 @@ def weighted_radius(
     freedom: Tensor,
     tau: Tensor | float | None,
     noise_multiplier: Tensor,
-    patch_weights: Tensor | None,
+    patch_weights: Tensor | None = None,
 ) -> Tensor:
-    """The same under a map of sigma, where the pilot's ``freedom`` differs from pixel to pixel."""
+    """The same from the pilot's residual, for any operator and any weights. Its ``freedom`` may differ among them."""
     if tau is None:
         energy = weights * residual.square() + _extra_discrepancy(freedom)
     else:
         energy = freedom + (1 - freedom) / noise_multiplier**2
     total = ops.pooled((energy * (weights > 0)).flatten(1).sum(1, keepdim=True), patch_weights)
     return (1 if tau is None else tau) * total.clamp_min(1e-6).sqrt()
-
-
-def operator_radius(
-    residual: Tensor, count: Tensor, freedom: Tensor, tau: Tensor | float | None, noise_multiplier: Tensor
-) -> Tensor:
-    """The norm of an operator's residual, from the pilot's, its degrees of freedom and the number of measurements."""
-    freedom = torch.minimum(freedom, count)
-    if tau is not None:
-        return tau * (freedom + (count - freedom) / noise_multiplier**2).clamp_min(1e-6).sqrt()
-    return (residual.square().sum(1, keepdim=True) + EXTRA_DISCREPANCY * freedom).clamp_min(1e-6).sqrt()

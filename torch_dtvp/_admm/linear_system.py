@@ -84,6 +84,7 @@ class LinearSystem(ABC):
     background: Tensor | None = field(default=None, kw_only=True)  # True where the image is zero, being out of sight
     probe: Tensor | None = field(default=None, kw_only=True)  # the spectrum of an image of white noise
     levels: tuple[Tensor, Tensor] | None = field(default=None, kw_only=True)  # ``local_levels`` of A'A, over ``power``
+    weights: Tensor | None = field(default=None, kw_only=True)  # of the squared residuals in ``minimise``, (B, N)
     steps: int = field(default=3, kw_only=True)  # of conjugate gradients in each layer, from the last layer's image
     extra_steps: int = field(default=0, kw_only=True)  # that conjugate gradients may add, which waits for the device
 
@@ -138,22 +139,25 @@ class LinearSystem(ABC):
         """
         (u, residual), solver = start, ops.ConjugateGradients(dot)
         precondition = self._preconditioner(symbol)
-        descent = linear - quadratic(u) + self.adjoint(target - residual)
+        descent = linear - quadratic(u) + self.adjoint(self._weighted(target - residual))
         gained, going = u.new_zeros(()), u.new_ones(())
         may_ask = self.extra_steps > 0 or is_eager_cpu(descent)
         for step in range(1, steps + self.extra_steps + 1):
             direction = solver.direction(descent, precondition(descent, step == 1))
             measured, penalised = self.forward(direction), quadratic(direction)
-            curvature = dot(direction, penalised)
-            length = going * solver.step_length(curvature + dot(measured, measured).view_as(curvature))
+            curvature, weighted = dot(direction, penalised), self._weighted(measured)
+            length = going * solver.step_length(curvature + dot(measured, weighted).view_as(curvature))
             u, residual = u.addcmul(length, direction), residual.addcmul(length.flatten(1), measured)
             gained = gained + length * solver.size
             if least := STALLED if step >= steps else tolerance:
                 going = going * (length * solver.size > least * gained)
                 if step == steps + self.extra_steps or (may_ask and not going.any()):
                     break
-            descent = descent - length * (penalised + self.adjoint(measured))
+            descent = descent - length * (penalised + self.adjoint(weighted))
         return Estimate(u, residual)
+
+    def _weighted(self, residual: Tensor) -> Tensor:
+        return residual if self.weights is None else self.weights * residual
 
     def _preconditioner(self, symbol: Tensor) -> Callable[[Tensor, bool], Tensor]:
         """The inverse of the nearest convolution, or of one for each level. The flag asks for a dither."""

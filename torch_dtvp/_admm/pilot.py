@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._common import ops
-from .linear_system import DITHER, Estimate, Grid
+from .linear_system import DITHER, Estimate, Grid, LinearSystem, local_levels
 from .operator_system import OperatorSystem
 from .problem import Pilot
 
@@ -17,6 +17,7 @@ FIRST_FILL = 8.0  # times SURE's first choice, which the seams of a crude fill m
 LEAST_OPERATOR_GAIN = 0.2
 FIRST_SMOOTHING, LARGEST_SMOOTHING = 0.1, 1e3  # for a general operator
 EVIDENCE_ROUNDS = 4
+WEIGHTED_STEPS = 10
 
 
 def hat_matrix(power: Tensor, laplacian: Tensor, smoothing: Tensor) -> Tensor:
@@ -80,6 +81,20 @@ def fill_missing(
         length = (index < steps) * solver.step_length(dot(direction, response))
         image, residual = image.addcmul(length, direction), residual.addcmul(length, response, value=-1)
     return image
+
+
+def weighted_pilot(
+    system: LinearSystem, start: Tensor, weights: Tensor, nearby: Tensor, smoothing: Tensor
+) -> tuple[Estimate, Tensor]:
+    """The pilot under a map of sigma, and at each pixel the share of the data that it reproduces.
+
+    ``weights`` are (B, N). ``nearby`` is their local mean, from which the preconditioner takes its levels.
+    """
+    levels, windows = local_levels(nearby)
+    weighted = replace(system, levels=(levels, windows), weights=weights)
+    estimate = weighted.smooth(system.at(start), smoothing, torch.zeros_like(smoothing), 0, 0, WEIGHTED_STEPS)
+    shares = ops.spectral_mean(hat_matrix(levels * system.power, system.laplacian, smoothing), system.grid.shape)
+    return estimate, (windows.square() * shares.mean(2, keepdim=True)).sum(0)
 
 
 def equalised(smoothings: Tensor, least_gain: float) -> tuple[Tensor, Tensor]:

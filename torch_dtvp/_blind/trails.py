@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._common import ops
 from .._common.srgb import SRGB
-from .._defects.lights import DARK, NEARLY_WHITE, deconvolved, ground_of
+from .._defects.lights import NEARLY_WHITE, Exposure, deconvolved, ground_of
 from . import support
 
 SIDE = 448  # of the part that is used
@@ -91,26 +91,17 @@ def _refined(night: Night, kernel: Tensor) -> Tensor:
     kernel = support.resized(kernel, len(kernel) + 4)
     offsets = torch.arange(len(kernel), device=kernel.device) - len(kernel) // 2
     for _ in range(ROUNDS):
-        scene, _predicted = night.deconvolved(kernel, 2 * TRIAL)
-        shape, (_height, _width) = scene.shape[1:], night.mask.shape
-        lights = scene * (
-            scene > torch.maximum(0.25 * ops.running_max(scene, len(kernel) // 2), scene.new_tensor(UNIT))
-        )
+        scene, _ = night.deconvolved(kernel, 2 * TRIAL)
+        lights = scene * (scene > (0.25 * ops.running_max(scene, len(kernel) // 2)).clamp_min(UNIT))
         if not lights.any():
             break
         # Each light takes in what lay around it, so that the kernel must explain that.
-        ground = ground_of(night.light, 8) + DARK
-        spectrum, shown = ops.to_spectrum(lights), ops.grow(night.mask.to(scene.dtype), shape)
-        data, ground, at_least = (
-            ops.grow(each, shape) for each in (night.light + DARK, ground, night.values > NEARLY_WHITE)
-        )
+        exposure = Exposure.of(night.light, night.values > NEARLY_WHITE, night.mask, kernel, 8)
+        spectrum, shape = ops.to_spectrum(lights), scene.shape[1:]
         total, kernel = lights.sum() / math.prod(shape) ** 0.5, kernel + 1e-3 * kernel.max()
         for _ in range(KERNEL_STEPS):
-            glow = ops.from_spectrum(spectrum * ops.transfer_function(kernel, shape), shape).clamp_min(0)
-            excess = (data / (glow + ground.clamp_min(DARK)) - 1).clamp_max(3)
-            excess = shown * torch.where(at_least, excess.clamp_min(0), excess)
-            pull = ops.from_spectrum(ops.to_spectrum(excess) * spectrum.conj(), shape)[0] / total
-            kernel = kernel * (1 + pull[offsets[:, None], offsets]).clamp_min(0)
+            ascent, _ = exposure.ascent(ops.transfer_function(kernel, shape), spectrum, most=3)
+            kernel = kernel * (1 + ascent[0, offsets[:, None], offsets] / total).clamp_min(0)
         kernel = support.tidied(kernel, 0.02, 0.01)
     return support.centred(kernel)
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from .._noise.whitening import Noise
+from .._problem.observation import Observation
 
 
 class Indicators(NamedTuple):
@@ -53,7 +54,10 @@ class Diagnostic(NamedTuple):
 Reviewed = tuple[Tensor, list[Diagnostic]]  # an image, and what is wrong with it
 
 
-def wrong_sigma(sigma: float, found: float, is_low: bool, remark: str = "") -> str:
-    """Both levels are in the user's units."""
-    verdict = f"sigma={sigma:.3g} looks too {'low' if is_low else 'high'}: the noise is about {found:.3g}{remark}"
-    return f"{verdict}. Leave sigma out to measure it."
+def check_sigma(single: Observation, found: float, least: float, most: float, remark: str = "") -> list[Diagnostic]:
+    """The warning about an item whose given sigma lies outside what its data allow. All are in its units."""
+    if single.sigma is None or least <= (sigma := float(single.sigma)) <= most:
+        return []
+    scale, word = float(single.scale), "low" if sigma < least else "high"
+    verdict = f"sigma={scale * sigma:.3g} looks too {word}: the noise is about {scale * found:.3g}{remark}"
+    return [Diagnostic(Cause.SIGMA, f"{verdict}. Leave sigma out to measure it.")]

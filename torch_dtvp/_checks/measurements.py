@@ -4,7 +4,7 @@ import torch
 
 from .._problem.general import LEAST_NOISE, GeneralOperator
 from .._problem.observation import Observation
-from .findings import wrong_sigma
+from .findings import check_sigma
 
 WRONG_SIGMA = 1.35  # the factor from which it draws a warning
 
@@ -15,8 +15,9 @@ def sigma_flaws(observation: Observation, operator: GeneralOperator) -> list[str
         return []
     y, sigma = observation.y, observation.sigma
     levels = operator.residuals(y, sigma)  # of the pilot that believes it
-    too_low = levels.noise > WRONG_SIGMA * torch.maximum(sigma, LEAST_NOISE * operator.contrast_of(y))
-    wrong = (too_low | (sigma > WRONG_SIGMA * levels.sigma)).flatten().nonzero()[:, 0].tolist()
-    found = operator.residuals(y).sigma if wrong else sigma
-    sigma, found, remark = sigma * observation.scale, found * observation.scale, ", with the model's own error"
-    return [wrong_sigma(float(sigma[item]), float(found[item]), bool(too_low[item]), remark) for item in wrong]
+    least = levels.noise / WRONG_SIGMA
+    least, most = least * (least > LEAST_NOISE * operator.contrast_of(y)), WRONG_SIGMA * levels.sigma
+    found = operator.residuals(y).sigma if ((sigma < least) | (sigma > most)).any() else sigma
+    limits, remark = torch.cat([found, least, most], 1).flatten(1).tolist(), ", with the model's own error"
+    flaws = (check_sigma(observation.items(index), *own, remark) for index, own in enumerate(limits))
+    return [each.message for own in flaws for each in own]

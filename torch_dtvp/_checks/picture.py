@@ -1,24 +1,23 @@
 """Say when a result cannot be trusted, with the likely cause and the remedy."""
 
-from collections.abc import Iterator
-
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._common.checks import VOLUMES, ArrayLike, as_tensor
 from .._common.ops import root_mean_square, thinned
-from .._noise.models import Impulse, Poisson
+from .._noise.models import Poisson
 from .._noise.scale import mean_and_contrast
 from .._noise.whitening import Noise
 from .._problem.observation import Observation
 from .._problem.settings import Settings
 from ..kernels._psf import flaws, looks_like_volume
-from .findings import Cause, Diagnostic, Outcome, wrong_sigma
+from .findings import Cause, Diagnostic, Outcome, check_sigma
 from .residual import REGULAR, find_pattern, has_too_wide_a_kernel
 
 SMALLEST_SIDE = 32  # under it, the figures are mostly chance
 TOO_LOW, TOO_HIGH = 0.8, 4.0  # a given sigma, over the measured one
+FAINT = 2e-3  # of the contrast: under so little noise, a sigma is taken at its word
 GRAIN = 0.06  # of the contrast: so much of what looks like noise may belong to the scene
 UNCONVERGED, UNDERFITTED, ROUGH = 0.5, 1.6, 1.2  # limits on the Indicators
 UNDERSHOOT, UNDERSHOT_SHARE = 0.06, 0.01  # of the range, below black; of the pixels
@@ -40,29 +39,25 @@ def kernel_flaws(kernel: ArrayLike) -> list[str]:
     return []
 
 
-def _about_sigma(observation: Observation, noise: Noise, settings: Settings, contrast: float) -> Iterator[str]:
-    scale = float(observation.scale)
-    sigma, misfit, contrast = scale * float(noise.sigma), scale * float(noise.misfit), scale * contrast
-    if isinstance(settings.noise, Poisson):
-        if observation.operator.kernel is not None and sigma < TOO_LOW * misfit and misfit > 2e-3 * contrast:
-            yield (
-                f"the noise is about {misfit:.3g}, more than photons at a gain of {settings.noise.gain:g} explain, "
-                "so the level was raised. The gain looks too low, or the offset too high."
-            )
-        return
-    is_one_level = observation.sigma is not None and observation.precision is None
-    if not is_one_level or observation.sensor is None or isinstance(settings.noise, Impulse):
-        return
+def _about_sigma(observation: Observation, noise: Noise, settings: Settings, contrast: float) -> list[Diagnostic]:
+    sigma, misfit, is_blurred = float(noise.sigma), float(noise.misfit), observation.operator.kernel is not None
+    if isinstance(settings.noise, Poisson) and is_blurred and sigma < TOO_LOW * misfit and misfit > FAINT * contrast:
+        message = (
+            f"the noise is about {misfit * float(observation.scale):.3g}, more than photons at a gain of "
+            f"{settings.noise.gain:g} explain, so the level was raised. The gain looks too low, or the offset too high."
+        )
+        return [Diagnostic(Cause.SIGMA, message)]
+    if observation.precision is not None or observation.sensor is None or not settings.noise._is_quadratic:
+        return []
     sensor = observation.sensor.in_own_channels()
-    found = scale * float(root_mean_square(sensor.levels * sensor.scales))
-    if observation.operator.kernel is None:
-        too_low = sigma > 0 and sigma**2 < TOO_LOW**2 * (found**2 - (GRAIN * contrast) ** 2)
-    else:  # the spectrum must agree, and either can be wrong
+    found = float(root_mean_square(sensor.levels * sensor.scales))
+    if is_blurred:  # the spectrum must agree, and either can be wrong
         found = min(found, misfit) if misfit > 0 else found
-        too_low = sigma < TOO_LOW * min(found, misfit) and found > 2e-3 * contrast
-    if too_low or sigma > max(TOO_HIGH * found, 0.2 * contrast):
-        is_raised = too_low and observation.operator.kernel is not None
-        yield wrong_sigma(sigma, found, too_low, ", so the level was raised" * is_raised)
+        least = TOO_LOW * min(found, misfit) * (found > FAINT * contrast)
+    else:
+        least = TOO_LOW * max(found**2 - (GRAIN * contrast) ** 2, 0) ** 0.5 * (sigma > 0)
+    remark = ", so the level was raised" * (is_blurred and sigma < least)
+    return check_sigma(observation, found, least, max(TOO_HIGH * found, 0.2 * contrast), remark)
 
 
 def _about_pattern(observation: Observation, restored: Tensor, noise: Noise) -> Diagnostic | None:
@@ -150,7 +145,7 @@ def diagnose(observation: Observation, outcome: Outcome, settings: Settings, too
         return []
     sample = observation.part(thinned)
     contrast = float(mean_and_contrast(sample.y, sample.weights())[1].max())
-    found = [Diagnostic(Cause.SIGMA, each) for each in _about_sigma(observation, outcome.noise, settings, contrast)]
+    found = _about_sigma(observation, outcome.noise, settings, contrast)
     if too_sharp > TOO_SHARP_SHARE:
         message = f"{too_sharp:.0%} of the image is sharper than this kernel allows, and was left as it is."
         found.append(Diagnostic(Cause.PARTLY_SHARP, f"{message} Try a smaller kernel or none."))

@@ -17,7 +17,8 @@ from .._problem.observation import Observation
 from .._problem.settings import Settings
 from .._problem.volume.noise import level_under_blur
 from ..kernels import _beads as beads
-from .findings import Cause, Diagnostic, Outcome, VolumeIndicators, wrong_sigma
+from .findings import Cause, Diagnostic, Outcome, VolumeIndicators, check_sigma
+from .picture import FAINT
 
 UNEXPLAINED, VISIBLE = 1.4, 0.03  # the indicators from which the PSF is doubted
 LINE_SHIFT, LEAST_Z_SCORE = 0.25, 8.0  # in pixels, and in standard errors
@@ -101,15 +102,12 @@ def _about_lines(observation: Observation) -> Iterator[Diagnostic]:
         )
 
 
-def _about_sigma(observation: Observation, psf: Tensor) -> Iterator[Diagnostic]:
+def _about_sigma(observation: Observation, psf: Tensor) -> list[Diagnostic]:
     if observation.sigma is None or observation.precision is not None:
-        return
-    y, mask, sigma = observation.y, observation.weights(), float(observation.sigma)
+        return []
+    y, mask = observation.y, observation.weights()
     found = float(ops.root_mean_square(level_under_blur(y, mask, Cells.of(y, mask, None), psf)))
-    # A stack with next to no noise is meant to be regularised by the sigma that was given.
-    if found > 2e-3 * float(y.std()) and not 1 / WRONG_SIGMA < sigma / found < WRONG_SIGMA:
-        scale = float(observation.scale)
-        yield Diagnostic(Cause.SIGMA, wrong_sigma(scale * sigma, scale * found, sigma < found))
+    return check_sigma(observation, found, found / WRONG_SIGMA, found * WRONG_SIGMA) if found > FAINT * y.std() else []
 
 
 def _about_result(observation: Observation, outcome: Outcome, settings: Settings) -> Iterator[Diagnostic]:

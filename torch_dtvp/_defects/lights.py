@@ -84,29 +84,39 @@ def ground_of(values: Tensor, reach: int) -> Tensor:
     return ops.box_mean(ops.box_mean(lowest, 3), 3)[0].clamp_min(0)
 
 
-def deconvolved(light: Tensor, clipped: Tensor, mask: Tensor, kernel: Tensor, iterations: int) -> tuple[Tensor, Tensor]:
-    """What the scene has above its ground, on a grid with a margin; and the light that this predicts.
+class Exposure(NamedTuple):
+    """The light of a (C, H, W) image on a grid with a margin, for Richardson-Lucy."""
 
-    A clipped pixel says "at least this much". Without the ground, each light would dig a moat.
-    """
-    height, width = light.shape[1:]
-    shape = ops.fast_length(height + kernel.shape[1]), ops.fast_length(width + kernel.shape[2])
-    transfer, shown = ops.transfer_function(kernel.clamp_min(0), shape), ops.grow(mask.to(light.dtype), shape)
-    adjoint = transfer.conj().resolve_conj()
-    data = ops.grow(light.clamp_min(0) + DARK, shape)
-    at_least = ops.grow(clipped, shape)
-    reach = ops.from_spectrum(ops.to_spectrum(shown) * adjoint, shape).clamp_min(0.1)
-    ground = ops.grow(ground_of(light, max(max(kernel.shape[1:]) // 3, 6)), shape) + DARK
-    scene = before = torch.full_like(data, float((data - ground).mean().clamp_min(DARK)))
+    light: Tensor
+    shown: Tensor
+    clipped: Tensor  # these pixels say "at least this much"
+    ground: Tensor  # without it, each light would dig a moat
+
+    @staticmethod
+    def of(light: Tensor, clipped: Tensor, mask: Tensor, kernel: Tensor, reach: int) -> "Exposure":
+        shape = [ops.fast_length(length + size) for length, size in zip(mask.shape, kernel.shape[-2:], strict=True)]
+        parts = light.clamp_min(0) + DARK, mask.to(light.dtype), clipped
+        return Exposure(*(ops.grow(each, shape) for each in parts), ops.grow(ground_of(light, reach), shape) + DARK)
+
+    def ascent(self, factor: Tensor, other: Tensor, most: float | None = None) -> tuple[Tensor, Tensor]:
+        """The likelihood's gradient for one factor of a convolution, both being spectra; and the predicted light."""
+        predicted = ops.from_spectrum(factor * other, self.shown.shape).clamp_min(0) + self.ground
+        excess = (self.light / predicted - 1).clamp(-1, most)
+        excess = self.shown * torch.where(self.clipped, excess.clamp_min(0), excess)
+        return ops.from_spectrum(ops.to_spectrum(excess) * other.conj(), self.shown.shape), predicted
+
+
+def deconvolved(light: Tensor, clipped: Tensor, mask: Tensor, kernel: Tensor, iterations: int) -> tuple[Tensor, Tensor]:
+    """What the scene has above its ground, on a grid with a margin; and the light that this predicts."""
+    exposure = Exposure.of(light, clipped, mask, kernel, max(max(kernel.shape[1:]) // 3, 6))
+    transfer = ops.transfer_function(kernel.clamp_min(0), shape := exposure.shown.shape)
+    reach = ops.from_spectrum(ops.to_spectrum(exposure.shown) * transfer.conj(), shape).clamp_min(0.1)
+    scene = before = torch.full_like(exposure.light, float((exposure.light - exposure.ground).mean().clamp_min(DARK)))
     for step in range(iterations):
         ahead = torch.lerp(before, scene, 1 + max(step - 1, 0) / (step + 2)).maximum(scene / 4)
-        predicted = ops.from_spectrum(ops.to_spectrum(ahead) * transfer, shape).clamp_min(0) + ground
-        excess = data / predicted - 1
-        excess = shown * torch.where(at_least, excess.clamp_min(0), excess)
-        before = scene
-        scene = ahead * (1 + ops.from_spectrum(ops.to_spectrum(excess) * adjoint, shape) / reach).clamp_min(1e-3)
-        scene = scene.clamp_min(1e-9)  # subnormal numbers are slow
-    return scene, predicted[:, :height, :width] - DARK
+        ascent, predicted = exposure.ascent(ops.to_spectrum(ahead), transfer)
+        before, scene = scene, (ahead * (1 + ascent / reach).clamp_min(1e-3)).clamp_min(1e-9)  # subnormals are slow
+    return scene, ops.grow(predicted, mask.shape) - DARK
 
 
 class _Fit(NamedTuple):

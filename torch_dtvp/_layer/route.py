@@ -45,7 +45,7 @@ def signature(observation: Observation, solver: Solver) -> str | None:
     settings = solver.settings
     if observation.maps is not None or settings.estimator is not None or not settings.noise._is_built_in:
         return None
-    options = settings, observation.strength, observation.bounds, solver.betas
+    options = settings, settings.noise.state_dict(), observation.strength, observation.bounds, solver.betas
     return repr(tree_map_only(Tensor, lambda each: zlib.crc32(each.numpy(force=True).tobytes()), options))
 
 

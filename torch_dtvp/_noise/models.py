@@ -82,6 +82,11 @@ class NoiseModel(nn.Module):
         """Whether the cost is one of this module's, for which ``_data_term`` is exact."""
         return type(self).cost.__module__ == __name__ and type(self).cost is not NoiseModel.cost
 
+    @property
+    def _is_quadratic(self) -> bool:
+        """Whether the pilot meets Gaussian noise. Under a user's cost it does, in the pseudo-observations."""
+        return not isinstance(self, Poisson | Impulse)
+
     def _data_term(self, mask: Tensor | None, sigma: Tensor, counts: tuple[Tensor, Tensor] | None) -> DataTerm:
         """The cost of the solver's residual. ``sigma``, and any photon counts with their mean, are in its units."""
         return data_terms.Gaussian(mask)

@@ -11,7 +11,6 @@ from torch import Tensor
 from .._checks.findings import Outcome
 from .._common import ops
 from .._maps.estimators import Predicted
-from .._noise.models import Gaussian
 from .._noise.sensor import SAMPLE_SIDE, SAMPLES_A_SIDE
 from .._noise.whitening import Noise
 from .._problem.observation import Observation
@@ -29,13 +28,9 @@ def has_coarse_chrominances(solver: Solver, observation: Observation, noise: Noi
     """Whether ``run_at_two_sizes`` serves the call, and halving the chrominances would lose nothing."""
     given = observation.sigma, observation.photons, observation.maps, observation.init, *observation.bounds[:2]
     is_plain = all(each is None for each in given) and not observation.strength.has_explicit_mu_or_tau
-    is_plain = is_plain and isinstance(solver.settings.noise, Gaussian) and not observation.operator.periodic
-    if not (
-        is_plain
-        and isinstance(solver.estimator, Predicted)
-        and observation.operator.kernel is not None
-        and noise.opponent
-    ):
+    law, blur = solver.settings.noise, observation.operator
+    is_plain = is_plain and law._is_quadratic and law._is_built_in and blur.kernel is not None and not blur.periodic
+    if not (is_plain and isinstance(solver.estimator, Predicted) and noise.opponent):
         return False
     if (noise.scales != noise.scales[:, :1]).any():  # then the luminance is not the mean of the channels
         return False

@@ -28,16 +28,7 @@ from .item import Item
 from .kinds import kind_of, without_defects
 from .pipeline import Pipeline, reviewed
 from .progress import Meter
-from .tiling import (
-    Patch,
-    as_sample,
-    patch_spans,
-    solve_tile,
-    stratified,
-    survey,
-    tile_counts,
-    tile_spans,
-)
+from .tiling import Patch, as_sample, patch_spans, solve_tile, stratified, survey, tile_counts, tile_spans
 
 Load = Callable[[], np.ndarray]  # gives a region as (1, C, ...), masked where it was not observed
 
@@ -168,12 +159,11 @@ class Job:
         return {cell: whole.part(cell.seen_from(origins).cut) for cell in tiles(box)}
 
     def _measure(self, frame: Frame, box: Sequence[list[Span]], load: Load) -> list[Patch]:
-        """Each patch's place stands in for its pixels."""
-        patches: dict[Any, Observation] = self._patches(frame, box, load)
-        return [Patch.of(part)._replace(observation=cell) for cell, part in patches.items()]
+        patches = self._patches(frame, box, load)
+        return [Patch.of(part)._replace(observation=None, place=cell) for cell, part in patches.items()]
 
     def _choose(self, count: int, *measured: list[Patch]) -> dict[Any, Patch]:
-        return {patch.observation: patch for patch in stratified(list(itertools.chain(*measured)), count)}
+        return {patch.place: patch for patch in stratified(list(itertools.chain(*measured)), count)}
 
     def _sample(self, chosen: dict[Any, Patch], frame: Frame, box: Sequence[list[Span]], load: Load) -> list[Patch]:
         parts = self._patches(frame, box, load) if chosen.keys() & tiles(box) else {}

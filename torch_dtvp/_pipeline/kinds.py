@@ -17,7 +17,7 @@ from .._common.checks import ArrayLike
 from .._defects.find import Defects, find_defects
 from .._defects.stack import find_stack_defects
 from .._maps.estimators import Given, Predicted
-from .._noise.models import Impulse, Poisson
+from .._noise.models import Impulse
 from .._noise.sensor import estimate_sensor_noise
 from .._problem.observation import Observation
 from .._problem.picture.model import MARGIN, PictureBlur
@@ -115,11 +115,7 @@ class Pictures(Measurements):
             return solver._replace(extra_layers=round(BOUNDED_LAYERS * margin))
         if not settings.preset.schedule:
             return solver.for_inference()
-        if (
-            isinstance(settings.noise, Poisson | Impulse)
-            or observation.strength.has_explicit_mu_or_tau
-            or observation.inpainting
-        ):
+        if not settings.noise._is_quadratic or observation.strength.has_explicit_mu_or_tau or observation.inpainting:
             return solver  # the schedule was not learned for these
         return solver._replace(betas=solver.betas.new_tensor(settings.preset.schedule)).for_inference()
 
@@ -158,7 +154,7 @@ class Pictures(Measurements):
     def review(
         self, observation: Observation, settings: Settings, outcome: Outcome, defects: Defects | None
     ) -> Reviewed:
-        is_plain = observation.sigma is None and not isinstance(settings.noise, Poisson | Impulse)
+        is_plain = observation.sigma is None and settings.noise._is_quadratic
         if observation.operator.kernel is None and is_plain:
             outcome = outcome._replace(image=add_back_residual_structure(observation, outcome.image, outcome.noise))
         return outcome.image, picture.diagnose(observation, outcome, settings, defects.too_sharp if defects else 0.0)

@@ -37,10 +37,11 @@ def outcome_of(observation: Observation, solution: Solution) -> Outcome:
 
 
 class Patch(NamedTuple):
-    observation: Observation
+    observation: Any  # None while only its place is known
     noise: Noise | None  # if it was measured on the whole image
     share: float  # of the image for which it stands, up to a factor
     detail: float  # the mean square of its differences
+    place: Tile | None = None
 
     @staticmethod
     def of(observation: Observation, noise: Noise | None = None) -> "Patch":
@@ -85,7 +86,7 @@ def stratified(patches: Sequence[Patch], count: int) -> list[Patch]:
     patches = sorted((patch for patch in patches if patch.share), key=lambda patch: patch.detail)
     if len(patches) <= count:
         return patches
-    shares, details = np.array([patch[2:] for patch in patches]).T
+    shares, details = np.array([(patch.share, patch.detail) for patch in patches]).T
     excess = shares * (details - details[0]) + 1e-300
     mass = (shares / shares.sum() + excess / excess.sum()) / 2
     strata, chosen = (count * (mass.cumsum() - mass / 2)).astype(int), []

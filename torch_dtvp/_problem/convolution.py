@@ -12,9 +12,8 @@ from torch.utils._pytree import register_pytree_node
 from .._admm.discrepancy import blur_radius, weighted_radius
 from .._admm.fourier_system import FourierSystem
 from .._admm.linear_system import Grid
-from .._admm.pilot import equalised, hat_matrix, sure_smoothing
+from .._admm.pilot import equalised, hat_matrix, sure_smoothing, weighted_pilot
 from .._admm.problem import Pilot, Problem
-from .._admm.weighted_pilot import weighted_pilot
 from .._common import ops
 from .._noise.data_terms import Gaussian, Weighted
 from .._noise.models import data_term

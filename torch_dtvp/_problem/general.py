@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._admm.cross_validation import Residuals, cross_validate
-from .._admm.discrepancy import operator_radius
+from .._admm.discrepancy import FAINT_NOISE, weighted_radius
 from .._admm.linear_system import dot
 from .._admm.operator_system import LEAKY, OperatorSystem
 from .._admm.pilot import fit_operator_pilot
@@ -117,19 +117,15 @@ class GeneralOperator(ForwardModel):
             sigma = GUESSED_NOISE * contrast
         elif sigma is None:
             levels = self.residuals(y, None, solver.pilot_steps)
-            sigma = (
-                levels.noise if solver.estimator.knows_noise else levels.sigma
-            )  # the network allows for the rest itself
+            # The network allows for its own error.
+            sigma = levels.noise if solver.estimator.knows_noise else levels.sigma
         unit = observation.noise_multiplier(solver.estimator) * torch.maximum(sigma, LEAST_NOISE * contrast) * scale
         return Noise.white(self.system.to_channels(self.flat) * scale, unit, sigma, unit)
 
     def problem(self, observation: Observation, noise: Noise, solver: Solver, pilot_weights: Tensor | None) -> Problem:
         y, photons, unit, strength = observation.y.flatten(1), observation.photons, noise.scales, observation.strength
         level, sigma = self._level(noise), noise.sigma.flatten(1)
-        multiplier, count = (
-            observation.noise_multiplier(solver.estimator).flatten(1),
-            self.system.mask.sum(1, keepdim=True),
-        )
+        multiplier, mask = observation.noise_multiplier(solver.estimator).flatten(1), self.system.mask
         # The network meets each channel at the noise's own level.
         system = replace(self.system, observed=self.centred / level, extra_steps=EXTRA_STEPS * solver.allow_host_sync)
         system, pilot = fit_operator_pilot(system, pilot_weights, not solver.estimator.knows_noise, solver.pilot_steps)
@@ -141,11 +137,12 @@ class GeneralOperator(ForwardModel):
         if photons is not None and not solver.estimator.knows_noise:
             light = ((y - photons.black_level.flatten(1)) * system.mask).clamp_min(0)
             counts = light / level, sigma.square() / photons.gain.flatten(1) / level
-        u, residual = pilot.estimate
-        freedom = pilot.dof_fraction.flatten(1) * u[0].numel()
-        radius = operator_radius(residual, count, freedom, tau, multiplier)
+        (u, residual), count = pilot.estimate, mask.sum(1, keepdim=True).clamp_min(1)
+        # With few measurements the pilot reproduces nearly all, however strong their noise is.
+        freedom = (pilot.dof_fraction.flatten(1) * u[0].numel() / count).clamp_max(FAINT_NOISE)
+        radius = weighted_radius(residual, mask, freedom, tau, multiplier)
         if strength.tau is None:  # where the model errs by more than sigma, no image has so small a residual
-            radius = torch.maximum(radius, operator_radius(residual, count, freedom, None, multiplier))
+            radius = torch.maximum(radius, weighted_radius(residual, mask, freedom, None, multiplier))
         peak = system.raw_power.flatten(1).amax(1, keepdim=True)
         leaky = ops.ramp(peak, *LEAKY)
         weakest = 1 if system.levels is None else system.levels[0][0].flatten(1).sqrt()  # of the local responses

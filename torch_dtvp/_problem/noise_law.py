@@ -42,7 +42,7 @@ def with_camera(observation: Observation, noise: Poisson, shape: Sequence[int]) 
 def check_noise_law(observation: Observation, settings: Settings, is_complex: bool, values: bool) -> None:
     y, noise, photons = observation.y, settings.noise, observation.photons
     is_general = isinstance(observation.operator, GeneralOperator)
-    if is_complex and observation.is_complex and isinstance(noise, Poisson | Impulse):
+    if is_complex and observation.is_complex and not noise._is_quadratic:
         raise ValueError(f"noise={type(noise).__name__.lower()!r}, but the image is complex: leave noise out")
     if is_general and settings.method == "learned" and observation.strength.mu is not None:
         mu = settings.mu or "a value"

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from .._common import limits
+from .._common.ops import shepard_fill
 from .._defects.stack import find_clipped, find_stack_spikes
 
 FAINTEST, BRIGHTEST = 0.5, 1.4  # a single bead's light, over the median one's
@@ -47,17 +48,13 @@ def clipped(volume: np.ndarray) -> np.ndarray:
 
 def _without_spikes(volume: np.ndarray) -> tuple[np.ndarray, list[str]]:
     """The volume with its hot pixels and cosmic rays filled in, and what was done."""
-    from scipy import ndimage
-
     if min(volume.shape[1:]) < 5:
         return volume, []
-    spikes = find_stack_spikes(torch.tensor(volume), torch.tensor(NARROWEST)).numpy()
+    spikes = find_stack_spikes(values := torch.tensor(volume), torch.tensor(NARROWEST))
     if not spikes.any():
         return volume, []
-    filled = volume.copy()
-    for plane in np.flatnonzero(spikes.any((1, 2))):
-        filled[plane][spikes[plane]] = ndimage.median_filter(volume[plane], 3)[spikes[plane]]
-    return filled, [f"filled in {spikes.any(0).sum()} hot pixels or cosmic rays"]
+    filled = shepard_fill(values, (~spikes).to(values.dtype))
+    return filled.numpy(), [f"filled in {spikes.any(0).sum()} hot pixels or cosmic rays"]
 
 
 def widths(volume: np.ndarray, peak: Any) -> np.ndarray:

@@ -16,40 +16,12 @@ from ._operator import Operator
 
 class _PictureToPicture(Operator):
     def forward(self, x: Tensor) -> Tensor:
-        """Blur images.
-
-        Args:
-            x: (H, W), (C, H, W) or (B, C, H, W), real or complex. A ``Blur`` also takes volumes, (B, C, D, H, W).
-
-        Returns:
-            The blurred images, of the same shape.
-
-        Example:
-            >>> import torch
-            >>> from torch_dtvp import kernels, operators
-            >>> operators.Blur(kernels.disk(1.5))(torch.rand(8, 8)).shape
-            torch.Size([8, 8])
-        """
         return ops.on_parts(self._blur, x)
 
     def _blur(self, x: Tensor) -> Tensor:
         raise NotImplementedError
 
     def adjoint(self, y: Tensor) -> Tensor:
-        """Apply the blur's transpose, which correlates with the kernel.
-
-        Args:
-            y: blurred images, in any shape that ``forward`` takes.
-
-        Returns:
-            Their back-projection, of the same shape.
-
-        Example:
-            >>> import torch
-            >>> from torch_dtvp import kernels, operators
-            >>> operators.Blur(kernels.disk(1.5)).adjoint(torch.rand(8, 8)).shape
-            torch.Size([8, 8])
-        """
         return transposed(self, torch.zeros_like(y))(y)
 
     def _hold(self, name: str, kernel: ArrayLike) -> None:
@@ -68,6 +40,8 @@ class _PictureToPicture(Operator):
 
 class Blur(_PictureToPicture):
     """Convolution with one kernel, as an operator. The solver takes it as ``kernel=``, with a closed-form step.
+
+    ``forward`` and ``adjoint`` take (H, W), (C, H, W) or (B, C, H, W), real or complex, and keep that shape.
 
     Args:
         kernel: (h, w), or one for each item or channel; it is scaled to sum to one. (d, h, w) blurs volumes, which
@@ -110,7 +84,7 @@ class Blur(_PictureToPicture):
 class SpaceVaryingBlur(_PictureToPicture):
     """A blur that changes over the picture. Each pixel's kernel is interpolated bilinearly from a grid.
 
-    At the borders ``forward`` mirrors the picture, and the solver assumes nothing.
+    It takes the pictures that a ``Blur`` does. ``forward`` mirrors their borders, where the solver assumes nothing.
 
     Args:
         kernels: (rows, columns, h, w), each scaled to sum to one. They are evenly spaced, from corner to corner.

@@ -193,39 +193,9 @@ class Linear(Operator):
         self.function, self.transpose, self.shape, self.dtype = forward, adjoint, tuple(shape), dtype
 
     def forward(self, x: Tensor) -> Tensor:
-        """Measure images by the given function.
-
-        Args:
-            x: a batch of images, (B, C, H, W), or of volumes, (B, C, D, H, W).
-
-        Returns:
-            Their measurements, (B, ...).
-
-        Example:
-            >>> import torch
-            >>> from torch_dtvp import operators
-            >>> zoom = operators.Linear(torch.nn.AvgPool2d(2), (1, 16, 16))
-            >>> zoom(torch.rand(2, 1, 16, 16)).shape
-            torch.Size([2, 1, 8, 8])
-        """
         return self.function(x)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        """Apply the operator's transpose, for which ``<forward(x), y> = <x, adjoint(y)>`` in real parts.
-
-        Args:
-            y: a batch of measurements, (B, ...).
-
-        Returns:
-            Their back-projection, shaped like the images.
-
-        Example:
-            >>> import torch
-            >>> from torch_dtvp import operators
-            >>> zoom = operators.Linear(torch.nn.AvgPool2d(2), (1, 16, 16))
-            >>> zoom.adjoint(torch.ones(2, 1, 8, 8)).unique()
-            tensor([0.2500])
-        """
         return super().adjoint(y) if self.transpose is None else self.transpose(y)
 
     def _has_adjoint(self) -> bool:

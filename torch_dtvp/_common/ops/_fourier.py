@@ -75,25 +75,22 @@ def fast_length(length: int, cell: int = 8) -> int:
     return candidate
 
 
-def shepard_fill(image: Tensor, mask: Tensor) -> Tensor:
-    """Replace each missing pixel by an inverse-distance mean of the observed ones."""
-
-    def distances(size: int) -> Tensor:
-        return torch.arange(size, dtype=image.dtype, device=image.device) - size // 2
-
-    height, width = image.shape[-2:]
-    weights = (distances(height)[:, None].square() + distances(width).square() + 2) ** -2
-    transfer = transfer_function(weights, (height, width))
+def shepard_fill(image: Tensor, mask: Tensor, dims: int = 2) -> Tensor:
+    """Replace each missing pixel by an inverse-distance mean of the observed ones, over the last ``dims`` axes."""
+    shape, squared = image.shape[-dims:], image.new_zeros(())
+    for size in shape:
+        squared = squared[..., None] + (torch.arange(size, dtype=image.dtype, device=image.device) - size // 2).square()
+    transfer = transfer_function((squared + 2) ** (-1 - dims / 2), shape)
 
     def spread(values: Tensor) -> Tensor:
-        return from_spectrum(to_spectrum(values) * transfer, (height, width))
+        return from_spectrum(to_spectrum(values, dims) * transfer, shape)
 
     total = spread(mask) + 1e-5  # which outweighs the FFT's rounding far from any observed pixel
-    if image.dim() < 3:
+    if image.dim() == dims:
         return torch.lerp(spread(image * mask) / total, image, mask)
-    parts = image, mask.expand_as(image), total.expand_as(image)
-    planes = zip(*(part.split(1, -3) for part in parts), strict=True)  # one at a time, for the sake of memory
-    return torch.cat([torch.lerp(spread(plane * own) / norm, plane, own) for plane, own, norm in planes], -3)
+    parts, axis = (image, mask.expand_as(image), total.expand_as(image)), -dims - 1
+    planes = zip(*(part.split(1, axis) for part in parts), strict=True)  # one at a time, for the sake of memory
+    return torch.cat([torch.lerp(spread(plane * own) / norm, plane, own) for plane, own, norm in planes], axis)
 
 
 def smeared(power: Tensor, overlap: Tensor, dims: int) -> Tensor:

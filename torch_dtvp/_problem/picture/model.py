@@ -6,7 +6,6 @@ from torch import Tensor
 from ..._admm.pilot import FILL_STEPS, FIRST_FILL, fill_missing, hat_matrix
 from ..._admm.problem import Layout, Problem
 from ..._common import ops
-from ..._noise.models import Impulse, Poisson
 from ..._noise.whitening import Noise
 from ..convolution import Convolution, OnGrid
 from ..observation import Observation
@@ -22,7 +21,7 @@ class PictureBlur(Convolution):
         count, mask, maps = observation.y.shape[1], observation.mask, observation.maps
         colour, knows_noise = self.is_colour(count), solver.estimator.knows_noise
         # A change of colour basis commutes only with Gaussian noise, and with a mask that the channels share.
-        is_gaussian = knows_noise or not isinstance(solver.settings.noise, Poisson | Impulse)
+        is_gaussian = knows_noise or solver.settings.noise._is_quadratic
         mixable = colour and is_gaussian and (mask is None or mask.shape[1] == 1)
         own_maps = knows_noise if maps is None else maps.p.shape[1] > 1
         per_channel = count > 1 and (own_maps or self.channels == "separate")

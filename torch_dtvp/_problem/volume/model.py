@@ -22,13 +22,6 @@ TAPER = 20  # voxels. A wider one would hide a specimen near a face from SURE
 SMEARED_WEIGHT = 0.5  # of SURE's choice for the smeared PSF, which errs high; fitted to simulated microscopes
 
 
-def _without_holes(centred: Tensor, mask: Tensor) -> Tensor:
-    shape = centred.shape[2:]
-    symbol = (1 + 2 * ops.laplacian_symbol(shape, centred)) ** -2
-    near, share = (ops.from_spectrum(ops.to_spectrum(each, 3) * symbol, shape) for each in (centred * mask, mask))
-    return torch.lerp(near / (share + 1e-4), centred, mask)
-
-
 def _with_margins(volume: Tensor, shape: Sequence[int]) -> Tensor:
     """The volume on a grid of that shape. Its margins pass smoothly from one face to the opposite one."""
     for axis, length in zip(SPACE, shape, strict=True):
@@ -85,7 +78,7 @@ class VolumeBlur(Convolution):
 
         if data.mask is not None and observation.trust() is not None:
             mask = ops.grow(data.mask, extent)
-            y = _without_holes(y, mask)
+            y = ops.shepard_fill(y, mask, 3)
             observed = None if observation.precision is None else data.y
             # SURE would take the seams of a crude fill for fine detail, so choose and fill in turn.
             for _ in range(2):

@@ -68,6 +68,7 @@ def layer(names):
 def forward_models(names):
     for restored in (names.restored, names.attenuation, names.sharp, names.enlarged):
         assert psnr(restored, names.truth) > 22
+    assert psnr(names.density / 6, names.truth) > 20 and psnr(names.activity / 60, names.truth) > 16
     assert names.mri.weights.grad.any() and not names.brains[..., :2, :].any() and names.attenuation.min() >= 0
 
 

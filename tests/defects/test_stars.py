@@ -35,6 +35,15 @@ def test_a_star_keeps_its_flux_and_its_place(flux, noise):
     assert result[DISTANCE > 6].std() < 3 and result.min() > SKY - 10
 
 
+def test_fitting_stars_costs_nothing_in_a_crowded_and_quiet_field():
+    rng = np.random.default_rng(0)
+    scene = torch.tensor(
+        ndimage.gaussian_filter(rng.pareto(1.5, (96, 96)) * (rng.random((96, 96)) < 0.03), 0.6)
+    ).float()
+    observed = observe(scene, PSF, 1e-3)
+    assert psnr(restore(observed, PSF), scene) > psnr(restore(observed, PSF, find_defects=False), scene) - 0.3
+
+
 def test_a_line_and_a_disk_are_not_broken_into_stars():
     scene = SKY + 400.0 * ((abs(Y - X / 2 - 5) < 1) | (np.hypot(Y - 48, X - 20) < 5))
     observed = np.random.default_rng(0).poisson(ndimage.convolve(scene, PSF.numpy())).astype(np.float32)

@@ -81,7 +81,8 @@ def test_any_maps_reach_scipys_minimum_at_the_strength_that_was_found(noise):
         return value + mu * cost.sum(), slope + mu * a.T @ pull
 
     found = result.image.numpy().ravel()
-    best = minimize(objective, 100 + np.random.default_rng(0).random(42), jac=True, method="BFGS")
+    options = {"method": "SLSQP", "bounds": [(0, None)] * 42, "tol": 1e-6} if noise == "poisson" else {"method": "BFGS"}
+    best = minimize(objective, 100 + np.random.default_rng(0).random(42), jac=True, **options)
     assert objective(found)[0] == pytest.approx(best.fun, rel=1e-5)
     assert np.linalg.norm(a @ found - g) == pytest.approx(result.sigma.item() * 55**0.5, rel=1e-3)
 
@@ -251,7 +252,6 @@ def test_a_faulty_operator_is_named(forward, adjoint, message):
     [
         ({"kernel": STREAK}, "pass one of them"),
         ({"tile": 16}, "tile=16"),
-        ({"noise": "impulse"}, "mask="),
         ({"mask": torch.ones(3, 3)}, "mask has shape"),
         ({"operator": halve}, "operators.Linear"),
     ],

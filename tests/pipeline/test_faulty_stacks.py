@@ -15,13 +15,13 @@ from torch_dtvp._problem.volume.noise import level_under_blur
 from ..stacks import PSF, gain, gaussian, specimen
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
-OFFSET = 100
+OFFSET, PADDING = 100, 99.5
 TRUTH, COUNTS = (each + OFFSET for each in specimen((16, 32, 36), 600))
 
 
 def score(stack, truth=TRUTH, **options):
-    restored, recorded = restore(stack.astype("f4"), PSF, dims=3, **options).numpy(), stack != 0
-    assert not restored[~recorded].any()
+    restored, recorded = restore(stack.astype("f4"), PSF, dims=3, **options).numpy(), ~np.isin(stack, (0, PADDING))
+    assert np.array_equal(restored[~recorded], stack[~recorded])
     return gain(restored[recorded], truth[recorded], COUNTS[recorded])
 
 
@@ -40,6 +40,8 @@ Z, _, X = np.indices(COUNTS.shape)
 FAULTS = {
     "1 blank plane": changed(7, 0),
     "padded voxels": COUNTS * (X >= Z // 2),
+    "4,608 padded voxels": np.where(X >= 9, COUNTS, PADDING),
+    "offsets that are constant along axes -3 and -2": COUNTS + np.random.default_rng(0).normal(0, 15, 36),
     "2 hot or dead pixels": changed(np.s_[:, [9, 20], [12, 30]], 2000),
     "3 cosmic-ray voxels": changed(np.s_[5, 11, 7:10], 3000),
     "clipped voxels": COUNTS.clip(max=np.quantile(COUNTS, 0.98).round()),
@@ -51,6 +53,17 @@ FAULTS = {
 def test_a_fault_is_set_aside_and_named(note, clean, caplog):
     assert score(FAULTS[note]) > clean - 1.5
     assert note in caplog.text
+
+
+def test_the_shadows_of_a_light_sheet_are_taken_out(caplog):
+    shadowed = OFFSET + (COUNTS - OFFSET) * (1 - 0.4 * (np.random.default_rng(0).random((16, 32, 1)) < 0.1))
+    assert score(shadowed) > 3 and "gains that are constant along axis -1" in caplog.text
+
+
+@pytest.mark.parametrize("shown", [(Z != 3) & (Z != 11), X >= Z, X != 20])
+def test_a_gap_is_no_stripe(shown):
+    bright = torch.tensor(specimen((16, 32, 36), 5000)[1] * shown).float()
+    assert find_stack_defects(bright[None], torch.tensor(PSF).float()[None], torch.tensor(shown)[None], None) is None
 
 
 def test_with_no_options_the_photons_and_the_offset_are_found(clean, caplog):

@@ -13,7 +13,6 @@ from .pilot import FIRST_SMOOTHING, evidence_weights
 
 ROUNDS = 6
 MOST_SAMPLES = 1_000_000  # of each item's residual
-MEDIAN_OF_NORMAL = 0.6745
 
 
 class Residuals(NamedTuple):
@@ -40,7 +39,7 @@ def _robust_level(residual: Tensor, mask: Tensor) -> Tensor:
     # The median alone would send the level's whole gradient to one measurement.
     count = observed.sum(1, keepdim=True)
     is_central = (torch.arange(sizes.shape[1], device=sizes.device) - count // 2).abs() <= count // 20
-    return ops.weighted_mean(sizes.nan_to_num(posinf=0), is_central.to(sizes.dtype)) / MEDIAN_OF_NORMAL + 1e-6
+    return ops.weighted_mean(sizes.nan_to_num(posinf=0), is_central.to(sizes.dtype)) / ops.MEDIAN_OF_NORMAL + 1e-6
 
 
 def cross_validate(system: OperatorSystem, sigma: Tensor | None, steps: int) -> Residuals:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._common import ops
-from .linear_system import DITHER, Estimate, Grid, LinearSystem, local_levels
+from .linear_system import DITHER, Estimate, Grid, LinearSystem, dot, local_levels
 from .operator_system import OperatorSystem
 from .problem import Pilot
 
@@ -120,11 +120,19 @@ def evidence_weights(system: OperatorSystem, u: Tensor, weights: Tensor) -> Tens
     return (energy / share + 1 / LARGEST_SMOOTHING).reciprocal()
 
 
+def from_empty_ground(system: OperatorSystem, ground: Tensor) -> Estimate:
+    """One step of steepest descent. What few measurements see, such as the corners of a truncated scan, stays low."""
+    u, residual = system.at(ground)
+    measured = system.forward(descent := -system.adjoint(residual))
+    length = dot(descent, descent) / (dot(measured, measured).view_as(dot(u, u)) + 1e-30)
+    return Estimate(u + length * descent, residual + length.flatten(1) * measured)
+
+
 def fit_operator_pilot(
-    system: OperatorSystem, known: Tensor | None, equalise: bool, steps: int
+    system: OperatorSystem, start: Estimate | None, known: Tensor | None, equalise: bool, steps: int
 ) -> tuple[OperatorSystem, Pilot]:
-    """The system with its channels' gains, and its pilot."""
-    found = Estimate(system.observed.new_zeros(system.matrix.shape), -system.observed)
+    """The system with its channels' gains, and its pilot. With no ``start`` that begins at the best flat image."""
+    found = start or Estimate(system.observed.new_zeros(system.matrix.shape), -system.observed)
     zero = torch.zeros_like(ops.weighted_mean(found.u, None))
     smoothings = zero + FIRST_SMOOTHING if known is None else known
     for index in range(EVIDENCE_ROUNDS):

@@ -1,23 +1,32 @@
-"""Say when a given sigma does not fit an operator's measurements."""
+"""Say when an operator, or a given sigma, does not fit the measurements."""
+
+from functools import partial
 
 import torch
 
 from .._problem.general import LEAST_NOISE, GeneralOperator
 from .._problem.observation import Observation
-from .findings import check_sigma
+from .findings import Diagnostic, check_sigma
 
 WRONG_SIGMA = 1.35  # the factor from which it draws a warning
+WRONG_OPERATOR = (
+    "the residual keeps a structure that no noise explains, so the operator does not fit the measurements. Look for an "
+    "axis that is off centre, an object that reaches beyond the image, or weights that only the data were given."
+)
 
 
 @torch.no_grad()
-def sigma_flaws(observation: Observation, operator: GeneralOperator) -> list[str]:
-    if observation.sigma is None or observation.strength.mu is not None:
-        return []
-    y, sigma = observation.y, observation.sigma
+def sigma_flaws(observation: Observation) -> list[list[Diagnostic]]:
+    """For each item."""
+    y, sigma, operator = observation.y, observation.sigma, observation.operator
+    if sigma is None or observation.strength.mu is not None or not isinstance(operator, GeneralOperator):
+        return [[] for _ in y]
     levels = operator.residuals(y, sigma)  # of the pilot that believes it
     least = levels.noise / WRONG_SIGMA
     least, most = least * (least > LEAST_NOISE * operator.contrast_of(y)), WRONG_SIGMA * levels.sigma
     found = operator.residuals(y).sigma if ((sigma < least) | (sigma > most)).any() else sigma
-    limits, remark = torch.cat([found, least, most], 1).flatten(1).tolist(), ", with the model's own error"
-    flaws = (check_sigma(observation.items(index), *own, remark) for index, own in enumerate(limits))
-    return [each.message for own in flaws for each in own]
+    limits = torch.cat([found, least, most], 1).flatten(1).tolist()
+    check = partial(check_sigma, remark=", with the model's own error")
+    hint = operator.hint_of_dtype(observation)
+    flaws = (check(observation.items(index), *own) for index, own in enumerate(limits))
+    return [[each._replace(message=each.message + hint) for each in own] for own in flaws]

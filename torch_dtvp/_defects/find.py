@@ -1,7 +1,7 @@
 """Find all the defects of an image, and decide what becomes of each."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -14,7 +14,8 @@ from .lights import find_lights, steepest_falls
 from .overlays import find_overlays
 from .paint import find_bars, find_holes, find_paint
 from .spikes import find_spikes
-from .stars import Stars, find_stars
+from .stars import find_stars
+from .stripes import find_stripes
 
 SMALLEST_SIDE = 16
 BLOCK, HALO = 448, 32  # in which holes are filled
@@ -40,13 +41,33 @@ class Defects(NamedTuple):
         return torch.where(self.kept, image, restored if self.lights is None else restored + self.lights.unsqueeze(0))
 
 
-def _with_stars(defects: Defects | None, stars: Stars) -> Defects:
-    if defects is None:
-        nowhere = torch.zeros_like(stars.scene[0], dtype=torch.bool)
-        return Defects(nowhere, nowhere, *stars, 0.0)
-    if defects.lights is None or defects.glow is None:
-        return defects._replace(lights=stars.scene, glow=stars.light)
-    return defects._replace(lights=stars.scene + defects.lights, glow=stars.light + defects.glow)
+def added_up(first: Tensor | None, second: Tensor | None) -> Tensor | None:
+    """None stands for nothing. The second may be sparse."""
+    return first if second is None else second if first is None else first + second
+
+
+def _with_layer(defects: Defects | None, lights: Tensor | None, glow: Tensor, notes: Sequence[str] = ()) -> Defects:
+    nowhere = torch.zeros_like(glow[0], dtype=torch.bool)
+    defects = defects or Defects(nowhere, nowhere, None, None, 0.0)
+    notes = (*defects.notes, *notes)
+    return defects._replace(lights=added_up(lights, defects.lights), glow=added_up(glow, defects.glow), notes=notes)
+
+
+def _with_stripes(
+    defects: Defects | None, image: Tensor, kernel: Tensor, sigma: Tensor, mask: Tensor
+) -> Defects | None:
+    shown, added, notes = mask if defects is None else mask & ~defects.unusable, [], []
+    image = image if defects is None or defects.glow is None else image - defects.glow
+    for plane, own, variance in zip(
+        image, kernel.expand(len(image), -1, -1), sigma.square().expand_as(image), strict=True
+    ):
+        stripes, found = find_stripes(plane, shown, own, variance.expand_as, min(float(plane.min()), 0))
+        added.append(stripes)
+        notes += found
+    if not notes:
+        return defects
+    glow = torch.stack([0 * image[0] if each is None else each for each in added])
+    return _with_layer(defects, None, glow, tuple(dict.fromkeys(notes)))
 
 
 def _filled(image: Tensor, mask: Tensor) -> Tensor:
@@ -94,9 +115,9 @@ def find_defects(
     else:
         image, mask = _filled(image, mask), mask.all(0)
     stars = None if kernel is None or impulses else find_stars(image, kernel, sigma, mask)
-    if stars is None:
-        return _find(image, kernel, sigma, mask, impulses)
-    return _with_stars(_find(image - stars.light, kernel, sigma, mask, impulses), stars)
+    found = _find(image if stars is None else image - stars.light, kernel, sigma, mask, impulses)
+    found = found if stars is None else _with_layer(found, *stars)
+    return found if kernel is None or impulses else _with_stripes(found, image, kernel, sigma, mask)
 
 
 class _Marks(NamedTuple):

@@ -95,8 +95,8 @@ class Exposure(NamedTuple):
     @staticmethod
     def of(light: Tensor, clipped: Tensor, mask: Tensor, kernel: Tensor, reach: int) -> "Exposure":
         shape = [ops.fast_length(length + size) for length, size in zip(mask.shape, kernel.shape[-2:], strict=True)]
-        parts = light.clamp_min(0) + DARK, mask.to(light.dtype), clipped
-        return Exposure(*(ops.grow(each, shape) for each in parts), ops.grow(ground_of(light, reach), shape) + DARK)
+        grown = (ops.grow(each, shape) for each in (light.clamp_min(0) + DARK, mask.to(light.dtype), clipped))
+        return Exposure._make([*grown, ops.grow(ground_of(light, reach), shape) + DARK])
 
     def ascent(self, factor: Tensor, other: Tensor, most: float | None = None) -> tuple[Tensor, Tensor]:
         """The likelihood's gradient for one factor of a convolution, both being spectra; and the predicted light."""

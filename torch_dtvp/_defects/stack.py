@@ -8,37 +8,42 @@ from torch import Tensor
 
 from .._common import ops
 from .._noise.volume import Cells, PhotonTransfer, fit_photon_transfer, harmful_level
-from .find import LEAST_LEFT, MOST_SPIKES, SMALLEST_SIDE, Defects
+from .find import LEAST_LEFT, MOST_SPIKES, SMALLEST_SIDE, Defects, added_up
 from .flicker import dark_planes, plane_gains
 from .spikes import find_spikes
+from .stripes import find_stripes
 
-RUN = 9  # zeros in a line, from which they may be padding
 CLIFF = 1.5  # the values beside padding, over the steps between them. Beside a ground of no photons it is under 1
+EACH_SIDE = 0.3  # of the values beside padding lie above it and under it, if it is the noise's own mean
+SAMPLED_PLANES = 16
 MEDIAN_VARIANCE, ROWS = 1.6, 16  # that of a median, over that of a mean; the rows that are sorted at a time
 ALONE = 0.25  # a cosmic ray has less than this share of its excess in the next planes
 
 
-def _runs_of(marks: Tensor, axis: int) -> Tensor:
-    """Those marks that lie in a run along the axis."""
-    for join in (torch.logical_and, torch.logical_or):
-        for _ in range(RUN // 2):
-            marks = join(marks, join(ops.shifted(marks, 1, axis), ops.shifted(marks, -1, axis)))
-    return marks
+def _runs(marks: Tensor) -> Tensor:
+    return ops.in_runs(marks, 1) | ops.in_runs(marks, 2)
 
 
 def _padding(volume: Tensor, mask: Tensor) -> Tensor:
-    """Areas of zeros that the data meet at a cliff."""
-    zeros = (volume == 0) & mask
-    runs = _runs_of(zeros, 1) | _runs_of(zeros, 2) if zeros.any() else zeros
+    """Areas of one value that the data meet at a cliff, or around which their noise scatters."""
+    planes, shown = (each[:: -(-len(volume) // SAMPLED_PLANES)] for each in (volume, mask))
+    is_repeated = shown & (planes == ops.shifted(planes, 1, 1)) & (planes == ops.shifted(planes, 1, 2))
+    candidates = planes[_runs(is_repeated) & (planes < volume.masked_fill(~mask, -torch.inf).max())]  # not clipping
+    value = float(ops.few_of(candidates).cpu().mode().values) if len(candidates) else 0.0
+    equal = (volume == value) & mask
+    runs = _runs(equal) if equal.any() else equal
     if not runs.any():
         return runs
     beyond = mask & ~ops.running_max(runs, 1)  # the first voxels may have been interpolated
     rim = beyond & ops.running_max(runs, 2)
-    for axis in (1, 2):
+
+    def is_cliff(axis: int) -> bool:
         pairs, steps = rim & ops.shifted(beyond, 1, axis), (volume - ops.shifted(volume, 1, axis))
-        if not volume[pairs].sum().abs() > CLIFF * steps[pairs].abs().sum():
-            return torch.zeros_like(runs)
-    return zeros & ops.running_max(runs, RUN)
+        return bool((volume[pairs] - value).sum().abs() > CLIFF * steps[pairs].abs().sum())
+
+    sides = min(int((side & rim).count_nonzero()) for side in (volume > value, volume < value))
+    is_noisy = sides > EACH_SIDE * rim.count_nonzero() and runs.count_nonzero() > rim.count_nonzero()
+    return equal & ops.running_max(runs, ops.RUN) & bool(is_noisy or (is_cliff(1) and is_cliff(2)))
 
 
 def find_clipped(volume: Tensor, mask: Tensor) -> Tensor:
@@ -90,8 +95,8 @@ class _Faults(NamedTuple):
     clipped: Tensor
     hot: Tensor  # (H, W)
     rays: Tensor
-    gains: Tensor  # (D,)
-    black: float
+    added: Tensor | None = None  # by flicker and by stripes
+    corrections: tuple[str, ...] = ()
 
     def kept(self) -> Tensor:
         return self.padding | self.blank[:, None, None]
@@ -113,8 +118,7 @@ class _Faults(NamedTuple):
             yield "copied a volume that is blank"
         elif counts:
             yield "set aside " + ", ".join(f"{count:,} {name}{'s' * (count > 1)}" for name, count in counts.items())
-        if (self.gains != 1).any():
-            yield f"corrected a flicker of {float(self.gains.std()):.1%} between planes"
+        yield from self.corrections
 
 
 def _noise_of(volume: Tensor, mask: Tensor, psf: Tensor) -> PhotonTransfer:
@@ -134,11 +138,11 @@ def find_stack_spikes(volume: Tensor, psf: Tensor) -> Tensor:
 
 def _faults(volume: Tensor, psf: Tensor | None, mask: Tensor, offset: float | None) -> _Faults:
     least, most = (volume.masked_fill(~mask, fill).flatten(1) for fill in (torch.inf, -torch.inf))
-    blank = (least.amin(1) == most.amax(1)) & (mask.sum((1, 2)) > RUN**2)
+    blank = (least.amin(1) == most.amax(1)) & (mask.sum((1, 2)) > ops.RUN**2)
     del least, most
     mask = mask & ~blank[:, None, None]
     nowhere = torch.zeros_like(mask)
-    found = _Faults(blank, _padding(volume, mask), nowhere, nowhere[0], nowhere, volume.new_ones(len(volume)), 0.0)
+    found = _Faults(blank, _padding(volume, mask), nowhere, nowhere[0], nowhere)
     if psf is None or min(volume.shape[1:]) < SMALLEST_SIDE or not (mask := mask & ~found.unusable()).any():
         return found  # with no blur, any detail is possible
     clipped = find_clipped(volume, mask)
@@ -151,7 +155,12 @@ def _faults(volume: Tensor, psf: Tensor | None, mask: Tensor, offset: float | No
     usable = mask & ~found.unusable()
     sigma = float(noise.variance_at(volume[usable].mean()).sqrt())
     gains = plane_gains(volume - black, usable, psf, sigma)
-    return found._replace(clipped=clipped & ~hot, gains=gains, black=black)
+    flicker, notes = None, []
+    if (gains != 1).any():
+        flicker = (volume - black) * (1 - 1 / gains[:, None, None])
+        volume, notes = volume - flicker, [f"corrected a flicker of {float(gains.std()):.1%} between planes"]
+    stripes, more = find_stripes(volume, usable & ~clipped, psf, lambda values: noise.variance_at(values)[0, 0], black)
+    return found._replace(clipped=clipped & ~hot, added=added_up(flicker, stripes), corrections=(*notes, *more))
 
 
 @torch.no_grad()
@@ -171,8 +180,7 @@ def find_stack_defects(
     kept = torch.stack([each.kept() for each in found]).all(0) & mask.all(0)
     if (mask & ~unusable).sum() < LEAST_LEFT * (mask & ~kept).sum():  # it is a drawing
         return None
-    flicker = None
-    if len(found) == len(volume) and any((each.gains != 1).any() for each in found):
-        pairs = zip(volume, found, strict=True)
-        flicker = torch.stack([(own - each.black) * (1 - 1 / each.gains[:, None, None]) for own, each in pairs])
-    return Defects(unusable, kept, None, flicker, 0.0, notes)
+    added = None
+    if len(found) == len(volume) and any(each.added is not None for each in found):
+        added = torch.stack([0 * volume[0] if each.added is None else each.added for each in found])
+    return Defects(unusable, kept, None, added, 0.0, notes)

@@ -22,6 +22,7 @@ GROUND = 4.0  # widths of the kernel, over which the ground is smooth
 PHOTON_NOISE = 10.0  # light of so many times the noise is taken to double its variance
 RESOLVED = 6.0  # the same, beyond which it is no point and is left to the solver
 WINGS = 30.0  # times fainter than its core, a point is still weighed
+CROWDED, QUIET = 0.03, 100.0  # the residual's energy over that of the points; and near them, over the noise's
 ROUNDS, ITERATIONS = 4, 20
 
 
@@ -96,6 +97,12 @@ def _explained(points: _Points, light: Tensor, glow: Tensor, residual: Tensor, s
     return (near * (residual.square() - allowed).flatten()[points.windows]).sum(1) < 0
 
 
+def _is_crowded(glow: Tensor, residual: Tensor, sigma: Tensor) -> bool:
+    """Whether missed points hold much light, far above the noise. Their fitted neighbours would take it."""
+    is_quiet = (glow * residual.square()).sum() > QUIET * (glow * sigma.square()).sum()
+    return bool(is_quiet and residual.square().sum() > CROWDED * glow.square().sum())
+
+
 def _variance(light: Tensor) -> Tensor:
     """Of each patch, along one axis."""
     side = math.isqrt(light.shape[1])
@@ -109,8 +116,8 @@ def _drawn(light: Tensor, peaks: Tensor, variance: Tensor, like: Tensor) -> Tens
     side = math.isqrt(light.shape[1])
     steps = torch.arange(2 * side + 3, dtype=light.dtype, device=light.device)
     spread = (-(steps[:, None] - steps[side // 2 + 2 :][:side]).square() / (2 * variance[:, None, None])).softmax(1)
-    places, _ = _around(peaks, (len(steps), len(steps)), torch.ones_like(like, dtype=torch.bool))
-    return ops.added_at(like, places, spread @ light.view(-1, side, side) @ spread.mT)
+    places, inside = _around(peaks, (len(steps), len(steps)), torch.ones_like(like, dtype=torch.bool))
+    return ops.added_at(like, places, (spread @ light.view(-1, side, side) @ spread.mT).flatten(1) * inside)
 
 
 def _in_plane(plane: Tensor, kernel: Tensor, sigma: Tensor, mask: Tensor) -> Stars | None:
@@ -131,7 +138,7 @@ def _in_plane(plane: Tensor, kernel: Tensor, sigma: Tensor, mask: Tensor) -> Sta
         peaks, significance, light = peaks[explained], significance[explained], light[explained]
         if explained.all():
             break
-    if not len(peaks):
+    if not len(peaks) or _is_crowded(glow, residual, sigma):
         return None
 
     def with_halo(values: Tensor) -> Tensor:

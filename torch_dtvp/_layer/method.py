@@ -51,7 +51,7 @@ def set_up(observation: Observation, solver: Solver, known: Statistics = NOTHING
         given = {"strength": strength, "maps": observation.maps, "scale": observation.scale}
         return problem._replace(log_mu=log_mu, bypass=observation.bypass, **given)
 
-    if solver.settings.noise._is_built_in:
+    if observation.operator.has_data_term(solver.settings.noise):
         return problem_of(observation)
     return under_own_cost(observation, solver, problem_of)
 

@@ -21,12 +21,16 @@ from .rounds import Solution, run_round
 
 
 def run(
-    observation: Observation, solver: Solver, known: Statistics = NOTHING_KNOWN, saved: Saved | None = None
+    observation: Observation,
+    solver: Solver,
+    known: Statistics = NOTHING_KNOWN,
+    saved: Saved | None = None,
+    problem: Problem | None = None,
 ) -> Solution:
     """A tile comes with what is ``known`` of its image. ``saved`` is from the solve that gave the ``init``."""
     if known.noise is None:
         observation = with_faint_channels_bypassed(observation.without_impulses(solver.settings.noise))
-    problem, warm = set_up(observation, solver, known), None
+    problem, warm = problem or set_up(observation, solver, known), None
     is_denoiser = isinstance(solver.estimator, Predicted) and isinstance(observation.operator, GeneralOperator)
     if solver.stop is not None and observation.init is not None:
         # A solve estimates its maps as it would from the pilot. Only its last round starts from the given image.

@@ -16,16 +16,6 @@ UNSEEN_DETAIL = 0.02  # of the mean energy of the gradients: an area that comes 
 LEAST_PRECISION = 0.01  # of the data in a hole, which its rim still informs
 
 
-def _interpolated(x: Tensor, known: Tensor, values: Tensor) -> Tensor:
-    """Linear interpolation in one rising table for each channel of each item, and level beyond its ends."""
-    flat = x.flatten(2).contiguous()
-    known, values = (each.expand(*flat.shape[:2], -1).contiguous() for each in (known, values))
-    upper = torch.searchsorted(known, flat).clamp(1, known.shape[2] - 1)
-    low, high = known.gather(2, upper - 1), known.gather(2, upper)
-    way = ((flat - low) / (high - low + 1e-9)).clamp(0, 1)
-    return torch.lerp(values.gather(2, upper - 1), values.gather(2, upper), way).view_as(x)
-
-
 def _variance(u: Tensor, power: Tensor, shape: tuple[int, ...], precision: Tensor) -> Tensor:
     """The variance of each pixel of u, for data of that precision. ``power`` is A'A's symbol on a grid of ``shape``."""
     laplacian, energies, variances = ops.laplacian_symbol(shape, u), [], []
@@ -37,8 +27,8 @@ def _variance(u: Tensor, power: Tensor, shape: tuple[int, ...], precision: Tenso
     steps = (ops.shifted(u, step, axis) - u for axis in range(2, u.dim()) for step in (-1, 1))
     energy = ops.nearby_mean(sum((each.square() for each in steps), 0 * u) / 2)
     energy = (energy + UNSEEN_DETAIL * ops.weighted_mean(energy, None, 2)) * precision
-    known, values = ((torch.cat(each, 2) + 1e-30).log() for each in (energies, variances))
-    return _interpolated((energy + 1e-30).log(), known, values).exp() / precision
+    known, values = ((torch.cat(each, 2) + 1e-30).log().expand(*u.shape[:2], -1) for each in (energies, variances))
+    return ops.interpolated((energy + 1e-30).log(), known, values).exp() / precision
 
 
 @torch.no_grad()

@@ -13,7 +13,7 @@ STRIP_PIXELS = 1 << 18
 _SAME = 1e-4
 
 
-def _local_median(image: Tensor, window: int) -> Tensor:
+def median_filter(image: Tensor, window: int) -> Tensor:
     padded = pad(image, window // 2, periodic=False)
     rows = max(1, STRIP_PIXELS // image[..., 0, :].numel())
     strips = (padded[..., top : top + rows + window - 1, :] for top in range(0, image.shape[-2], rows))
@@ -47,9 +47,9 @@ def find_impulses(image: Tensor, mask: Tensor | None, sigma: Tensor | None) -> T
     image = (image.detach() - mean) / contrast
     image = image if mask is None else shepard_fill(image, mask)
     usable = torch.ones_like(image) if mask is None else mask.expand_as(image)
-    median = _local_median(image, 5)
+    median = median_filter(image, 5)
     deviation = (image - median).abs()
-    suspects = deviation > 5 * _local_median(deviation, 5) + _SAME
+    suspects = deviation > 5 * median_filter(deviation, 5) + _SAME
     sigma = white_level(image, usable * ~suspects) if sigma is None else sigma.detach() / contrast
     suspects = suspects & (deviation > 4 * sigma)
     stuck = _stuck(image, suspects & (image > median), median) | _stuck(image, suspects & (image < median), median)
@@ -58,6 +58,6 @@ def find_impulses(image: Tensor, mask: Tensor | None, sigma: Tensor | None) -> T
     impulses = stuck | suspects
     for _ in range(2):
         support = shepard_fill(image, usable * ~impulses)
-        texture = F.avg_pool2d(pad((support - _local_median(support, 5)).square(), 2, periodic=False), 5, 1)
+        texture = F.avg_pool2d(pad((support - median_filter(support, 5)).square(), 2, periodic=False), 5, 1)
         impulses = stuck | (_disagreement(image, support) > 1.5 * sigma + 3 * texture.sqrt()) & (deviation > 4 * sigma)
     return impulses

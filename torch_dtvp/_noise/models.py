@@ -120,6 +120,12 @@ class Impulse(NoiseModel):
         residual = (predicted - observed) / sigma
         return F.huber_loss(residual, torch.zeros_like(residual), "none", HUBER_THRESHOLD)
 
+    def prox(self, value: Tensor, observed: Tensor, sigma: Tensor, step: Tensor) -> Tensor:
+        if not self._is_built_in:
+            return super().prox(value, observed, sigma, step)
+        huber = data_terms.Huber(None, HUBER_THRESHOLD * sigma)
+        return observed + huber.prox(value - observed, step / sigma.square())
+
     def _data_term(self, mask: Tensor | None, sigma: Tensor, counts: tuple[Tensor, Tensor] | None) -> DataTerm:
         return data_terms.Huber(mask, HUBER_THRESHOLD * sigma)
 

@@ -12,7 +12,8 @@ from .network import CELL, Cells, log_amplitudes, shipped_network
 from .scale import robust_mean_and_contrast
 from .variation import fit_variation
 
-UNLIKE = 2.5  # a colour channel whose noise differs from the others' by more is rescaled before they are mixed
+UNLIKE = 2.5, 4.0  # from the first ratio of their noise to the second, colour channels are ever more rescaled
+RELATED = 0.25  # the correlation of two channels' gradients
 BLOTCHES = 0.25
 FAINT = 0.01  # of the contrast
 SMALLEST_SIDE = 3 * CELL  # under it, there are too few cells, and the noise is taken to be white and even
@@ -51,8 +52,21 @@ def _colour_scales(image: Tensor, contrast: Tensor) -> Tensor:
     corners = torch.minimum(ops.cross_difference(image).abs(), 10 * contrast)
     roughness = corners.sum((2, 3), keepdim=True) / image[0, 0].numel() + 1e-3 * contrast
     middle = roughness.sort(1).values[:, 1:2]
-    ratio = roughness / torch.minimum(torch.maximum(roughness, middle / UNLIKE), middle * UNLIKE)
+    # One channel that is so unlike the others shows that they are no colours of one scene.
+    ratio = (roughness / middle) ** ops.ramp((roughness / middle).log().abs().amax(1, keepdim=True).exp(), *UNLIKE)
     return ratio * ops.root_mean_square(contrast / ratio)
+
+
+@torch.no_grad()
+def are_unrelated(image: Tensor, mask: Tensor | None) -> bool:
+    """Whether the three channels of one picture differ much in contrast, and one shares no detail with the others."""
+    sample = ops.sample(image, SAMPLE_SIDE, SAMPLES_A_SIDE)
+    shown = None if mask is None else ops.sample(mask, SAMPLE_SIDE, SAMPLES_A_SIDE)
+    scaled, _, contrast = standardised(sample, shown, opponent=False)
+    if min(image.shape[2:]) < SMALLEST_SIDE or contrast.max() < UNLIKE[0] * contrast.min():
+        return False
+    slopes = F.normalize(ops.central_gradient(ops.halved(ops.halved(scaled)), periodic=False)[0].flatten(1), dim=1)
+    return bool((slopes * slopes.roll(1, 0)).sum(1).abs().median() < RELATED)
 
 
 def _in_cells(image: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """What ``restore`` decides for its caller: the method behind "auto", and how long it runs."""
 
+import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -8,9 +9,12 @@ from torch import Tensor
 
 from .._admm.loops import MAX_ITERATIONS, TOLERANCE, Stop
 from .._common import checks
+from .._layer.rounds import Solution
+from .._layer.route import caveats
 from .._maps.estimators import Predicted
 from .._maps.weights import beyond_training, pretrained_network, pretrained_state
 from .._problem.assembly import solver_for
+from .._problem.general import GeneralOperator
 from .._problem.observation import Observation
 from .._problem.picture.model import PictureBlur
 from .._problem.presets import PRESETS
@@ -52,7 +56,8 @@ def choose_solver(observation: Observation, settings: Settings, automatic: bool)
     y, operator, network = observation.y, observation.operator, None
     if automatic and settings.method == "learned":
         is_untrained = isinstance(operator, PictureBlur) and beyond_training(y, operator.kernel, observation.sigma)
-        if observation.maps is not None or observation.inpainting or is_untrained:
+        has_counts = isinstance(operator, GeneralOperator) and observation.photons is not None
+        if observation.maps is not None or observation.inpainting or is_untrained or has_counts:
             settings = replace(settings, method="ml")
     log_betas = settings.initial_log_betas()
     if settings.method == "learned":
@@ -63,6 +68,8 @@ def choose_solver(observation: Observation, settings: Settings, automatic: bool)
         stop = Stop(TOLERANCE, MAX_ITERATIONS, settings.penalty_growth, record=False)
         return solver_for(observation, settings, betas, network, stop)
     solver = solver_for(observation, settings, betas, network)._replace(allow_host_sync=True)
+    if isinstance(operator, GeneralOperator):
+        return solver
     solver = kind_of(observation).tuned(solver, observation)
     if (
         isinstance(solver.estimator, Predicted)
@@ -72,3 +79,11 @@ def choose_solver(observation: Observation, settings: Settings, automatic: bool)
     ):
         return solver._replace(estimator=replace(solver.estimator, network=torch.autocast("cpu")(network)))
     return solver
+
+
+def warn_of_limits(observation: Observation, solver: Solver, solution: Solution | None, converged: bool) -> None:
+    if solver.stop is not None and not converged:
+        message = f"ADMM did not converge in {solver.stop.max_iterations} iterations: try method='ml'"
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
+    for message in caveats(observation, solver, solution):
+        warnings.warn(message, stacklevel=3)

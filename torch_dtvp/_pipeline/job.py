@@ -115,7 +115,6 @@ class Job:
 
         graph[f"job-{name}"] = DataNode(f"job-{name}", self)
         tiling, shape = kind_of(self.template).tiling(self.template.channels(0, frame.channels)), list(map(sum, sizes))
-        assert tiling is not None
         if max(map(len, sizes)) == 1:
             return {add("tile", 0, Job._whole, frame, loader(whole := Tile.whole(shape))).key: whole}
 

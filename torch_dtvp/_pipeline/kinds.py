@@ -1,4 +1,4 @@
-"""What ``restore`` does around the solver for each kind of data: a picture, a volume, or an operator's measurements."""
+"""What ``restore`` does around the solver for each kind of data that has a kernel: a picture, or a volume."""
 
 import math
 from collections.abc import Sequence
@@ -13,14 +13,13 @@ from .._admm.step import State
 from .._checks import indicators, picture, volume
 from .._checks.findings import Indicators, Outcome, Reviewed, VolumeIndicators
 from .._checks.residual import add_back_residual_structure
-from .._common.checks import ArrayLike
 from .._defects.find import Defects, find_defects
 from .._defects.stack import find_stack_defects
 from .._maps.estimators import Given, Predicted
 from .._noise.models import Impulse
 from .._noise.sensor import estimate_sensor_noise
 from .._problem.observation import Observation
-from .._problem.picture.model import MARGIN, PictureBlur
+from .._problem.picture.model import MARGIN
 from .._problem.picture.noise import black_level
 from .._problem.settings import Settings
 from .._problem.solver import Solver
@@ -54,54 +53,12 @@ class Tiling(NamedTuple):
     margin: int = 0  # of real data, over which an inner tile is made to wrap around. With none it is not
 
 
-class Measurements:
-    """Each may depend on the whole image, so they are solved as they are."""
-
-    refusals: ClassVar = {  # options that cannot be honoured, each with what to do instead
-        "tile": "needs a kernel: leave it out with this operator",
-        "linear_light": "needs a picture and a kernel: leave it out with this operator",
-    }
-
-    def tuned(self, solver: Solver, observation: Observation) -> Solver:
-        """The solver with what ``restore`` may do faster, or must do for longer, than the layer."""
-        return solver
-
-    def group(self, observation: Observation, tiled: bool) -> tuple[int, int]:
-        """How many items, and how many of their channels, are solved at a time."""
-        return observation.y.shape[0], observation.y.shape[1]
-
-    def tiling(self, observation: Observation) -> Tiling | None:
-        return None
-
-    def read_sensor(self, observation: Observation) -> Observation:
-        """The observation with what both the search for defects and the noise estimate need."""
-        return observation
-
-    def find_defects(self, observation: Observation, settings: Settings) -> Defects | None:
-        """The values of a single item that the forward model does not explain."""
-        return None
-
-    def indicators(
-        self, observation: Observation, problem: Problem, state: State
-    ) -> Indicators | VolumeIndicators | None:
-        """What ``review`` needs to know of the last iteration."""
-        return None
-
-    def review(
-        self, observation: Observation, settings: Settings, outcome: Outcome, defects: Defects | None
-    ) -> Reviewed:
-        """The result for a single item, with any harm undone that can be, and what remains wrong with it."""
-        return outcome.image, []
-
-    def kernel_flaws(self, kernel: ArrayLike) -> list[str]:
-        return []
-
-
-class Pictures(Measurements):
-    refusals: ClassVar = {}
+class Pictures:
+    refusals: ClassVar[dict[str, str]] = {}  # options that cannot be honoured, each with what to do instead
     kernel_flaws = staticmethod(picture.kernel_flaws)
 
     def tuned(self, solver: Solver, observation: Observation) -> Solver:
+        """The solver with what ``restore`` may do faster, or must do for longer, than the layer."""
         settings, is_predicted = solver.settings, isinstance(solver.estimator, Predicted)
         if observation.inpainting and is_predicted:
             return solver._replace(extra_layers=INPAINTING_LAYERS)
@@ -120,6 +77,7 @@ class Pictures(Measurements):
         return solver._replace(betas=solver.betas.new_tensor(settings.preset.schedule)).for_inference()
 
     def group(self, observation: Observation, tiled: bool) -> tuple[int, int]:
+        """How many items, and how many of their channels, are solved at a time."""
         y = observation.y
         return max(1, GROUP_VALUES // y[0].numel()) if y.is_cpu or tiled else len(y), y.shape[1]
 
@@ -132,6 +90,7 @@ class Pictures(Measurements):
         return Tiling(counts, [HALO + size] * 2, ALIGNMENT, [patch] * 2, 0, patches, margin=2 * size + MARGIN)
 
     def read_sensor(self, observation: Observation) -> Observation:
+        """The observation with what both the search for defects and the noise estimate need."""
         if observation.photons is not None:
             return observation._replace(black_level=black_level(observation, observation.photons))
         with torch.set_grad_enabled(torch.is_grad_enabled() and observation.sigma is None):
@@ -140,6 +99,7 @@ class Pictures(Measurements):
 
     @torch.no_grad()
     def find_defects(self, observation: Observation, settings: Settings) -> Defects | None:
+        """The values of a single item that the forward model does not explain."""
         y = observation.y
         if (photons := observation.photons) is not None:
             sigma = photons.sigma(photons.light(y, black_level(observation, photons), least=1))
@@ -149,18 +109,20 @@ class Pictures(Measurements):
         return find_defects(y[0].detach(), kernel, sigma[0], mask, isinstance(settings.noise, Impulse))
 
     def indicators(self, observation: Observation, problem: Problem, state: State) -> Indicators:
+        """What ``review`` needs to know of the last iteration."""
         return indicators.measure_indicators(problem, state)
 
     def review(
         self, observation: Observation, settings: Settings, outcome: Outcome, defects: Defects | None
     ) -> Reviewed:
+        """The result for a single item, with any harm undone that can be, and what remains wrong with it."""
         is_plain = observation.sigma is None and settings.noise._is_quadratic
         if observation.operator.kernel is None and is_plain:
             outcome = outcome._replace(image=add_back_residual_structure(observation, outcome.image, outcome.noise))
         return outcome.image, picture.diagnose(observation, outcome, settings, defects.too_sharp if defects else 0.0)
 
 
-class Volumes(Measurements):
+class Volumes:
     refusals: ClassVar = {
         "linear_light": "is for photographs: with dims=3, leave it out",
         "kernel": "is for pictures, since the PSF of a volume is not estimated: pass one, such as kernels.widefield",
@@ -188,6 +150,9 @@ class Volumes(Measurements):
         )
         # With this overlap the squares of two tapers add up to nearly one.
         return Tiling(counts, halos, 1, VOLUME_PATCH, round(1.3 * TAPER), patches)
+
+    def read_sensor(self, observation: Observation) -> Observation:
+        return observation
 
     def find_defects(self, observation: Observation, settings: Settings) -> Defects | None:
         photons = observation.photons
@@ -217,6 +182,5 @@ def _first_item(batch: Tensor | None) -> Tensor | None:
     return None if batch is None else batch[0].detach()
 
 
-def kind_of(observation: Observation) -> Measurements:
-    kinds: dict[type, type[Measurements]] = {PictureBlur: Pictures, VolumeBlur: Volumes}
-    return kinds.get(type(observation.operator), Measurements)()
+def kind_of(observation: Observation) -> Pictures | Volumes:
+    return Volumes() if isinstance(observation.operator, VolumeBlur) else Pictures()

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,14 +12,14 @@ from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
 from .._checks.findings import Outcome
-from .._checks.measurements import sigma_flaws
 from .._common import checks
 from .._common.execution import compiling, full_precision
 from .._common.srgb import LINEAR, Curve
 from .._defects.find import Defects
 from .._defects.highlights import find_hdr_highlights, join_highlights
-from .._layer.route import caveats, run
+from .._layer.route import run
 from .._noise.models import Impulse, Poisson
+from .._noise.sensor import are_unrelated
 from .._problem.call import Call, check_call, check_operator
 from .._problem.general import GeneralOperator
 from .._problem.observation import Observation
@@ -29,11 +30,12 @@ from .._problem.solver import Solver
 from ..operators import Blur, SpaceVaryingBlur
 from .blind import AUTOMATIC, restore_blindly
 from .cells import LARGEST_WHOLE, Deblur, with_a_grid
-from .choice import choose_solver, settings_for
+from .choice import choose_solver, settings_for, warn_of_limits
 from .chrominance import has_coarse_chrominances, run_at_two_sizes
 from .error_bars import error_bars
 from .item import Item
 from .kinds import kind_of, without_defects
+from .measurements.reconstruct import REFUSALS, reconstruct
 from .progress import Meter
 from .tiling import outcome_of, run_tiled, tile_counts
 
@@ -58,7 +60,7 @@ class Pipeline:
         self.per_item = {name: value for name, value in levels.items() if value is not options[name]}
         self.settings, self.automatic = settings_for(method, options), method == "auto"
         self.tile, self.find_defects, self.linear_light = tile, find_defects, linear_light
-        self.return_std = return_std
+        self.return_std, self.fits_noise = return_std, find_defects and options.get("noise", "auto") == "auto"
         if self.settings.penalty_growth is not None and not self.settings.preset.converge:
             checks.warn_ignored("penalty_growth", f"method={self.settings.name} runs a fixed number of iterations here")
         if tile is not None:
@@ -71,12 +73,14 @@ class Pipeline:
         plain, wrapper = self._with_one_kernel(call)
         checked = check_call(plain._replace(**self.per_item), self.settings, always_values=True)
         options = {"tile": self.tile, "linear_light": self.linear_light, "kernel": wrapper and call.kernel}
+        is_general = isinstance(checked.observation.operator, GeneralOperator)
+        refusals = REFUSALS if is_general else kind_of(checked.observation).refusals
         for name, value in options.items():
-            if value and (remedy := kind_of(checked.observation).refusals.get(name)):
+            if value and (remedy := refusals.get(name)):
                 raise ValueError(f"{name}={value!r} {remedy}")
             if checked.observation.is_complex and (value is True or isinstance(value, str)):
                 raise ValueError(f"{name}={value!r} is for real pictures: leave it out for a complex image")
-        flaws = argument_flaws(plain, checked.observation)
+        flaws = [] if is_general else argument_flaws(plain, checked.observation)
         restored, items = self.run(checked.observation, checked.settings, meter, wrapper)
         # A flawed argument is the cause of whatever else went wrong.
         for message in flaws or [found.message for item in items for found in item.diagnostics]:
@@ -110,8 +114,14 @@ class Pipeline:
         y, bounds, init = tree_map_only(Tensor, curve.decode, (observation.y, observation.bounds, observation.init))
         sigma = observation.sigma * slope if self.linear_light and observation.sigma is not None else observation.sigma
         batch = observation._replace(y=y, sigma=sigma, bounds=bounds, init=init)
-        size = 1 if wrapper else kind_of(batch).group(batch, max(tile_counts(batch, self.tile)) > 1)[0]
-        items, restore = [], partial(self._restore_channels, settings=settings)
+        restore: Deblur
+        if isinstance(batch.operator, GeneralOperator):
+            options = {"automatic": self.automatic, "fits_noise": self.fits_noise, "return_std": self.return_std}
+            size, restore = count, partial(reconstruct, settings=settings, **options)
+        else:
+            size = 1 if wrapper else kind_of(batch).group(batch, max(tile_counts(batch, self.tile)) > 1)[0]
+            restore = partial(self._restore_channels, settings=settings)
+        items = []
         with full_precision(batch.y.device), compiling(settings.compile):
             for first in range(0, count, size):
                 group = batch.items(first, size)
@@ -141,6 +151,13 @@ class Pipeline:
     def _restore(self, group: Observation, meter: Meter, settings: Settings) -> list[Item]:
         """Restore a group of items. They are solved together only where that changes none of them."""
         kind, indices = kind_of(group), range(len(group.y))
+        if group.operator.is_colour(group.y.shape[1]) and group.maps is None:
+            unrelated = [are_unrelated(each.y, each.weights()) for each in map(group.items, indices)]
+            if any(unrelated) and not all(unrelated):
+                parts = ((group.items(index), meter.part(index, len(indices)), settings) for index in indices)
+                return [self._restore(*each)[0] for each in parts]
+            if any(unrelated):  # as three dyes are
+                group, settings = group.with_operator(channels="joint"), replace(settings, channels="joint")
         solvers = [choose_solver(group.items(index), settings, self.automatic) for index in indices]
         group = kind.read_sensor(group)  # defects would leave less to judge the noise by
         singles = [group.items(index) for index in indices]
@@ -149,8 +166,8 @@ class Pipeline:
         if not any(found) and len({solver.settings for solver in solvers}) == 1:
             items = self._solve(solvers[0], group, None, meter)
         else:
-            parts = (meter.part(index, len(indices)) for index in indices)
-            items = [self._solve(*each)[0] for each in zip(solvers, singles, found, parts, strict=True)]
+            meters = (meter.part(index, len(indices)) for index in indices)
+            items = [self._solve(*each)[0] for each in zip(solvers, singles, found, meters, strict=True)]
         seeks_highlights = seeks_defects and isinstance(group.operator, PictureBlur)
         if not seeks_highlights or group.strength.has_explicit_mu_or_tau or group.maps is not None:
             return items
@@ -186,11 +203,7 @@ class Pipeline:
         usable, counts, count = without_defects(group, defects), tile_counts(group, self.tile), len(group.y)
         solution = run(usable, solver._replace(report=meter.__call__)) if max(counts) == 1 else None
         outcome = self._in_tiles(solver, usable, meter) if solution is None else outcome_of(usable, solution)
-        if solver.stop is not None and not outcome.converged:
-            message = f"ADMM did not converge in {solver.stop.max_iterations} iterations: try method='ml'"
-            warnings.warn(message, RuntimeWarning, stacklevel=2)
-        for message in caveats(usable, solver, solution):
-            warnings.warn(message, stacklevel=2)
+        warn_of_limits(usable, solver, solution, outcome.converged)
         if solution is not None and isinstance(term := solution.problem.data, OwnCost):
             usable = usable._replace(y=term.pseudo, sensor=None)  # the checks would take outliers for the scene
         is_checked = solution is not None or solver.settings.noise._is_built_in
@@ -226,9 +239,7 @@ def reviewed(
 
 
 def argument_flaws(call: Call, observation: Observation) -> list[str]:
-    """Warnings about the kernel or sigma as the caller gave them."""
-    if isinstance(observation.operator, GeneralOperator):
-        return sigma_flaws(observation, observation.operator)
+    """Warnings about the kernel as the caller gave them."""
     kernel = call.operator.kernel if type(call.operator) is Blur else call.kernel
     return [] if kernel is None else kind_of(observation).kernel_flaws(kernel)
 

@@ -55,7 +55,8 @@ def restore(
             and otherwise "ml". A module of your own maps the present image and the noise level to ``Maps``.
         boundary: "unknown", as a camera gives, which is the default; or "periodic". A ``Blur`` has its own.
         noise: "gaussian", "poisson", "impulse" or a ``noise.NoiseModel``. "auto" is "gaussian" for a picture, and is
-            measured in a volume, whose ``offset`` is measured too unless it is given.
+            measured in a volume, whose ``offset`` is measured too unless it is given. Under an operator it is fitted:
+            counts, uneven and correlated levels, stripes and outliers.
         mask: True where a pixel was observed. It broadcasts to the image.
         maps: the regulariser's parameters, in place of the estimated ones.
         bounds: (lower, upper), which the iterations enforce. Each is a number, a tensor that broadcasts to the
@@ -63,7 +64,8 @@ def restore(
         init: where the iterations start, in place of the first estimate; shaped like the result.
         tile: the largest side of a tile; None tiles only large images.
         find_defects: set aside painted areas, hot and dead pixels and clipped lights, and fit stars on their own.
-            In a volume also padding, blank planes and cosmic rays, and correct flicker. Each find is logged.
+            Under a blur also correct stripes. In a volume also set aside padding, blank planes and cosmic rays, and
+            correct flicker. Under an operator, False keeps "auto" from fitting the noise. Each find is logged.
         linear_light: undo the sRGB curve first, and apply it again to the result.
         channel_axis: the axis of channels, such as -1 for (H, W, C). It also holds for the result, and for
             a kernel, a mask, a map of sigma, bounds or an ``init`` with more than two axes.

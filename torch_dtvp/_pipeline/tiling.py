@@ -58,8 +58,6 @@ class Patch(NamedTuple):
 def tile_counts(observation: Observation, tile: int | None) -> Sequence[int]:
     """The number of tiles along each axis, for the caller's largest side or the forward model's own."""
     tiling = kind_of(observation).tiling(observation)
-    if tiling is None:
-        return [1]
     return tiling.counts if tile is None else [-(-length // tile) for length in observation.y.shape[2:]]
 
 
@@ -162,7 +160,6 @@ def run_tiled(
 ) -> Outcome:
     """Restore a batch without impulses, in so many tiles along each axis. Its indicators are the tiles' medians."""
     tiling, shape = kind_of(observation).tiling(observation), observation.y.shape[2:]
-    assert tiling is not None
     patches = [
         Patch.of(observation.part(each.cut), noise and noise.part(each.cut))
         for each in tiles(patch_spans(tiling, shape))

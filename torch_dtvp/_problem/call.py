@@ -204,12 +204,12 @@ def _observe_through(
         check_linear(matrix, rows)
     factors = None if precision is None else for_each_real_number(ops.safe_sqrt(precision))
     if factors is not None:
-        matrix, rows = matrix.with_rows_scaled(factors), rows * factors
+        matrix, rows = matrix.followed_by(factors.mul, factors.mul), rows * factors
     model = GeneralOperator.of(
         matrix,
         torch.ones_like(rows) if mask is None else mask.to(rows.dtype),
         settings,
-        may_be_complex=y.is_complex() and phase is None,
+        has_complex_data=y.is_complex(),
         measurement_shape=(*y.shape, 2) if y.is_complex() else y.shape,
         row_factors=factors,
     )

@@ -12,11 +12,12 @@ from .._admm.cross_validation import Residuals, cross_validate
 from .._admm.discrepancy import FAINT_NOISE, weighted_radius
 from .._admm.linear_system import dot
 from .._admm.operator_system import LEAKY, OperatorSystem
-from .._admm.pilot import fit_operator_pilot
+from .._admm.pilot import fit_operator_pilot, from_empty_ground
 from .._admm.problem import Layout, Problem
 from .._common import ops
 from .._common.execution import full_precision
-from .._noise.models import data_term
+from .._noise.data_terms import Gaussian
+from .._noise.models import Impulse, NoiseModel, data_term
 from .._noise.whitening import Noise
 from ..operators._matrix import Matrix
 from .observation import ForwardModel, Observation
@@ -55,7 +56,7 @@ class GeneralOperator(ForwardModel):
     system: OperatorSystem  # for the observation's y
     flat: Tensor  # the level of each channel that explains most of the data. The regulariser is blind to it
     centred: Tensor  # what that leaves of the data, (B, N)
-    may_be_complex: bool = False  # the image is taken for real, although its measurements are complex
+    has_complex_data: bool = False
     measurement_shape: Sequence[int] = ()  # as the user has it, with an axis of two for complex ones
     row_factors: Tensor | None = None  # from a map of sigma. They are part of A and of y
 
@@ -67,10 +68,17 @@ class GeneralOperator(ForwardModel):
         options: dict[str, Any] = {"periodic": settings.periodic, "channels": settings.channels}
         return GeneralOperator(system=system, flat=blank, centred=blank, **options, **details)
 
+    def probed(self, matrix: Matrix, mask: Tensor) -> "GeneralOperator":
+        """The operator with another matrix or mask. It needs ``for_data`` again."""
+        return replace(self, system=OperatorSystem.of(matrix, 0 * mask, mask, self.system.grid.colour, self.periodic))
+
     def for_data(self, y: Tensor) -> "GeneralOperator":
         flat = _flat_image(system := replace(self.system, observed=y.flatten(1)))
         centred = system.observed * system.mask - system.forward(flat.expand(system.matrix.shape))
         return replace(self, system=system, flat=flat, centred=centred)
+
+    def has_data_term(self, noise: NoiseModel) -> bool:
+        return noise._is_built_in and not isinstance(noise, Impulse)  # only in a picture do impulses show at once
 
     def layout(self, observation: Observation, solver: Solver) -> Layout:
         return Layout(self.flat.shape[1], self.system.grid.colour)  # the operator may mix the channels
@@ -92,12 +100,12 @@ class GeneralOperator(ForwardModel):
         """The mean over the measurements that count, with the axes of the image."""
         return ops.weighted_mean(rows, self.system.mask).view_as(self.flat[:, :1])
 
-    def _root_mean_square(self, rows: Tensor) -> Tensor:
+    def root_mean_square(self, rows: Tensor) -> Tensor:
         largest = rows.detach().abs().amax(1, keepdim=True) + 1e-30
         return largest.view_as(self.flat[:, :1]) * ops.safe_sqrt(self._mean((rows / largest).square()))
 
     def contrast_of(self, y: Tensor) -> Tensor:
-        return self._root_mean_square(self.centred) + 1e-4 * self._root_mean_square(y.flatten(1)) + 1e-25
+        return self.root_mean_square(self.centred) + 1e-4 * self.root_mean_square(y.flatten(1)) + 1e-25
 
     def residuals(self, y: Tensor, sigma: Tensor | None = None, steps: int = PILOT_STEPS) -> Residuals:
         contrast = self.contrast_of(y)
@@ -128,7 +136,13 @@ class GeneralOperator(ForwardModel):
         multiplier, mask = observation.noise_multiplier(solver.estimator).flatten(1), self.system.mask
         # The network meets each channel at the noise's own level.
         system = replace(self.system, observed=self.centred / level, extra_steps=EXTRA_STEPS * solver.allow_host_sync)
-        system, pilot = fit_operator_pilot(system, pilot_weights, not solver.estimator.knows_noise, solver.pilot_steps)
+        bounds, start = observation.natural_bounds(), None
+        if bounds.lower is not None and bounds.upper is None:
+            floor = noise.whiten(bounds.lower.flatten(2).amin(2).view(*bounds.lower.shape[:2], *unit.shape[2:]))
+            start = from_empty_ground(system, system.from_channels(floor).expand(system.matrix.shape))
+        system, pilot = fit_operator_pilot(
+            system, start, pilot_weights, not solver.estimator.knows_noise, solver.pilot_steps
+        )
 
         tau = strength.tau_for((multiplier * sigma / level).clamp_min(1e-3))
         if strength.tau is None and observation.sigma is None and photons is None:
@@ -150,7 +164,7 @@ class GeneralOperator(ForwardModel):
         return Problem(
             system=system,
             pilot=pilot,
-            data=data_term(solver.settings.noise, None, sigma / level, counts),
+            data=Gaussian(None) if counts is None else data_term(solver.settings.noise, None, sigma / level, counts),
             radius=radius,
             least_smoothing=LEAST_SMOOTHING * weakest + leaky * peak / CONDITION,
             noise=noise,
@@ -159,7 +173,7 @@ class GeneralOperator(ForwardModel):
             data_unit=level.view_as(unit) * (observation.scale if photons is None else 1 / noise.sigma),
             span=span,
             may_end_early=not strength.has_explicit_mu_or_tau,
-        ).within(observation.bounds, BOUND_PENALTY + LEAKY_BOUND_PENALTY * leaky.view_as(unit))
+        ).within(bounds, BOUND_PENALTY + LEAKY_BOUND_PENALTY * leaky.view_as(unit))
 
     @torch.no_grad()
     def misfit(self, observation: Observation, problem: Problem, u: Tensor) -> list[str]:
@@ -173,8 +187,17 @@ class GeneralOperator(ForwardModel):
         misfit = energy.sqrt().nan_to_num(math.inf)
         if (misfit < allowed).all() or (mu is not None and (energy <= self._mean(problem.system.observed**2)).all()):
             return []
-        hint = " If the image is complex, give the operator dtype=torch.complex64." if self.may_be_complex else ""
         return [
             f"the result misses the measurements by {float(misfit.max()):.3g} times the noise, so it cannot be "
-            f"trusted. Check that the operator and its adjoint are right, and that the noise is not above sigma.{hint}"
+            "trusted. Check that the operator and its adjoint are right, and that the noise is not above sigma."
+            + self.hint_of_dtype(observation)
         ]
+
+    def hint_of_dtype(self, observation: Observation) -> str:
+        may_be_complex = self.has_complex_data and not observation.is_complex
+        return " If the image is complex, give the operator dtype=torch.complex64." * may_be_complex
+
+
+def operator_of(observation: Observation) -> GeneralOperator:
+    assert isinstance(observation.operator, GeneralOperator)
+    return observation.operator

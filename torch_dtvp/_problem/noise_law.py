@@ -42,13 +42,15 @@ def with_camera(observation: Observation, noise: Poisson, shape: Sequence[int]) 
 def check_noise_law(observation: Observation, settings: Settings, is_complex: bool, values: bool) -> None:
     y, noise, photons = observation.y, settings.noise, observation.photons
     is_general = isinstance(observation.operator, GeneralOperator)
+    if isinstance(noise, Impulse) and is_general:
+        return
+    if isinstance(noise, Impulse) and settings.dims == 3:
+        raise ValueError("noise='impulse' knows no volumes: with dims=3, leave the outliers out by mask=")
     if is_complex and observation.is_complex and not noise._is_quadratic:
         raise ValueError(f"noise={type(noise).__name__.lower()!r}, but the image is complex: leave noise out")
     if is_general and settings.method == "learned" and observation.strength.mu is not None:
         mu = settings.mu or "a value"
         raise ValueError(f"mu={mu!r} does not serve method='learned' with an operator: pass strength= instead")
-    if isinstance(noise, Impulse) and is_general:
-        raise ValueError("noise='impulse' needs a picture and a kernel: with an operator, leave outliers out by mask=")
     if isinstance(noise, Impulse) and observation.precision is not None:
         raise ValueError("sigma is a map, but noise='impulse' takes one level: pass that, or leave noise out")
     if not values or photons is None or not (photons.knows_offset or photons.is_certain):

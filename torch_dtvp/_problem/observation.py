@@ -63,12 +63,17 @@ class Observation(NamedTuple):
         trust = (TRUSTED * self.precision).clamp_max(1)
         return trust if self.mask is None else trust * self.mask
 
+    def natural_bounds(self) -> Bounds:
+        """Under an operator, what gives counts is not negative, unless the caller has another lower bound."""
+        is_open = self.photons is not None and self.bounds.lower is None and not self.is_complex
+        return self.bounds._replace(lower=self.y.new_zeros([1] * self.y.dim())) if is_open else self.bounds
+
     def only(self, mask: Tensor) -> "Observation":
         """The observation with further values left out."""
         return self._replace(mask=mask if self.mask is None else mask & self.mask)
 
     def without_impulses(self, noise: NoiseModel) -> "Observation":
-        if not isinstance(noise, Impulse):
+        if not (isinstance(noise, Impulse) and self.operator.has_data_term(noise)):
             return self
         impulses = find_impulses(self.y, self.weights(), self.sigma)
         y = self.y.masked_fill(impulses, 0)
@@ -130,6 +135,10 @@ class ForwardModel(ABC):
     @abstractmethod
     def to_residual(self, problem: Problem, change: Tensor) -> Tensor:
         """The inverse of ``to_data``."""
+
+    def has_data_term(self, noise: NoiseModel) -> bool:
+        """Whether ``problem`` knows that law. Otherwise its cost is treated as a user's own."""
+        return noise._is_built_in
 
     def for_data(self, y: Tensor) -> "ForwardModel":
         return self

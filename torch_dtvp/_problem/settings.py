@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._common import checks, limits
-from .._noise.models import Gaussian, Impulse, NoiseModel, Offset, noise_model
+from .._noise.models import Gaussian, NoiseModel, Offset, noise_model
 from .presets import PRESETS, VOLUME_PRESETS, Preset
 
 SCHEDULE_OPTIONS = "beta_t", "beta_r", "iterations", "rounds"
@@ -74,8 +74,6 @@ class Settings:
         checks.check_dims(self.dims)
         if self.dims == 3 and self.method not in VOLUME_PRESETS:
             raise ValueError(f"method={self.method!r} knows no volumes: with dims=3, choose 'ml' or 'tv'")
-        if self.dims == 3 and isinstance(self.noise, Impulse):
-            raise ValueError("noise='impulse' knows no volumes: with dims=3, leave the outliers out by mask=")
 
     def _check_strength(self) -> None:
         for name, value in (("mu", self.mu), ("tau", self.tau)):

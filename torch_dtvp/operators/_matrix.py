@@ -10,7 +10,8 @@ from .._common import ops
 from ._autograd import Map
 
 LINEAR_TOLERANCE = 1e-3
-ADJOINT_TOLERANCE = 0.03  # projectors for tomography often match their transposes only to a per cent
+ADJOINT_TOLERANCE = 0.03
+NEAR_ADJOINT = 0.25, 0.02  # on noise, and on smooth images. A projector that interpolates otherwise errs only in detail
 
 
 class Matrix(NamedTuple):
@@ -18,11 +19,12 @@ class Matrix(NamedTuple):
     adjoint: Map
     shape: tuple[int, ...]  # of the unknown, (B, C, H, W) or (B, C, D, H, W)
     window: tuple[slice, ...]  # the part of the unknown that is returned
-    is_weighted: bool = False  # its rows were scaled by a map of sigma
+    is_weighted: bool = False  # its rows were weighed by their noise
 
-    def with_rows_scaled(self, factors: Tensor) -> "Matrix":
+    def followed_by(self, forward: Map, adjoint: Map) -> "Matrix":
+        """With a linear map of its rows, which weighs them."""
         return self._replace(
-            forward=lambda x: factors * self.forward(x), adjoint=lambda y: self.adjoint(factors * y), is_weighted=True
+            forward=lambda x: forward(self.forward(x)), adjoint=lambda y: self.adjoint(adjoint(y)), is_weighted=True
         )
 
 
@@ -103,6 +105,11 @@ def check_linear(matrix: Matrix, like: Tensor) -> None:
             "Take any offset, clipping, magnitude or noise out of its forward"
         )
     if not (error := _adjoint_error(first, second, of_first, of_second, matrix.adjoint)) < ADJOINT_TOLERANCE:
+        first, second = (smooth / smooth.std() for smooth in map(ops.nearby_mean, (first, second)))
+        of_first, of_second = (matrix.forward(x).cpu().double() for x in (first, second))
+        smooth_error = _adjoint_error(first, second, of_first, of_second, matrix.adjoint)
+        if error < NEAR_ADJOINT[0] and smooth_error < NEAR_ADJOINT[1]:
+            return
         raise ValueError(
             f"operator's adjoint does not match its forward: <A x, y> and <x, A' y> differ by {error:.0%}. "
             "Pass the transpose, not an inverse, or leave the adjoint out for autograd to supply"

@@ -8,6 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+MEDIAN_OF_NORMAL = 0.6745  # of its size
 FEW_PIXELS = 400_000  # about so many are left of a thinned picture
 
 
@@ -184,6 +185,26 @@ def quantiles(image: Tensor, *shares: float) -> tuple[Tensor, ...]:
 def median(values: Tensor) -> Tensor:
     """The lower median along the last axis. ``median(dim)`` raises on CUDA in deterministic mode."""
     return values.topk((values.shape[-1] + 1) // 2, largest=False, sorted=False).values.amax(-1)
+
+
+def few_of(values: Tensor) -> Tensor:
+    """Enough of the values for their quantiles, flat."""
+    return values.flatten()[:: values.numel() // FEW_PIXELS | 1]
+
+
+def robust_level(values: Tensor) -> float:
+    """The standard deviation of normal values about zero, from their median size. It waits for the device."""
+    return float(few_of(values).abs().median().nan_to_num()) / MEDIAN_OF_NORMAL
+
+
+def interpolated(x: Tensor, known: Tensor, values: Tensor) -> Tensor:
+    """Linear interpolation in a rising table, and level beyond its ends. Tables may share leading axes with x."""
+    flat = x.reshape(*known.shape[:-1], -1).contiguous()
+    upper = torch.searchsorted(known.contiguous(), flat).clamp_max(known.shape[-1] - 1)
+    (low, start), (high, end) = (
+        (known.gather(-1, at), values.gather(-1, at)) for at in ((upper - 1).clamp_min(0), upper)
+    )
+    return torch.lerp(start, end, ((flat - low) / (high - low + 1e-9)).clamp(0, 1)).view_as(x)
 
 
 def added_at(like: Tensor, indices: Tensor, values: Tensor) -> Tensor:

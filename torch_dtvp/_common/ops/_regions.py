@@ -6,6 +6,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+RUN = 9  # equal values in a line, which noise does not give
+
 
 def label(mask: Tensor) -> tuple[Tensor, list[tuple[slice, slice]]]:
     """Each pixel's region, from 1 and with 0 outside the mask, and each region's bounding box. Corners connect."""
@@ -33,6 +35,14 @@ def shifted(values: Tensor, step: int, axis: int) -> Tensor:
     border = values.narrow(axis, length - 1 if step > 0 else 0, 1).repeat_interleave(reach, axis)
     inner = values.narrow(axis, reach if step > 0 else 0, length - reach)
     return torch.cat([inner, border] if step > 0 else [border, inner], axis)
+
+
+def in_runs(marks: Tensor, axis: int) -> Tensor:
+    """Those marks that lie in a run of ``RUN`` along the axis."""
+    for join in (torch.logical_and, torch.logical_or):
+        for _ in range(RUN // 2):
+            marks = join(marks, join(shifted(marks, 1, axis), shifted(marks, -1, axis)))
+    return marks
 
 
 def nearby_mean(values: Tensor) -> Tensor:

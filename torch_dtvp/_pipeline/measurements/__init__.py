@@ -1,0 +1,1 @@
+"""What ``restore`` does around the solver for an operator's measurements."""

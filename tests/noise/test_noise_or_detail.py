@@ -8,13 +8,14 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
+from skimage import data
 from torch.testing import assert_close
 
 from torch_dtvp import DTVpRestorer, kernels, restore
 from torch_dtvp._noise.sensor import estimate_sensor_noise
 
 from ..hard_scenes import COLUMNS, DRAWN, PATTERNED, ROWS, face, mosaic, page
-from ..helpers import observe, photograph
+from ..helpers import observe, photograph, psnr
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 BLUR, GREY = kernels.gaussian(1.3).numpy(), face().mean(0, keepdims=True)
@@ -74,16 +75,40 @@ def test_speckle_is_removed_between_bright_targets():
     assert gain(truth, truth * rng().gamma(6, 1 / 6, truth.shape), scored=truth[0] < 2) > 4
 
 
-@pytest.mark.parametrize(
-    ("flaw", "cause"),
-    [
-        (lambda image: image + 0.01 * rng().standard_normal((128, 1)), "banding"),
-        (lambda image: image * mosaic(None) / GREY, "regular pattern"),
-    ],
-)
-def test_a_pattern_that_deblurring_would_spoil_is_named(flaw, cause):
-    with pytest.warns(UserWarning, match=cause):
-        restore(flaw(shot(GREY, BLUR, 0.01)).astype("f4"), BLUR)
+def test_a_pattern_that_deblurring_would_spoil_is_named():
+    with pytest.warns(UserWarning, match="regular pattern"):
+        restore((shot(GREY, BLUR, 0.01) * mosaic(None) / GREY).astype("f4"), BLUR)
+
+
+@pytest.mark.parametrize(("shape", "axis"), [((128, 1), -1), ((128,), -2)])
+def test_the_rows_or_columns_of_a_camera_are_taken_out_before_deblurring(shape, axis, caplog):
+    y = shot(GREY, BLUR, 0.01).astype("f4")
+    banded = y + 0.01 * rng().standard_normal(shape, "f4")
+    sound, mended = (psnr(restore(each, BLUR), torch.tensor(GREY)) for each in (y, banded))
+    assert mended > sound - 1 and f"offsets that are constant along axis {axis}" in caplog.text
+    with pytest.warns(UserWarning, match="banding"):
+        restore(banded, BLUR, find_defects=False)
+
+
+def test_real_lines_and_gaps_are_no_stripes(caplog):
+    y = shot(0.3 * GREY + 0.5 * (rng().random(128) < 0.4), BLUR, 0.02).astype("f4")
+    restore(y, BLUR, mask=abs(COLUMNS - 60) > 2)
+    assert not caplog.text
+
+
+@pytest.mark.parametrize("axis", [1, 2])
+def test_noise_that_is_smooth_along_one_axis_is_removed(axis):
+    along = ndimage.gaussian_filter1d(rng().standard_normal(GREY.shape), 1.5, axis)
+    y, truth = torch.tensor(shot(GREY, None, 0.01) + 0.05 * along / along.std()).float(), torch.tensor(GREY)
+    assert psnr(restore(y), truth) > psnr(y, truth) + 3.5
+    assert psnr(restore(y, sigma=0.051), truth) > psnr(y, truth) + 3.5  # and draws no warning
+
+
+def test_each_of_three_dyes_gains_however_faint():
+    scenes = torch.stack([photograph(96), torch.tensor(data.gravel()[:96, :96] / 255), torch.tensor(GREY[0, :96, :96])])
+    truth = scenes.float() * torch.tensor([1000, 30, 200]).view(3, 1, 1)
+    y = truth + torch.tensor([20, 1, 4]).view(3, 1, 1) * torch.randn_like(truth)
+    assert all(psnr(found, own) > psnr(given, own) for found, given, own in zip(restore(y), y, truth, strict=True))
 
 
 def test_what_is_too_strong_for_noise_is_given_back(monkeypatch):

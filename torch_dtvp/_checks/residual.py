@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from .._common import ops
@@ -11,7 +12,7 @@ from .._noise.misfit import is_too_wide
 from .._noise.whitening import LEAST_NOISE, Noise
 from .._problem.observation import Observation
 
-SAMPLE_SIDE, RINGS, FALLING = 512, 32, 14
+SAMPLE_SIDE, RINGS, FALLING, BLOCKS = 512, 32, 14, 16
 PEAK, BROAD_PEAK = 10.0, 3.0  # power that noise does not reach: at one frequency, and in the mean of 5 x 5
 EDGE = 4.0  # the same for the energy of 5 x 5 pixels
 UNTRUSTED, LEAST_TRUST = 0.15, 0.25
@@ -39,6 +40,13 @@ def _usual_power(power: Tensor, shape: Sequence[int]) -> Tensor:
     return torch.maximum(usual[..., ring].view_as(power), 0.5 * usual[..., FALLING, None, None])
 
 
+def _power_of_noise(power: Tensor, shape: Sequence[int]) -> Tensor:
+    """With no blur, noise may also run along one direction. It then fills whole blocks of frequencies."""
+    counts = [max(1, min(size // 8, BLOCKS)) for size in power.shape[2:]]
+    nearby = F.interpolate(F.adaptive_avg_pool2d((power + 1e-30).log(), counts), power.shape[2:], mode="bilinear")
+    return torch.maximum(_usual_power(power, shape), nearby.exp() / 0.56)
+
+
 def _centre(image: Tensor) -> Tensor:
     top, left = (max(0, (length - SAMPLE_SIDE) // 2) for length in image.shape[2:])
     return image[..., top : top + SAMPLE_SIDE, left : left + SAMPLE_SIDE]
@@ -58,7 +66,8 @@ def find_pattern(picture: Observation, restored: Tensor, noise: Noise) -> Patter
     residual = (image - predicted) / noise.scales
     residual = (residual if mask is None else residual * _centre(mask))[inner]
     power = ops.squared_magnitude(ops.to_spectrum(residual))
-    peaks = (power - PEAK * _usual_power(power, residual.shape[2:])).clamp_min(0)
+    usual = (_power_of_noise if kernel is None else _usual_power)(power, residual.shape[2:])
+    peaks = (power - PEAK * usual).clamp_min(0)
     if kernel is not None:  # elsewhere they may be the scene's
         transfer = ops.transfer_function(kernel, (residual.shape[2], residual.shape[3]))
         peaks = peaks * ops.stopband(ops.squared_magnitude(transfer), ops.ATTENUATED)
@@ -97,7 +106,7 @@ def add_back_residual_structure(picture: Observation, denoised: Tensor, noise: N
         return denoised
     spectrum, shape = ops.to_spectrum(removed / noise.scales), (removed.shape[2], removed.shape[3])
     power = ops.squared_magnitude(spectrum.detach())
-    usual = _usual_power(power, shape)
+    usual = _power_of_noise(power, shape)
     excess = torch.maximum(power / PEAK, ops.box_mean(power, 2) / BROAD_PEAK) / usual
     # The more of a pattern was taken for noise, the less the rest can be trusted to be noise.
     trust = max(1 - share / UNTRUSTED, LEAST_TRUST)

@@ -36,7 +36,7 @@ def is_smooth(values: Tensor) -> bool:
 
 
 def _suspects(evidence: Evidence, fit: FittedNoise, axes: Axes, are_absorbed: bool) -> Stripes:
-    """Where the noise is faint, the image has absorbed nearly all of the stripes, and its residual hardly shows them."""
+    """Where the noise is faint, the image has absorbed nearly all of the stripes, so its residual hardly has them."""
     if are_absorbed:
         return typical_offsets(evidence.rough - fit.offset, fit.weights / fit.level, axes)
     return fit_stripes(evidence.residual - fit.offset, evidence.predicted, fit.weights / fit.level, axes)

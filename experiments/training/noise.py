@@ -26,9 +26,9 @@ from .scenes import log_uniform
 
 STEPS, SCENES, SIDE = 8000, 100, 96
 BATCH = {1: 16, 3: 10}  # by the number of channels
-DIRECTIONAL = 1.35  # times its standard deviation: the level that removes such noise best, whatever its spectrum
+DIRECTIONAL = {"lines": 1.3, "streaks": 1.55}  # times its standard deviation: the level that removes such noise best
 FRESH, MEMORY = 2, 4000  # so many samples of each kind are new in a step, and a batch is drawn from so many last ones
-Spectrum = Literal["white", "soft", "directional"]
+Spectrum = Literal["white", "soft", "lines", "streaks"]
 
 
 class Sample(NamedTuple):
@@ -110,7 +110,7 @@ def _noisy(scene: Tensor, rng: Random, is_drawn: bool) -> tuple[Tensor, Spectrum
         case 6:  # partly shared by the channels
             return scene + level * torch.lerp(normal, normal[:1], rng.uniform(0.5, 1)), "white"
         case 8:
-            return scene + log_uniform(rng, 0.015, 0.15) * _along_lines(normal, rng), "directional"
+            return scene + log_uniform(rng, 0.015, 0.15) * _along_lines(normal, rng), "lines"
     return scene + level * cameras.softened(2 * normal, rng.uniform(0.5, 1.3)), "soft"
 
 
@@ -127,7 +127,7 @@ def _pair(rng: Random, patches: Patches, channels: int) -> tuple[Tensor, Tensor,
         )
         scene, noisy = F.interpolate(torch.stack([small, noisy]), SIDE, mode=mode)
     elif not is_drawn and channels == 1 and rng.random() < 0.2:
-        (scene, noisy), spectrum = _as_ct_slice(scene, log_uniform(rng, 0.015, 0.15), rng), "directional"
+        (scene, noisy), spectrum = _as_ct_slice(scene, log_uniform(rng, 0.015, 0.15), rng), "streaks"
     else:
         noisy, spectrum = _noisy(scene, rng, is_drawn)
     if channels == 3 and rng.random() < 0.05:
@@ -179,7 +179,7 @@ def simulate(patches: Patches, channels: int, seed: int) -> Sample:
     down, across = torch.fft.fftfreq(SIDE).abs()[:, None], torch.fft.rfftfreq(SIDE)
     bands = (torch.hypot(down, across) - 0.1).abs() < 0.06, down + across > 0.6
     level, white = ((power[..., band] if spectrum == "soft" else power.flatten(2)).mean(2).sqrt()[0] for band in bands)
-    level = DIRECTIONAL * level if spectrum == "directional" else level
+    level = DIRECTIONAL.get(spectrum, 1) * level
     energy = noise.square().mean(1) + 1e-12
     floor = (0.15 if is_exact else 0.4) / 255 / scales.mean() + 1e-3
     energy, noisy = (

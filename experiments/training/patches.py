@@ -93,7 +93,7 @@ class Patches:
     def _telling_patch(self, rng: np.random.Generator, side: int, colour: bool) -> Tensor:
         """Much of a photograph is sky or out of focus, and teaches little."""
         patches = [self._patch(rng, side, colour) for _ in range(3)]
-        detail = np.array([float(ops.gradient(patch[None]).std()) + 1e-3 for patch in patches])
+        detail = np.array([float(ops.differences(patch[None]).std()) + 1e-3 for patch in patches])
         return patches[rng.choice(len(patches), p=detail / detail.sum())]
 
     def picture(self, rng: np.random.Generator, side: int, colour: bool, sharp: bool) -> Tensor:

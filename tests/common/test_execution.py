@@ -16,6 +16,7 @@ from torch_dtvp import DTVpRestorer, _native, restore
 from torch_dtvp._admm.native import update_t
 from torch_dtvp._admm.regulariser import Form, Shrinkage
 from torch_dtvp._admm.splits import Split
+from torch_dtvp._admm.splits import update_t as defined_t
 from torch_dtvp._common import execution as _execution
 from torch_dtvp._common.execution import compiling
 from torch_dtvp._maps.likelihood import Search, fit_windows, floored, moments
@@ -59,18 +60,26 @@ def test_the_loops_serve_float32_unless_they_are_turned_off(monkeypatch):
 @given(st.integers(1, 2), st.integers(1, 4), sides, sides, st.booleans(), st.booleans())
 def test_the_step_and_its_gradient(batch, channels, height, width, own_maps, warm):
     torch.manual_seed(height)
-    u, *splits = (each.requires_grad_() for each in torch.randn(5, batch, channels, height, width))
+    u = torch.randn(batch, channels, height, width, requires_grad=True)
+    splits = [each.requires_grad_() for each in torch.randn(2, 2, *u.shape)]
     p, a, b, log_slope, guess = torch.rand(5, batch, channels if own_maps else 1, height, width)
     maps = [each.requires_grad_() for each in (1.05 + 0.9 * p, 1.3 * (a - 0.5), 1.3 * (b - 0.5), 2 * log_slope - 1)]
-    beta, t = (0.5 + torch.rand(batch, 1, 1, 1)).requires_grad_(), (Split(*splits[:2]), Split(*splits[2:]))
+    beta, factor = (each.requires_grad_() for each in 0.5 + torch.rand(2, batch, 1, 1, 1))
+    shrinkage = Shrinkage(maps[0], maps[1:3], maps[3], Form.CONVEX, 3)
 
-    def update():
-        from_t, _, *new = update_t(
-            u, t, None, guess + 0.5 if warm else None, Shrinkage(maps[0], maps[1:3], maps[3], Form.CONVEX, 3), beta, 1.6
+    def update(function=update_t):
+        from_t, root, new = function(
+            u, Split(*splits, factor), None, guess + 0.5 if warm else None, shrinkage, beta, 1.6
         )
-        return from_t, *new
+        return from_t, root.clamp_max(3), new.auxiliary, new.multiplier
 
-    assert_paths_agree(update, [u, *splits, *maps, beta], 1e-3)
+    inputs = [u, *splits, *maps, beta, factor]
+    assert_paths_agree(update, inputs, 1e-3)
+    by_hand, by_autograd = (
+        torch.autograd.grad(sum(each.sin().sum() for each in update(function)), inputs)
+        for function in (update_t, defined_t)
+    )
+    assert_close(by_hand, by_autograd, atol=2e-3, rtol=1e-2)
 
 
 @given(st.integers(1, 2), sides, sides, st.sampled_from([5, 7]), st.integers(1, 3), st.sampled_from([0.3, 1.0]))

@@ -8,7 +8,7 @@ from torch import nn
 from torch.testing import assert_close
 
 from torch_dtvp import DTVpRestorer, kernels, restore
-from torch_dtvp._admm.fourier_system import FourierSystem
+from torch_dtvp._admm.fourier_system import Basis, FourierSystem
 from torch_dtvp._admm.linear_system import Grid
 from torch_dtvp._common import ops
 from torch_dtvp.operators import Blur, SpaceVaryingBlur
@@ -43,12 +43,12 @@ def test_space_varying_blur_interpolates_scipys_convolutions(shape, kernel_shape
     assert_close((blur(x) * y).sum(), (x * blur.adjoint(y)).sum())
 
 
-@given(sizes, st.booleans(), st.booleans())
-def test_the_fourier_system_has_its_adjoint(shape, spectral, colour):
+@given(sizes, st.sampled_from(Basis), st.booleans())
+def test_the_fourier_system_has_its_adjoint(shape, basis, colour):
     g, u, v = torch.randn(3, 1, 3, *shape).double()
     transfer = torch.fft.rfft2(torch.rand(1, 1, *shape).double())
     laplacian, gains = ops.laplacian_symbol(shape, g), torch.rand(1, 3, 1, 1).double()
-    system = FourierSystem.of(g, Grid(shape, colour), shape, transfer, laplacian, gains, spectral)
+    system = FourierSystem.of(g, Grid(shape, colour), shape, transfer, laplacian, gains, basis)
     residual = system.forward(v)
     assert_close((system.forward(u) * residual).sum(), (u * system.adjoint(residual)).sum())
 

@@ -10,7 +10,7 @@ from torch.testing import assert_close
 
 from torch_dtvp import Maps, dtvp, prox_dtvp
 from torch_dtvp._maps.maps import to_fields
-from torch_dtvp._prox.function import CONVEX_STEPS, prox
+from torch_dtvp._prox.function import CONVEX_STEPS, remainder
 
 from ..helpers import dense_regulariser, random_maps
 
@@ -76,8 +76,8 @@ def convex_search(guess, calls):
     maps, q = random_maps((1, 1, 64, 64), e1=1.99, dtype=torch.float32), 3 * torch.randn(1, 1, 2, 64, 64)
     p, a, b, log_weight = to_fields(maps)
     for _ in range(calls):
-        x, y, guess = prox(*q.unbind(2), p, a, b, log_weight + p.log(), guess, CONVEX_STEPS)
-    return (torch.stack([x, y], dim=2) - prox_dtvp(q, maps, 1.0)).norm() / q.norm()
+        v, guess = remainder(q.movedim(2, 0), p, a, b, log_weight + p.log(), guess, CONVEX_STEPS)
+    return (q - v.movedim(0, 2) - prox_dtvp(q, maps, 1.0)).norm() / q.norm()
 
 
 def test_short_convex_search_is_close_to_the_global_one():

@@ -35,7 +35,7 @@ def find_background(seen: Tensor) -> Tensor:
         hull = _between(hull, axis)
         box = box & _between(seen.any([other for other in axes if other != axis], keepdim=True), axis)
         corners = corners.narrow(axis, 0, 1) | corners.narrow(axis, -1, 1)
-        inner_axes = inner_axes + (kept & kept.flip(0))
+        inner_axes = inner_axes + (kept & kept.flip(axis))
 
     def count(mask: Tensor) -> Tensor:
         return mask.sum(axes, keepdim=True)

@@ -6,11 +6,13 @@ of each axis, around which the grid wraps.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from enum import Enum, auto
 
 import torch
 from torch import Tensor
 
 from .._common import ops
+from .._common.execution import recomputed
 from .linear_system import Betas, Estimate, Grid, LinearSystem
 
 
@@ -18,59 +20,81 @@ def _in_rows(spectrum: Tensor) -> Tensor:
     return torch.view_as_real(spectrum).flatten(1)
 
 
+class Basis(Enum):
+    OWN = auto()
+    OPPONENT = auto()  # if the channels share their mask
+    FOURIER = auto()  # if no pixel is missing
+
+
 @dataclass(frozen=True)
 class FourierSystem(LinearSystem):
-    """Its residuals are pixels, or Fourier coefficients where the data term is their norm, which saves two FFTs."""
+    """Its residuals are pixels. A data term that is their norm allows any orthonormal basis, which saves work."""
 
     spectrum: Tensor  # of y
     spectral: bool  # whether residuals are Fourier coefficients
+    pixels: Grid  # of the residuals, which may stay in the opponent channels
     forward_symbol: Tensor  # from the spectrum of u to that of the residual
     adjoint_symbol: Tensor
 
     @staticmethod
     def of(
-        y: Tensor, grid: Grid, extent: Sequence[int], transfer: Tensor, laplacian: Tensor, gains: Tensor, spectral: bool
+        y: Tensor, grid: Grid, extent: Sequence[int], transfer: Tensor, laplacian: Tensor, gains: Tensor, basis: Basis
     ) -> "FourierSystem":
-        transfer, spectrum = transfer * gains, grid.transform(y)
-        parseval = ops.multiplicity(grid.shape, y).sqrt() if spectral else y.new_ones(())
+        spectral, pixels = basis is Basis.FOURIER, grid._replace(colour=grid.colour and basis is Basis.OWN)
+        y = y if pixels.colour == grid.colour else ops.to_opponent(y)
+        transfer, spectrum = transfer * gains, pixels.transform(y)
+        parseval = ops.multiplicity(grid.shape, y).sqrt() if spectral else None
         return FourierSystem(
             grid=grid,
             window=tuple(slice(0, length) for length in extent),
             gains=gains,
             power=ops.squared_magnitude(transfer),
             laplacian=laplacian,
-            observed=_in_rows(spectrum * parseval) if spectral else y.flatten(1),
+            observed=y.flatten(1) if parseval is None else _in_rows(spectrum * parseval),
             interior=None,
             spectrum=spectrum,
             spectral=spectral,
-            forward_symbol=transfer * parseval,
-            adjoint_symbol=transfer.conj() * parseval.reciprocal(),
+            pixels=pixels,
+            forward_symbol=transfer if parseval is None else transfer * parseval,
+            adjoint_symbol=transfer.conj_physical() if parseval is None else transfer.conj() * parseval.reciprocal(),
         )
 
-    def _blurred(self, spectrum: Tensor) -> Tensor:
-        blurred = self.forward_symbol * spectrum
-        return _in_rows(blurred) if self.spectral else self.grid.inverse(blurred).flatten(1)
+    def _as_residual(self, spectrum: Tensor) -> Tensor:
+        return _in_rows(spectrum) if self.spectral else self.pixels.inverse(spectrum).flatten(1)
+
+    def _spectrum_of(self, residual: Tensor) -> Tensor:
+        if self.spectral:
+            return torch.view_as_complex(residual.view(*self.spectrum.shape, 2))
+        return self.pixels.transform(residual.view(*self.spectrum.shape[:2], *self.grid.shape))
+
+    def _estimate(self, of_u: Tensor, blurred: Tensor) -> Estimate:
+        return Estimate(ops.from_spectrum(of_u, self.grid.shape), self._as_residual(blurred) - self.observed)
 
     def at_spectrum(self, spectrum: Tensor) -> Estimate:
-        return Estimate(ops.from_spectrum(spectrum, self.grid.shape), self._blurred(spectrum) - self.observed)
+        return self._estimate(spectrum, self.forward_symbol * spectrum)
 
     def forward(self, u: Tensor) -> Tensor:
-        return self._blurred(self.grid.spectrum(u))
+        return self._as_residual(self.forward_symbol * self.grid.spectrum(u))
 
     def adjoint(self, residual: Tensor) -> Tensor:
         return ops.from_spectrum(self.adjoint_spectrum(residual), self.grid.shape)
 
     def adjoint_spectrum(self, residual: Tensor) -> Tensor:
-        if self.spectral:
-            return self.adjoint_symbol * torch.view_as_complex(residual.view(*self.spectrum.shape, 2))
-        return self.adjoint_symbol * self.grid.transform(self.as_image(residual))
+        return self.adjoint_symbol * self._spectrum_of(residual)
 
     def as_image(self, residual: Tensor) -> Tensor:
-        if not self.spectral:
-            return residual.view(*self.spectrum.shape[:2], *self.grid.shape)
-        spectrum = torch.view_as_complex(residual.view(*self.spectrum.shape, 2))
-        return self.grid.inverse(spectrum / ops.multiplicity(self.grid.shape, residual).sqrt())
+        if self.spectral:
+            return self.grid.inverse(self._spectrum_of(residual) / ops.multiplicity(self.grid.shape, residual).sqrt())
+        image = residual.view(*self.spectrum.shape[:2], *self.grid.shape)
+        return image if self.pixels.colour == self.grid.colour else ops.from_opponent(image)
 
-    def solve(self, start: Estimate, from_t: Tensor, from_r: Tensor, betas: Betas) -> Estimate:
-        inverse = betas.v.addcmul(betas.t, self.laplacian).addcmul(betas.r, self.power).reciprocal()
-        return self.at_spectrum((self.grid.spectrum(from_t) + self.adjoint_spectrum(from_r)) * inverse)
+    def solve(self, start: Estimate, from_t: Tensor, target: Tensor, betas: Betas) -> Estimate:
+        def spectra(of_t: Tensor, of_r: Tensor, ratio: Tensor, shift: Tensor | None) -> tuple[Tensor, Tensor]:
+            symbol = self.laplacian.addcmul(ratio, self.power)
+            of_u = (of_t + ratio * (self.adjoint_symbol * of_r)) * (
+                symbol if shift is None else symbol + shift
+            ).reciprocal()
+            return of_u, self.forward_symbol * of_u
+
+        given = self.grid.spectrum(from_t), self._spectrum_of(self.observed + target)
+        return self._estimate(*recomputed(spectra)(*given, betas.r / betas.t, betas.v))

@@ -17,7 +17,7 @@ from .linear_system import Betas, Estimate, LinearSystem
 from .loops import Stop
 from .problem import Problem
 from .regulariser import Shrinkage
-from .splits import as_splits
+from .splits import Split
 from .step import Penalties, State, step
 
 MEMORY, STRIDE = 8, 10  # Anderson's acceleration mixes so many iterates, which lie so many iterations apart
@@ -46,15 +46,16 @@ class _Linearised:
     def __getattr__(self, name: str) -> Any:
         return getattr(self.system, name)
 
-    def solve(self, start: Estimate, from_t: Tensor, from_r: Tensor, betas: Betas) -> Estimate:
+    def solve(self, start: Estimate, from_t: Tensor, target: Tensor, betas: Betas) -> Estimate:
         system, (u, residual) = self.system, start
-        penalised = betas.t * system.differences_adjoint(*system.differences(u)) + betas.v * u
-        error = from_t - penalised + system.adjoint(from_r - betas.r.flatten(1) * (residual + system.observed))
+        error = from_t - system.differences_adjoint(system.differences(u))
+        error = error if betas.v is None else error - betas.v * u
+        error = error + betas.r / betas.t * system.adjoint(target - residual)
 
         def inverse(values: Tensor) -> Tensor:
             # However inexact this is, the gradient is exact once the iteration has settled.
             zero = Estimate(torch.zeros_like(values), -system.observed)
-            return system.solve(zero, values, torch.zeros_like(system.observed), betas).u
+            return system.solve(zero, values, -system.observed, betas).u
 
         return Estimate(u + _Inverse.apply(error, inverse), residual)
 
@@ -109,11 +110,12 @@ def with_gradient(problem: Problem, shrinkage: Shrinkage, state: State, penaltie
     """A converged state whose u has the gradient of the minimiser, to all that the problem and the maps depend on."""
 
     def variables(each: State) -> list[Tensor]:
-        return [each.u, each.mu, *(tensor for split in (*each.t, each.r, *each.v) for tensor in split)]
+        splits = each.t, each.r, *each.v
+        return [each.u, each.mu, *(tensor for split in splits for tensor in (split.auxiliary, split.multiplier))]
 
     before = [each.detach().requires_grad_() for each in variables(state)]
-    (u, mu, *rest), count = before, len(state.t)
-    splits, system = as_splits(rest), _Linearised(problem.system)
-    start = State(u, system.at(u).residual, splits[:count], splits[count], splits[count + 1 :], state.root, mu)
+    (u, mu, *rest), system = before, _Linearised(problem.system)
+    t, r, *v = (Split(*rest[first : first + 2], u.new_ones(())) for first in range(0, len(rest), 2))
+    start = State(u, system.at(u).residual, t, r, tuple(v), state.root, mu)
     after = step(problem._replace(system=system), shrinkage, start, penalties._replace(warm=False, overwrite=False))  # type: ignore[arg-type]
     return state._replace(u=_FixedPoint.apply(stop, before, *variables(after)))

@@ -53,7 +53,7 @@ class Betas(NamedTuple):
 
     t: Tensor
     r: Tensor
-    v: Tensor  # zero if there are no bounds
+    v: Tensor | None = None  # over beta_t, if there are bounds
 
 
 def dot(first: Tensor, second: Tensor) -> Tensor:
@@ -80,7 +80,7 @@ class LinearSystem(ABC):
     power: Tensor  # the symbol of the convolution that is nearest to A'A
     laplacian: Tensor  # the symbol of D'D
     observed: Tensor  # y, (B, N)
-    interior: tuple[Tensor, ...] | None  # the differences that do not wrap around; None counts them all
+    interior: Tensor | None  # the differences that do not wrap around; None counts them all
     background: Tensor | None = field(default=None, kw_only=True)  # True where the image is zero, being out of sight
     probe: Tensor | None = field(default=None, kw_only=True)  # the spectrum of an image of white noise
     levels: tuple[Tensor, Tensor] | None = field(default=None, kw_only=True)  # ``local_levels`` of A'A, over ``power``
@@ -106,10 +106,12 @@ class LinearSystem(ABC):
     def at(self, u: Tensor) -> Estimate:
         return Estimate(u, self.forward(u) - self.observed)
 
-    def solve(self, start: Estimate, from_t: Tensor, from_r: Tensor, betas: Betas) -> Estimate:
-        """The u of ``(beta_t D'D + beta_r A'A + beta_v) u = from_t + A' from_r``, or a few steps towards it."""
-        target = from_r / betas.r.flatten(1) - self.observed
-        return self.smooth(start, betas.t / betas.r, betas.v / betas.r, from_t / betas.r, target, self.steps)
+    def solve(self, start: Estimate, from_t: Tensor, target: Tensor, betas: Betas) -> Estimate:
+        """The u of ``(beta_t D'D + beta_r A'A + beta_v) u = beta_t from_t + beta_r A'(y + target)``, or steps to it."""
+        weight = betas.t / betas.r
+        return self.smooth(
+            start, weight, weight * (0 if betas.v is None else betas.v), weight * from_t, target, self.steps
+        )
 
     def smooth(
         self, start: Estimate, weight: Tensor, shift: Tensor, linear: Tensor | float, target: Tensor | float, steps: int
@@ -117,7 +119,7 @@ class LinearSystem(ABC):
         """``minimise`` for the quadratic ``weight |D u|^2 + shift |u|^2``."""
 
         def quadratic(u: Tensor) -> Tensor:
-            return torch.addcmul(weight * self.differences_adjoint(*self.differences(u)), shift, u)
+            return torch.addcmul(weight * self.differences_adjoint(self.differences(u)), shift, u)
 
         return self.minimise(start, quadratic, weight * self.laplacian + shift, linear, target, steps)
 
@@ -174,11 +176,11 @@ class LinearSystem(ABC):
 
         return precondition
 
-    def differences(self, u: Tensor) -> tuple[Tensor, ...]:
+    def differences(self, u: Tensor) -> Tensor:
         return ops.within(ops.differences(u), self.interior)
 
-    def differences_adjoint(self, *parts: Tensor) -> Tensor:
-        return ops.differences_adjoint(*ops.within(parts, self.interior))
+    def differences_adjoint(self, field: Tensor) -> Tensor:
+        return ops.differences_adjoint(ops.within(field, self.interior))
 
     def to_channels(self, u: Tensor) -> Tensor:
         return ops.from_opponent(u * self.gains) if self.grid.colour else u

@@ -1,16 +1,14 @@
 """The two ways to repeat the ADMM step: a fixed number of layers, or until it has converged."""
 
-import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map
-from torch.utils.checkpoint import checkpoint
 
-from .._common.execution import current_mode
+from .._common.execution import recomputed
 from .layer import Layer
 from .linear_system import Estimate
 from .problem import Problem
@@ -25,19 +23,6 @@ TRIAL, LEAST_GAIN = 10, 0.005  # if so many iterations lower a warm start's obje
 BALANCE_EVERY, BALANCE_FOR = 20, 400  # iterations after the descent. Then the betas stay, so that ADMM converges
 TOLERANCE, MAX_ITERATIONS = 1e-4, 1000  # of the stopping rule, by default
 RESIDUAL_TOLERANCE = 300  # times that of the change
-
-
-def recomputed(function: Callable[..., Any], recompute: bool) -> Callable[..., Any]:
-    """With ``recompute``, backward keeps only the function's arguments, and runs it again."""
-    if not (recompute and torch.is_grad_enabled()) or torch._C._are_functorch_transforms_active():  # these forbid it
-        return function
-    mode = current_mode()
-
-    def in_mode(*arguments: Any) -> Any:
-        with mode():
-            return function(*arguments)
-
-    return functools.partial(checkpoint, in_mode, use_reentrant=False)
 
 
 def unroll(
@@ -93,20 +78,21 @@ def _residuals(problem: Problem, before: State, after: State, penalties: Penalti
     def both(old: Tensor, new: Tensor, auxiliary: Tensor, multiplier: Tensor, beta: Tensor) -> Tensor:
         return torch.stack([_relative(new - auxiliary, new), _relative(beta * (new - old), multiplier)])
 
-    by_axis = problem.system.differences(before.u), problem.system.differences(after.u), *zip(*after.t, strict=True)
-    old, new, auxiliary, multiplier = (torch.cat(parts, dim=1).flatten(1) for parts in by_axis)
+    fields = *map(problem.system.differences, (before.u, after.u)), after.t.auxiliary, after.t.multiplier
+    old, new, auxiliary, multiplier = (each.movedim(0, 1).flatten(1) for each in fields)
     of_t = both(old, new, auxiliary, multiplier, penalties.beta_t)
     for v in after.v:
         of_t[0] = torch.maximum(of_t[0], _relative(after.u - v.auxiliary, after.u))
-    primal, dual = torch.stack([of_t, both(before.residual, after.residual, *after.r, penalties.beta_r)], 2)
+    of_r = both(before.residual, after.residual, after.r.auxiliary, after.r.multiplier, penalties.beta_r)
+    primal, dual = torch.stack([of_t, of_r], 2)
     return primal, dual
 
 
-def _value(problem: Problem, regulariser: Regulariser, state: State | Estimate, mu: Tensor) -> Tensor:
-    """The regulariser, plus the data term unless that is a constraint, for which mu is zero."""
-    value = regulariser.fields.penalty(torch.stack(problem.system.differences(state.u), 2)).flatten(1).sum(1)
+def _value(problem: Problem, regulariser: Regulariser, state: State | Estimate, mu: Tensor | None) -> Tensor:
+    """The regulariser, plus the data term unless that is a constraint, which has no mu."""
+    value = regulariser.fields.penalty(problem.system.differences(state.u).movedim(0, 2)).flatten(1).sum(1)
     value = value / regulariser.log_unit.exp().flatten()
-    return value + torch.where(mu > 0, mu * problem.data.cost(state.residual), 0)[:, 0]
+    return value if mu is None else value + torch.where(mu > 0, mu * problem.data.cost(state.residual), 0)[:, 0]
 
 
 def objective_within_bounds(problem: Problem, regulariser: Regulariser, u: Tensor, mu: Tensor) -> Tensor:
@@ -190,4 +176,7 @@ def converge(
 
 
 def _keep(done: Tensor, before: State, after: State) -> State:
-    return tree_map(lambda old, new: torch.where(done.view(-1, *[1] * (old.dim() - 1)), old, new), before, after)
+    def kept(old: Tensor, new: Tensor) -> Tensor:  # differences have a further axis in front
+        return torch.where(done.view(-1, *[1] * (min(old.dim(), before.u.dim()) - 1)), old, new)
+
+    return tree_map(kept, before, after)

@@ -1,5 +1,7 @@
 """The weight mu of the data term, and the scales against which the betas are measured."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -20,7 +22,7 @@ def log_curvature(fields: Fields | VolumeFields, problem: Problem, u: Tensor, co
     def mean(values: Tensor, weights: Tensor) -> Tensor:
         return ops.weighted_mean(values, weights, patch_weights=problem.data.patch_weights)
 
-    energy = ops.gradient(u).square().sum((1, 2))[:, None]
+    energy = ops.differences(u).square().sum((0, 2))[:, None]
     mask = torch.ones_like(energy) if problem.mask is None else problem.mask.amax(1, keepdim=True)
     log_typical = mean((energy + 1e-2 * mean(energy, mask) + 1e-6).log(), mask)
     curvature = fields.log_weight + fields.p.log() + (fields.p / 2 - 1) * log_typical
@@ -37,16 +39,18 @@ def penalties_for(
 ) -> list[Penalties]:
     """Each layer's parameters. ``betas`` are relative: beta_t to the curvature, and beta_r to the expected mu."""
     smoothing = problem.pilot.weight.flatten(1)
+    mus: Sequence[Tensor | None]
     if problem.log_mu is None and not regulariser.sets_strength:
-        mus, inverse_mu = recorded_mus or [torch.zeros_like(smoothing)], smoothing
+        mus, inverse_mu = recorded_mus or [None], smoothing
     else:
         log_mu = -regulariser.log_unit if problem.log_mu is None else problem.log_mu - regulariser.log_unit
-        mus = [log_mu.flatten(1).clamp(-LARGEST_LOG_MU, LARGEST_LOG_MU).exp()]
-        inverse_mu = mus[0].reciprocal()
+        mu = log_mu.flatten(1).clamp(-LARGEST_LOG_MU, LARGEST_LOG_MU).exp()
+        mus, inverse_mu = [mu], mu.reciprocal()
     beta_r = (inverse_mu + problem.least_smoothing).reciprocal().clamp_min(LEAST_BETA_R)
     scales = torch.cat([torch.ones_like(beta_r), beta_r], dim=1)
     scales = scales if regulariser.beta_factors is None else scales * regulariser.beta_factors
+    of_t, of_r = (betas[:, None] * scales)[..., None].unbind(2)
     return [
-        Penalties(pair[:, :1], pair[:, 1:], mus[min(index, len(mus) - 1)], index >= cold, relaxation)
-        for index, pair in enumerate(betas[:, None] * scales)
+        Penalties(beta_t, beta_r, mus[min(index, len(mus) - 1)], index >= cold, relaxation)
+        for index, (beta_t, beta_r) in enumerate(zip(of_t, of_r, strict=True))
     ]

@@ -7,13 +7,15 @@ import torch
 from torch import Tensor
 
 from .._common import ops
-from .linear_system import DITHER, Estimate, Grid, LinearSystem, dot, local_levels
+from .linear_system import Estimate, Grid, LinearSystem, dot, local_levels
 from .operator_system import OperatorSystem
 from .problem import Pilot
 
 _LOWEST_LOG_SMOOTHING, _SPACING, _CANDIDATES = -17.0, 1.0, 23
-FILL_STEPS = 12  # of conjugate gradients for missing pixels, where their number may not follow the noise
-FIRST_FILL = 8.0  # times SURE's first choice, which the seams of a crude fill make too small
+MOST_TERMS = 400_000  # of SURE's sums for one item, that are held at a time
+FILL_STEPS = 6, 10  # for missing pixels, before and after the weight is settled, where they may not follow the noise
+FIRST_FILL = 30.0  # times SURE's first choice, which the seams of a crude fill make too small
+NU = 0.3
 LEAST_OPERATOR_GAIN = 0.2
 FIRST_SMOOTHING, LARGEST_SMOOTHING = 0.1, 1e3  # for a general operator
 EVIDENCE_ROUNDS = 4
@@ -31,21 +33,22 @@ def sure_smoothing(periodogram: Tensor, power: Tensor, laplacian: Tensor, grid: 
     stopped = ops.stopband(power, ops.ERASED).square()
     floor = ops.spectral_mean(stopped * periodogram, grid.shape) / (ops.spectral_mean(stopped, grid.shape) + 0.03)
     periodogram = periodogram / floor.clamp_min(1)
-    weights = ops.multiplicity(grid.shape, power) / math.prod(grid.shape)
-    axes = tuple(range(2, periodogram.dim()))
-    weighted, passing = weights * periodogram, power / (laplacian + 1e-12)
+    weights, axes = ops.multiplicity(grid.shape, power) / math.prod(grid.shape), tuple(range(-len(grid.shape), 0))
+    weighted = weights * periodogram
+    passing, indices = power / (laplacian + 1e-12), torch.arange(_CANDIDATES, dtype=power.dtype, device=power.device)
 
-    def risk(index: Tensor | int) -> Tensor:
-        smoothing = math.e ** (_LOWEST_LOG_SMOOTHING + _SPACING * index)
-        rejected = smoothing / (passing + smoothing)
+    def risks(indices: Tensor) -> Tensor:
+        smoothings = (_LOWEST_LOG_SMOOTHING + _SPACING * indices).exp()
+        rejected = smoothings / (passing + smoothings)
         terms = (rejected * torch.addcmul(-2 * weights, rejected, weighted)).sum(axes, keepdim=True)
-        return terms if grid.colour else terms.mean(1, keepdim=True)
+        return terms if grid.colour else terms.mean(2, keepdim=True)
 
+    indices = indices.view(-1, *[1] * weighted.dim())
     with torch.no_grad():
-        risks = torch.stack([risk(index) for index in range(_CANDIDATES)])
-        best = risks.argmin(0).clamp(1, _CANDIDATES - 2).to(risks.dtype)
+        found = torch.cat([risks(part) for part in indices.split(max(1, MOST_TERMS // weighted[0].numel()))])
+        best = found.argmin(0).clamp(1, _CANDIDATES - 2).to(power.dtype)
     # The vertex of the parabola through three candidates is continuous and differentiable in the data.
-    left, middle, right = risk(best - 1), risk(best), risk(best + 1)
+    left, middle, right = risks(best + (indices[:3] - 1))
     curvature = torch.maximum(left - 2 * middle + right, (left - right).abs() / 2).clamp_min(1e-12)
     return (_LOWEST_LOG_SMOOTHING + _SPACING * (best + (left - right) / (2 * curvature))).exp()
 
@@ -55,31 +58,20 @@ def fill_missing(
 ) -> Tensor:
     """Give missing pixels the values that the pilot predicts for them, so that they do not disturb it.
 
-    These values minimise ``y' (I - hat) y``; conjugate gradients start from those in ``image``. With ``observed``, the
-    mask may hold weights under one, and ``mask / (1 - mask) (y - observed)^2`` is added: the weighted pilot follows.
-    A number of ``steps`` for each item waits for the device.
+    They start from those in ``image``. With ``observed`` the mask may hold weights under one, and the weighted pilot
+    follows. Brakhage's (1987) nu-method accelerates the iteration. It is about as fast as conjugate gradients, and its
+    fixed coefficients make its gradient cheap and tame. A number of ``steps`` for each item waits for the device.
     """
     if grid.colour and mask.shape[1] == 1:  # then the opponent channels are independent problems
         image, observed = ops.to_opponent(image), None if observed is None else ops.to_opponent(observed)
         return ops.from_opponent(fill_missing(image, mask, hat, grid._replace(colour=False), steps, observed))
-    missing, rejection = 1 - mask, torch.complex(1 - hat, torch.zeros_like(hat))
-
-    def rejected(values: Tensor) -> Tensor:
-        return grid.inverse(rejection * grid.transform(values))
-
-    def dot(first: Tensor, second: Tensor) -> Tensor:
-        return (first * second).sum(tuple(range(1 if grid.colour else 2, first.dim())), keepdim=True)
-
-    pull = None if observed is None else mask / (missing + 1e-6)
-    residual = -rejected(image) if pull is None or observed is None else pull * (observed - image) - rejected(image)
-    solver, scaling = ops.ConjugateGradients(dot), missing
-    if grid.colour:  # dither the preconditioner, since a grey picture excites no chrominance
-        scaling = missing * (1 + DITHER * ops.pseudo_random((3, 1, 1), 0, missing))
-    for index in range(steps if isinstance(steps, int) else int(steps.max())):
-        direction = solver.direction(residual, scaling * residual)
-        response = rejected(direction) if pull is None else rejected(direction).addcmul(pull, direction)
-        length = (index < steps) * solver.step_length(dot(direction, response))
-        image, residual = image.addcmul(length, direction), residual.addcmul(length, response, value=-1)
+    known, last, hat = image if observed is None else observed, image, torch.complex(hat, torch.zeros_like(hat))
+    for k in range(1, 1 + (steps if isinstance(steps, int) else int(steps.max()))):
+        length = 4 * (2 * k + 2 * NU - 1) * (k + NU - 1) / ((k + 2 * NU - 1) * (2 * k + 4 * NU - 1))
+        momentum = length * (k - 1) * (2 * k - 3) / (4 * (k + NU - 1) * (2 * k + 2 * NU - 3))
+        predicted = torch.lerp(grid.inverse(hat * grid.transform(image)), known, mask)
+        moved = torch.lerp(last, torch.lerp(image, predicted, length / (1 + momentum)), 1 + momentum)
+        last, image = image, moved if isinstance(steps, int) else torch.where(k <= steps, moved, image)
     return image
 
 
@@ -114,7 +106,7 @@ def evidence_weights(system: OperatorSystem, u: Tensor, weights: Tensor) -> Tens
 
     SURE would need a solve for each candidate. MacKay's (1992) update for the evidence needs only the last image.
     """
-    energy = ops.weighted_mean(torch.stack(system.differences(u)).square().sum(0), None, 2)
+    energy = ops.weighted_mean(system.differences(u).square().sum(0), None, 2)
     both = torch.stack([energy, _dof_fraction(system, weights)])
     energy, share = both if system.grid.colour else both.mean(2, keepdim=True)
     return (energy / share + 1 / LARGEST_SMOOTHING).reciprocal()

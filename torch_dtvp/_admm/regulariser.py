@@ -1,6 +1,5 @@
 """The regulariser of one round, in units of the noise."""
 
-from collections.abc import Sequence
 from enum import Enum, auto
 from typing import Any, NamedTuple
 
@@ -8,8 +7,8 @@ import torch
 from torch import Tensor
 
 from .._prox.fields import Fields
-from .._prox.function import GLOBAL_SEARCH, ISOTROPIC_TV, prox
-from .._prox.trivariate import VolumeFields, trivariate_prox
+from .._prox.function import GLOBAL_SEARCH, ISOTROPIC_TV, remainder
+from .._prox.trivariate import VolumeFields, trivariate_remainder
 
 
 class Form(Enum):
@@ -28,16 +27,14 @@ class Shrinkage(NamedTuple):
     anisotropy: tuple[Tensor, ...]  # two for a picture, and five for a volume
     log_slope: Tensor
     form: Form
-    newton_steps: int  # of a convex prox that starts from scratch
+    newton_steps: int  # of a prox that starts from scratch
 
-    def prox(self, q: Sequence[Tensor], beta: Tensor, guess: Tensor | None) -> tuple[Sequence[Tensor], Tensor]:
-        """The shrunk components, and the root from which the next search can start."""
+    def remainder(self, q: Tensor, beta: Tensor, guess: Tensor | None) -> tuple[Tensor, Tensor]:
+        """``q - prox(q)``, and the root from which the next search can start."""
         log_k, is_convex = self.log_slope - beta.log(), self.form is not Form.ANY
         if len(q) == 3:
-            return trivariate_prox(q, self.p, self.anisotropy, log_k, is_convex, self.form is Form.QUADRATIC)
-        steps = self.newton_steps if is_convex else GLOBAL_SEARCH
-        x, y, root = prox(q[0], q[1], self.p, self.anisotropy[0], self.anisotropy[1], log_k, guess, steps)
-        return (x, y), root
+            return trivariate_remainder(q, self.p, self.anisotropy, log_k, is_convex, self.form is Form.QUADRATIC)
+        return remainder(q, self.p, self.anisotropy[0], self.anisotropy[1], log_k, guess, self.newton_steps)
 
 
 class Regulariser(NamedTuple):
@@ -52,7 +49,7 @@ class Regulariser(NamedTuple):
         p, *anisotropy, log_weight = self.fields
         parts = p, *anisotropy, log_weight - self.log_unit + p.log()
         p, *anisotropy, log_slope = (part.expand_as(u[:, : p.shape[1]]).contiguous() for part in parts)
-        steps = ISOTROPIC_TV if self.form is Form.TV else newton_steps
+        steps = {Form.TV: ISOTROPIC_TV, Form.ANY: GLOBAL_SEARCH}.get(self.form, newton_steps)
         return Shrinkage(p, tuple(anisotropy), log_slope, self.form, steps)
 
 

@@ -1,6 +1,5 @@
-"""The updates of ADMM's auxiliary variables and their multipliers."""
+"""The updates of ADMM's auxiliary variables and their multipliers, in the scaled form."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -13,69 +12,60 @@ from .regulariser import Shrinkage
 
 
 class Split(NamedTuple):
-    """The auxiliary variable that a constraint ties to ``D u``, ``A u - y`` or u, and the constraint's multiplier."""
+    """The auxiliary variable that a constraint ties to ``D u``, ``A u - y`` or u, and the constraint's multiplier.
+
+    The multiplier is kept as a product, so that backward stores no second image for it.
+    """
 
     auxiliary: Tensor
-    multiplier: Tensor
+    dual: Tensor
+    factor: Tensor  # one for each item
+
+    @property
+    def multiplier(self) -> Tensor:
+        return self.factor * self.dual
 
     def prox_argument(self, value: Tensor, beta: Tensor, relaxation: float) -> Tensor:
-        return torch.addcmul(torch.lerp(self.auxiliary, value, relaxation), self.multiplier, beta.reciprocal())
-
-    @staticmethod
-    def after_prox(argument: Tensor, auxiliary: Tensor, beta: Tensor) -> "Split":
-        return Split(auxiliary, beta * (argument - auxiliary))
-
-    def right_hand_side(self, beta: Tensor) -> Tensor:
-        return beta * self.auxiliary - self.multiplier
+        return torch.addcmul(torch.lerp(self.auxiliary, value, relaxation), self.dual, self.factor / beta)
 
 
 def update_t(
     u: Tensor,
-    t: tuple[Split, ...],
-    interior: tuple[Tensor, ...] | None,
+    t: Split,
+    interior: Tensor | None,
     guess: Tensor | None,
     shrinkage: Shrinkage,
     beta: Tensor,
     relaxation: float,
-) -> tuple[Tensor, ...]:
-    """Update t and its multiplier. Returns ``D'(beta t - rho)``, the prox's root, and each new split's two tensors."""
-    gradient = ops.within(ops.differences(u), interior)
-    q = [split.prox_argument(part, beta, relaxation) for split, part in zip(t, gradient, strict=True)]
-    shrunk, root = shrinkage.prox(q, beta, guess)
-    t = tuple(Split.after_prox(*pair, beta) for pair in zip(q, shrunk, strict=True))
-    from_t = ops.differences_adjoint(*ops.within([split.right_hand_side(beta) for split in t], interior))
-    return from_t, root, *(tensor for split in t for tensor in split)
-
-
-def as_splits(tensors: Sequence[Tensor]) -> tuple[Split, ...]:
-    return tuple(Split(*tensors[first : first + 2]) for first in range(0, len(tensors), 2))
+) -> tuple[Tensor, Tensor, Split]:
+    """Returns ``D'(t - rho / beta)``, the prox's root, and the new split."""
+    q = t.prox_argument(ops.within(ops.differences(u), interior), beta, relaxation)
+    dual, root = shrinkage.remainder(q, beta, guess)
+    shrunk = q - dual
+    return ops.differences_adjoint(ops.within(shrunk - dual, interior)), root, Split(shrunk, dual, beta)
 
 
 def update_r(
     data: DataTerm,
-    y: Tensor,
     radius: Tensor,
     residual: Tensor,
     r: Split,
     beta: Tensor,
-    mu: Tensor,
+    mu: Tensor | None,
     last_mu: Tensor,
     relaxation: float,
-) -> tuple[Tensor, ...]:
-    """Update r and its multiplier. Returns ``beta (r + y) - rho``, mu, and the new split's two tensors.
-
-    Where ``mu`` is zero, the discrepancy principle chooses it.
-    """
+) -> tuple[Tensor, Tensor, Split]:
+    """Returns ``r - rho / beta``, mu, and the new split. With no ``mu`` the discrepancy principle chooses it."""
     w = r.prox_argument(residual, beta, relaxation)
-    mu = torch.where(mu > 0, mu, beta * data.discrepancy_mu(w, radius, last_mu / beta))
-    r = Split.after_prox(w, data.prox(w, mu / beta), beta)
-    return torch.addcmul(r.right_hand_side(beta), beta, y), mu, *r
+    dual, share, strength = data.remainder(w, None if mu is None else mu / beta, radius, last_mu / beta)
+    loss = -share
+    shrunk = w.addcmul(loss, dual)
+    return shrunk.addcmul(loss, dual), beta * strength if mu is None else mu, Split(shrunk, dual, beta * share)
 
 
-def update_v(
-    problem: Problem, u: Tensor, v: Split, from_t: Tensor, beta: Tensor, relaxation: float
-) -> tuple[Tensor, Split]:
-    """Update v and its multiplier. Returns ``from_t + beta v - rho`` and the new split."""
+def update_v(problem: Problem, u: Tensor, v: Split, beta: Tensor, relaxation: float) -> tuple[Tensor, Split]:
+    """Returns ``v - rho / beta``, and the new split."""
     argument = v.prox_argument(u, beta, relaxation)
-    v = Split.after_prox(argument, problem.project(argument), beta)
-    return from_t + v.right_hand_side(beta), v
+    projected = problem.project(argument)
+    dual = argument - projected
+    return projected - dual, Split(projected, dual, beta)

@@ -9,13 +9,13 @@ from .linear_system import Betas, Estimate
 from .native import update_r, update_t
 from .problem import Problem
 from .regulariser import Shrinkage
-from .splits import Split, as_splits, update_v
+from .splits import Split, update_v
 
 
 class State(NamedTuple):
     u: Tensor
     residual: Tensor  # A u - y, (B, N)
-    t: tuple[Split, ...]  # one for each axis, x first, shaped like u
+    t: Split  # shaped like the differences of u
     r: Split
     v: tuple[Split, ...]  # one if the problem has bounds, and else none
     root: Tensor  # of the last prox, shaped like a map
@@ -27,7 +27,7 @@ class Penalties(NamedTuple):
 
     beta_t: Tensor
     beta_r: Tensor
-    mu: Tensor  # zero: from the discrepancy principle
+    mu: Tensor | None  # None: from the discrepancy principle
     warm: bool  # the prox goes on from the last root
     relaxation: float
     overwrite: bool = False  # nobody will read the last state again
@@ -36,19 +36,19 @@ class Penalties(NamedTuple):
     def betas(self, problem: Problem) -> Betas:
         beta_t, beta_r = (beta.view_as(problem.pilot.weight) for beta in (self.beta_t, self.beta_r))
         if problem.constraint is None:
-            return Betas(beta_t, beta_r, torch.zeros_like(beta_t))
+            return Betas(beta_t, beta_r)
         # A projection may mix an image's channels, which therefore share one beta.
         shared = problem.spread(problem.layout.gather(beta_t).mean(1, keepdim=True))
-        return Betas(beta_t, beta_r, problem.constraint.penalty * shared)
+        return Betas(beta_t, beta_r, problem.constraint.penalty * shared / beta_t)
 
 
 def initial_state(problem: Problem, start: Estimate, is_pilot: bool) -> State:
     """The pilot's multipliers are known, which saves many iterations. Those of any other image start at zero."""
     (u, residual), mu = start, problem.pilot.weight.flatten(1).reciprocal()
-    weight = problem.local if problem.pilot.is_weighted and problem.local is not None else 1
-    t = tuple(Split(part, part * (weight * is_pilot)) for part in problem.system.differences(u))
-    r = Split(residual, mu * problem.data.masked(residual) * is_pilot)
-    v = () if problem.constraint is None else (Split(u, torch.zeros_like(u)),)
+    slopes, one = problem.system.differences(u), torch.ones_like(problem.pilot.weight)
+    weighted = slopes * (problem.local if problem.pilot.is_weighted and problem.local is not None else 1)
+    t, r = Split(slopes, weighted, one * is_pilot), Split(residual, problem.data.masked(residual), mu * is_pilot)
+    v = () if problem.constraint is None else (Split(u, torch.zeros_like(u), one),)
     return State(u, residual, t, r, v, torch.ones_like(u[:, :1]), mu)
 
 
@@ -64,17 +64,14 @@ def step(problem: Problem, shrinkage: Shrinkage, state: State, penalties: Penalt
     Bounds add a third split, ``v = u``, whose prox is a projection.
     How the last line is solved is up to ``problem.system``.
     """
-    (u, residual, *_), system, data, betas = state, problem.system, problem.data, penalties.betas(problem)
-    guess, relaxation = state.root if penalties.warm else None, penalties.relaxation
-    from_t, root, *t = update_t(u, state.t, system.interior, guess, shrinkage, betas.t, relaxation, penalties.overwrite)
-    from_r, mu, *r = update_r(
-        data, system.observed, problem.radius, residual, state.r, penalties.beta_r, penalties.mu, state.mu, relaxation
-    )
-    v = state.v
-    if v:
-        from_t, bounded = update_v(problem, u, v[0], from_t, betas.v, relaxation)
-        v = (bounded,)
-    found = system.solve(Estimate(u, residual), from_t, from_r, betas)
+    (u, residual, t, r, v, root, mu), system, betas = state, problem.system, penalties.betas(problem)
+    guess, relaxation = root if penalties.warm else None, penalties.relaxation
+    from_t, root, t = update_t(u, t, system.interior, guess, shrinkage, betas.t, relaxation, penalties.overwrite)
+    target, mu, r = update_r(problem.data, problem.radius, residual, r, penalties.beta_r, penalties.mu, mu, relaxation)
+    if betas.v is not None:
+        from_v, bounded = update_v(problem, u, v[0], betas.v * betas.t, relaxation)
+        from_t, v = from_t.addcmul(betas.v, from_v), (bounded,)
+    found = system.solve(Estimate(u, residual), from_t, target, betas)
     if penalties.half_step:  # from multipliers of zero, a whole step would go twice as far as the proxes did
         found = Estimate((u + found.u) / 2, (residual + found.residual) / 2)
-    return State(*found, as_splits(t), Split(*r), v, root, mu)
+    return State(*found, t, r, v, root, mu)

@@ -1,7 +1,6 @@
 """Start the last round of a solve near its end: from an image, or from all that an earlier solve has left."""
 
 import math
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -29,20 +28,22 @@ LOCAL_DRIFT = 20.0  # one pixel may drift so many times as far as their root mea
 SAME_UNIT = 0.2  # the same of the logarithm of the noise level, for the multipliers
 
 
-def _subgradient(shrinkage: Shrinkage, q: Sequence[Tensor], beta: Tensor) -> list[Tensor]:
+def _subgradient(shrinkage: Shrinkage, q: Tensor, beta: Tensor) -> Tensor:
     """The regulariser's subgradient at the prox of q, which is near q for a large beta."""
-    return [beta * (given - shrunk) for given, shrunk in zip(q, shrinkage.prox(q, beta, None)[0], strict=True)]
+    return beta * shrinkage.remainder(q, beta, None)[0]
 
 
 def _data_force(problem: Problem, at: Estimate, shrinkage: Shrinkage, penalties: Penalties) -> tuple[Tensor, Tensor]:
     """The gradient of the data term to the residual, and mu."""
-    system, (u, residual), small = problem.system, at, torch.full_like(penalties.mu, 1e-2)
+    system, (u, residual), small = problem.system, at, torch.full_like(penalties.beta_r, 1e-2)
     slope, gradient = (residual - problem.data.prox(residual, small)) * (1 + small) / small, system.differences(u)
+    if penalties.mu is not None:
+        return slope, penalties.mu
     # The discrepancy principle has no mu yet. The two terms balance along u itself, which gives it.
     work = sum(map(dot, _subgradient(shrinkage, gradient, STIFFNESS * penalties.betas(problem).t), gradient))
     usual = problem.pilot.weight.reciprocal()
     balanced = (-work / dot(system.adjoint(slope), u)).nan_to_num(0).clamp(0.1 * usual, 10 * usual)
-    return slope, torch.where(penalties.mu > 0, penalties.mu, balanced.flatten(1))
+    return slope, balanced.flatten(1)
 
 
 def _with_best_margin(problem: Problem, start: Estimate, shrinkage: Shrinkage, penalties: Penalties) -> Estimate:
@@ -62,14 +63,14 @@ def _with_best_margin(problem: Problem, start: Estimate, shrinkage: Shrinkage, p
     for _ in range(MARGIN_STEPS):
         q = system.differences(u)
         slopes = _subgradient(shrinkage, q, beta)
-        descent = -margin * (system.differences_adjoint(*slopes) + mu * system.adjoint(problem.data.masked(residual)))
+        descent = -margin * (system.differences_adjoint(slopes) + mu * system.adjoint(problem.data.masked(residual)))
         preconditioned = margin * ops.from_spectrum(system.grid.spectrum(descent) * preconditioner, system.grid.shape)
         direction = preconditioned + (dot(preconditioned, descent - last) / last_size).clamp_min(0) * direction
         last, last_size = descent, dot(preconditioned, descent) + 1e-20
         # One secant step along the direction, over about the length of the last one.
         change, measured = system.differences(direction), system.forward(direction)
-        ahead = _subgradient(shrinkage, [part + trial * each for part, each in zip(q, change, strict=True)], beta)
-        curvature = sum(map(dot, map(torch.sub, ahead, slopes), change)) / trial
+        ahead = _subgradient(shrinkage, q + trial * change, beta)
+        curvature = sum(map(dot, ahead - slopes, change)) / trial
         curvature = curvature + mu * dot(measured, problem.data.masked(measured)).view_as(mu)
         length = (dot(descent, direction) / curvature.clamp_min(1e-20)).clamp(-3 * trial, 3 * trial)
         u, residual = u + length * direction, residual + length.flatten(1) * measured
@@ -94,12 +95,11 @@ def _state_at(problem: Problem, image: Tensor, shrinkage: Shrinkage, penalties: 
     rho_t, back = _subgradient(shrinkage, gradient, beta), mu.view_as(beta) * system.adjoint(slope)
     inverse = torch.where(system.laplacian > 0, system.laplacian, torch.inf).reciprocal()
     for _ in range(PROJECTIONS):
-        excess = system.grid.spectrum(system.differences_adjoint(*rho_t) + back)
+        excess = system.grid.spectrum(system.differences_adjoint(rho_t) + back)
         moves = system.differences(ops.from_spectrum(excess * inverse, system.grid.shape))
-        q = [part + (each - move) / beta for part, each, move in zip(gradient, rho_t, moves, strict=True)]
-        rho_t = _subgradient(shrinkage, q, beta)
-    t, v = tuple(map(Split, gradient, rho_t)), () if problem.constraint is None else (Split(u, torch.zeros_like(u)),)
-    return State(u, residual, t, Split(residual, mu * slope), v, torch.ones_like(u[:, :1]), mu)
+        rho_t = _subgradient(shrinkage, gradient + (rho_t - moves) / beta, beta)
+    state = initial_state(problem, found, is_pilot=False)
+    return state._replace(t=Split(gradient, rho_t, torch.ones_like(beta)), r=Split(residual, slope, mu), mu=mu)
 
 
 def save(
@@ -108,7 +108,7 @@ def save(
     """All that a later solve needs. The maps were estimated for that ``pilot``, in the way that ``signature`` names."""
     return {
         "u": state.u.detach(),
-        "multipliers": [split.multiplier.detach() for split in (*state.t, state.r, *state.v)],
+        "multipliers": [*state.t.multiplier.detach(), *(split.multiplier.detach() for split in (state.r, *state.v))],
         "mu": state.mu.detach(),
         "unit": problem.unit.detach(),
         "pilot": pilot.detach(),
@@ -140,12 +140,11 @@ def _fits(saved: Saved, problem: Problem) -> bool:
 def _resumed_state(saved: Saved, problem: Problem, image: Tensor, regulariser: Regulariser) -> State:
     """The state at an earlier solve's image, with its margin and its multipliers."""
     (u, residual), factor = problem.starting_at(image, saved["u"]), (saved["log_unit"] - regulariser.log_unit).exp()
-    values = *problem.system.differences(u), residual, u
-    pairs = zip(values, saved["multipliers"], strict=False)
-    splits = [Split(value, each * factor.view(-1, *[1] * (each.dim() - 1))) for value, each in pairs]
-    count, root = len(values) - 2, torch.ones_like(u[:, :1])
-    mu = saved["mu"] * factor.flatten(1)
-    return State(u, residual, tuple(splits[:count]), splits[count], tuple(splits[count + 1 :]), root, mu)
+    slopes, multipliers = problem.system.differences(u), saved["multipliers"]
+    of_r, *of_v = multipliers[len(slopes) :]
+    t, r = Split(slopes, torch.stack(multipliers[: len(slopes)]), factor), Split(residual, of_r, factor.flatten(1))
+    v = tuple(Split(u, each, factor) for each in of_v)
+    return State(u, residual, t, r, v, torch.ones_like(u[:, :1]), saved["mu"] * r.factor)
 
 
 class WarmStart(NamedTuple):

@@ -77,6 +77,6 @@ class Canvas(NamedTuple):
 
 def weighted_laplacian(u: Tensor, weights: Tensor | float) -> Tensor:
     """``D' weights D u``. A number keeps the gradients whose square exceeds it."""
-    along_x, along_y = ops.differences(u)
-    weights = weights if isinstance(weights, Tensor) else along_x.square() + along_y.square() > weights
-    return ops.differences_adjoint(weights * along_x, weights * along_y)
+    slopes = ops.differences(u)
+    weights = weights if isinstance(weights, Tensor) else slopes.square().sum(0) > weights
+    return ops.differences_adjoint(weights * slopes)

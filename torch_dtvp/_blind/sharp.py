@@ -25,7 +25,7 @@ def _shares(plane: Plane, kernels: Tensor) -> Iterator[Tensor]:
     (height, width), size = plane.values.shape, kernels.shape[-1]
     shape = ops.fast_length(height + size), ops.fast_length(width + size)
     shown = ops.grow(ops.eroded(plane.mask > 0, 4).to(plane.values.dtype), shape)
-    spectrum = ops.to_spectrum(torch.stack(ops.differences(ops.grow_from_borders(plane.values, shape))) * shown)
+    spectrum = ops.to_spectrum(ops.differences(ops.grow_from_borders(plane.values, shape)) * shown)
 
     def energy(response: Tensor) -> Tensor:
         filtered = ops.from_spectrum(spectrum * response, shape).square().sum(0) * shown

@@ -54,12 +54,11 @@ def cartoon(
 
 def _fit_to_edges(canvas: Canvas, scene: Tensor, data: Tensor, kernel: Tensor, least: float) -> Tensor:
     """To those that have ``least`` times the mean energy."""
-    along_x, along_y = ops.differences(canvas.image(scene))
-    energy = ops.box_sum((along_x.square() + along_y.square())[None, None], 1)[0, 0]
-    strong = (energy > least * energy.mean()) * canvas.mask
-    edges = along_x * strong, along_y * strong
-    power = ops.squared_magnitude(ops.to_spectrum(torch.stack(edges))).sum(0)
-    cross = ops.to_spectrum(ops.differences_adjoint(*edges)).conj() * ops.to_spectrum(data)
+    slopes = ops.differences(canvas.image(scene))
+    energy = ops.box_sum(slopes.square().sum(0)[None, None], 1)[0, 0]
+    edges = slopes * ((energy > least * energy.mean()) * canvas.mask)
+    power = ops.squared_magnitude(ops.to_spectrum(edges)).sum(0)
+    cross = ops.to_spectrum(ops.differences_adjoint(edges)).conj() * ops.to_spectrum(data)
     power = power + power.mean() * (RIDGE + SMOOTHNESS * canvas.laplacian)
     return support.tidied(support.least_squares(power, cross, canvas.shape, kernel, 40, SPARSITY), FAINT, ISLAND)
 

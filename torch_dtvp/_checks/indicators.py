@@ -29,8 +29,8 @@ def measure_indicators(problem: Problem, state: State) -> Indicators:
     mask = torch.ones_like(state.u[:, :1]) if problem.mask is None else problem.mask
     residual = problem.system.as_image(state.residual)
     residual = _cell_energies(residual if problem.local is None else residual * problem.local.rsqrt(), mask)
-    slopes, pilot_slopes = (torch.cat(ops.differences(u), 1) for u in (state.u, problem.pilot.estimate.u))
-    auxiliaries = torch.cat([split.auxiliary for split in state.t], 1)
+    fields = ops.differences(state.u), ops.differences(problem.pilot.estimate.u), state.t.auxiliary
+    slopes, pilot_slopes, auxiliaries = (torch.cat(each.unbind(), 1) for each in fields)
     anywhere = mask.amax(1, keepdim=True)
     result, pilot = (_quiet_slope(each, anywhere) for each in (slopes, pilot_slopes))
     return Indicators(

@@ -1,7 +1,6 @@
 """Turn what the user passed into batches of tensors, or say what is wrong with it."""
 
 import math
-import sys
 import warnings
 from collections.abc import Collection, Sequence
 from numbers import Integral, Real
@@ -33,10 +32,10 @@ def is_eager_cpu(tensor: Tensor) -> bool:
 def refuse_tracing(name: str) -> None:
     if torch.compiler.is_dynamo_compiling():
         return
-    if "torch.onnx" in sys.modules and torch.onnx.is_in_onnx_export():
-        raise NotImplementedError(f"{name} cannot be exported to ONNX, which has no complex tensors: use torch.export")
     if torch.jit.is_tracing():
-        raise NotImplementedError(f"{name} cannot be traced by torch.jit: use torch.export or torch.compile")
+        raise NotImplementedError(
+            f"{name} cannot be traced by torch.jit: use torch.export, torch.compile, or ONNX with dynamo=True"
+        )
 
 
 def apply_in_reverse_mode(function: Any, *arguments: Any) -> Any:
@@ -95,7 +94,7 @@ def check_p_range(p_range: Sequence[float]) -> None:
 
 
 def require(holds: Tensor, name: str, values: Tensor, remedy: str) -> None:
-    if not holds.all():
+    if not (holds.is_meta or holds.all()):
         bad = values.detach().expand_as(holds)[~holds]
         count = f" ({len(bad)} of its {holds.numel()} values are wrong)" if holds.numel() > 1 else ""
         raise ValueError(f"{name} holds {bad[0].item():g}{count}: {remedy}")

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
+from torch.utils.checkpoint import checkpoint
 
 from .checks import is_transformed
 
@@ -46,6 +47,20 @@ def current_mode() -> Callable[[], contextlib.AbstractContextManager[None]]:
     return contextlib.nullcontext if torch.compiler.is_compiling() else functools.partial(_chosen, _choice.compile)
 
 
+def recomputed(function: Callable[..., Any], recompute: bool = True) -> Callable[..., Any]:
+    """With ``recompute``, backward keeps only the function's arguments, and runs it again."""
+    is_forbidden = torch._C._are_functorch_transforms_active() or torch.compiler.is_exporting()
+    if is_forbidden or not (recompute and torch.is_grad_enabled()):
+        return function
+    mode = current_mode()
+
+    def in_mode(*arguments: Any) -> Any:
+        with mode():
+            return function(*arguments)
+
+    return functools.partial(checkpoint, in_mode, use_reentrant=False)
+
+
 @functools.cache
 def _load_native() -> "type[Loops] | None":
     try:
@@ -58,14 +73,14 @@ def _load_native() -> "type[Loops] | None":
     return Loops
 
 
-def native_loops(*tensors: Tensor | None, has_backward: bool = False) -> "type[Loops] | None":
+def native_loops(*tensors: Tensor | None) -> "type[Loops] | None":
     """The native loops, if they may stand in for the tensor code on these tensors. The first is the largest."""
     given = [tensor for tensor in tensors if tensor is not None]
     if is_transformed() or _choice.compile is False or given[0].numel() < SMALLEST:
         return None
     if torch._C._len_torch_dispatch_stack() or forward_ad._current_level >= 0 or torch.is_autocast_enabled("cpu"):
         return None
-    if torch.is_grad_enabled() and not has_backward and any(tensor.requires_grad for tensor in given):
+    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in given):
         return None
     return _load_native() if all(map(_is_plain, given)) else None
 
@@ -102,3 +117,9 @@ def reentrant_dispatch() -> contextlib.AbstractContextManager[Any]:
 def full_precision(device: torch.device) -> contextlib.AbstractContextManager[Any]:
     """Within the block autocast is off."""
     return contextlib.nullcontext() if device.type == "meta" else torch.autocast(device.type, enabled=False)
+
+
+def with_values() -> contextlib.AbstractContextManager[Any]:
+    """Within the block new tensors hold values, even while a model is being built on the meta device."""
+    is_meta = not torch.compiler.is_compiling() and torch.get_default_device().type == "meta"
+    return torch.device("cpu") if is_meta else contextlib.nullcontext()

@@ -42,6 +42,8 @@ def dtvp_admm(
 
 def set_up(observation: Observation, solver: Solver, known: Statistics = NOTHING_KNOWN) -> Problem:
     """The problem in units of the noise, with its pilot."""
+    if (layout := observation.operator.layout(observation, solver)).per_channel or layout.channels == 1:
+        observation = observation._replace(strength=observation.strength.of_each_channel())
 
     def problem_of(observation: Observation) -> Problem:
         operator, strength = observation.operator, observation.strength

@@ -49,6 +49,22 @@ class Holder(nn.Module):
             else:
                 self._hold(name, end if _is_tracked(end) else _copied("bounds", end).nan_to_num(math.nan), learn=False)
 
+    def _remember_first_values(self) -> None:
+        """Then move to the meta device, if the model is being built there."""
+        own = self.state_dict().items()
+        self._first_values = {name: each.clone() for name, each in own if "." not in name or name.startswith("noise.")}
+        if torch.get_default_device().type == "meta":
+            self.to_empty(device="meta", recurse=False)
+
+    def _restore_first_values(self) -> None:
+        held = self.state_dict(keep_vars=True)
+        for name, value in self._first_values.items():
+            if name not in held or held[name].grad_fn is not None:  # it was replaced, or is part of the user's graph
+                continue
+            if value.is_meta and not held[name].is_meta:
+                raise ValueError(f"{name} was made on the meta device, with no values: make it with device='cpu'")
+            held[name].copy_(value)
+
     def _level(self, name: str) -> Tensor | None:
         logarithm = getattr(self, f"log_{name}")
         if logarithm is None:

@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from .._admm.linear_system import Estimate
-from .._admm.loops import recomputed
 from .._admm.penalties import log_curvature
 from .._admm.problem import Problem
 from .._admm.regulariser import Form, Regulariser
@@ -19,6 +18,7 @@ from .._admm.step import initial_state
 from .._admm.strength import Strength
 from .._admm.warm_start import WarmStart
 from .._common import ops
+from .._common.execution import recomputed
 from .._noise.models import Gaussian
 from .._problem.observation import Observation
 from .._problem.own_cost import OwnCost

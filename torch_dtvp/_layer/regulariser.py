@@ -8,8 +8,8 @@ from .._common.checks import ArrayLike
 from .._common.execution import compiled_if_asked, compiling
 from .._common.ops import differences, interior_masks, within
 from .._maps.maps import Maps, check_maps
-from .._prox.function import GLOBAL_SEARCH, prox
-from .._prox.trivariate import trivariate_prox
+from .._prox.function import GLOBAL_SEARCH, remainder
+from .._prox.trivariate import trivariate_remainder
 
 
 def dtvp(image: ArrayLike, maps: Maps, *, boundary: str = "periodic") -> Tensor:
@@ -43,7 +43,7 @@ def dtvp(image: ArrayLike, maps: Maps, *, boundary: str = "periodic") -> Tensor:
     readable = checks.is_eager_cpu(batch)
     if readable:
         checks.check_finite(batch)
-    gradient = torch.stack(within(differences(batch), None if boundary == "periodic" else interior_masks(batch)), 2)
+    gradient = within(differences(batch), None if boundary == "periodic" else interior_masks(batch)).movedim(0, 2)
     value = check_maps(maps, batch, readable).penalty(gradient).flatten(1).sum(1)
     return value if image.dim() == batch.dim() else value[0]
 
@@ -91,8 +91,8 @@ def prox_dtvp(q: Tensor, maps: Maps, beta: Tensor | float, *, compile: bool | No
     log_k = fields.log_weight + fields.p.log() - beta.log()
     p, *anisotropy, log_k = (part.expand(shape) for part in (*fields[:-1], log_k))
     if q.dim() == 6:
-        t = trivariate_prox(field.unbind(2), p, anisotropy, log_k, convex=False, quadratic=False)[0]
+        v, z = trivariate_remainder(field.movedim(2, 0), p, anisotropy, log_k, convex=False, quadratic=False)
     else:
         with compiling(compile):
-            *t, _ = compiled_if_asked(prox, q)(*field.unbind(2), p, *anisotropy, log_k, None, GLOBAL_SEARCH)
-    return torch.stack(t, dim=2).to(checks.result_dtype(q))
+            v, z = compiled_if_asked(remainder, q)(field.movedim(2, 0), p, *anisotropy, log_k, None, GLOBAL_SEARCH)
+    return torch.where(z[:, :, None] > 0, field - v.movedim(0, 2), 0).to(checks.result_dtype(q))

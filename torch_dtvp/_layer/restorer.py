@@ -17,7 +17,7 @@ from .._admm.statistics import Statistics
 from .._admm.warm_start import Saved
 from .._common import checks
 from .._common.checks import ArrayLike, Level, Limits
-from .._common.execution import compiling, full_precision
+from .._common.execution import compiling, full_precision, with_values
 from .._maps import weights
 from .._maps.maps import Maps
 from .._maps.network import CompactNetwork
@@ -30,6 +30,7 @@ from .._problem.observation import Observation
 from .._problem.settings import Settings, typical_value
 from .._problem.solver import Solver
 from ..operators import Operator
+from .augmented import without_fill
 from .migration import migrate_pickle, migrate_state_dict
 from .parameters import Holder
 from .restoration import Restoration, report
@@ -158,12 +159,13 @@ class DTVpRestorer(Holder):
             compile=compile,
             dims=dims,
         )
-        self.log_betas = nn.Parameter(self.settings.initial_log_betas())
+        with with_values():
+            self.log_betas = nn.Parameter(self.settings.initial_log_betas())
         self.layers = _new_layers(self.settings.layers)
         self.network: CompactNetwork | None = None
         if method == "learned":
             self.network = weights.new_network(CompactNetwork, detach_maps)
-            self.load_state_dict(weights.pretrained_state())
+            self._load_shipped_weights()
         self.noise, self.estimator = self.settings.noise, self.settings.estimator
         if operator is not None:
             check_operator(operator, kernel, boundary)
@@ -177,7 +179,11 @@ class DTVpRestorer(Holder):
         is_plain = isinstance(strength, Real) and not learn_strength
         self._hold_level("strength", None if is_plain else strength, learn_strength)
         self._hold_level("mu", None if isinstance(mu, Real) else mu, learn=False)
-        self._first_values = {name: each.detach().clone() for name, each in self.named_parameters(recurse=False)}
+        self._remember_first_values()
+
+    def _load_shipped_weights(self) -> None:
+        with warnings.catch_warnings(action="ignore"):  # on the meta device there is nothing to load them into
+            self.load_state_dict(weights.pretrained_state(), strict=False)
 
     @property
     def beta_t(self) -> Tensor:
@@ -202,9 +208,12 @@ class DTVpRestorer(Holder):
 
     @torch.no_grad()
     def reset_parameters(self) -> None:
-        """Set the layer's parameters back to their values at construction. An operator keeps its own.
+        """Set the layer's parameters and buffers back to their values at construction, as after ``to_empty``.
 
-        The network of "learned" goes back to the shipped weights.
+        The network of "learned" goes back to the shipped weights. An operator and an estimator keep their own.
+
+        Raises:
+            ValueError: if a tensor was on the meta device at construction, and so had no values.
 
         Example:
             >>> from torch_dtvp import DTVpRestorer
@@ -214,10 +223,23 @@ class DTVpRestorer(Holder):
             >>> layer.beta_t.tolist()
             [1.0, 1.0]
         """
-        for name, value in self._first_values.items():
-            getattr(self, name).copy_(value)
+        self._restore_first_values()
         if self.network is not None:
-            self.load_state_dict(weights.pretrained_state(), strict=False)
+            self._load_shipped_weights()
+
+    def no_weight_decay(self) -> set[str]:
+        """Name the parameters that are no weights, as timm's optimisers ask. Decay would pull sigma towards one.
+
+        Returns:
+            The names of all parameters but the weights of the network and of an estimator.
+
+        Example:
+            >>> from torch_dtvp import DTVpRestorer
+            >>> sorted(DTVpRestorer(sigma=0.1, learn_sigma=True).no_weight_decay())
+            ['log_betas', 'log_sigma']
+        """
+        modules = "network.", "estimator."
+        return {name for name, each in self.named_parameters() if each.dim() < 2 or not name.startswith(modules)}
 
     def resized(self, iterations: int) -> "DTVpRestorer":
         """Make a copy of the layer with another depth.
@@ -266,7 +288,8 @@ class DTVpRestorer(Holder):
         """Restore images by the layer's fixed number of iterations, differentiably and with no host synchronisation.
 
         Args:
-            image: (H, W), (C, H, W) or (B, C, H, W), real or complex; or the operator's measurements.
+            image: (H, W), (C, H, W) or (B, C, H, W), real or complex; or the operator's measurements. Under a
+                kernel, padding or an erased patch of one value counts as unobserved, and comes back as it is.
             kernel: the blur, (h, w), or one for each item or channel. None takes the layer's own, or else denoises.
             sigma: the noise's standard deviation in the image's units. It is a number, one for each item, or a map
                 shaped like the image. None takes the layer's own, or else estimates it.
@@ -279,7 +302,8 @@ class DTVpRestorer(Holder):
                 The result is then larger by the kernel's size less one, as the input of a "valid" convolution is.
             pilot_weight: the smoothing of the first estimate, in units of the noise, in place of the measured one.
                 It is (B,), or (B, C) where each channel has its own. A small patch says little about a picture's.
-            strength: above 1 is smoother and below 1 sharper. It is a number, or a tensor with one for each item.
+            strength: above 1 is smoother and below 1 sharper. It is a number, one for each item, or (B, C) or (1, C)
+                for each channel.
             mu: a fixed weight for the data term, in place of ``strength``, and shaped like it.
             init: where the iterations start, in place of the first estimate; shaped like the result.
             bounds: (lower, upper), which the iterations enforce. Each is a number, a tensor that broadcasts to the
@@ -297,11 +321,10 @@ class DTVpRestorer(Holder):
             >>> DTVpRestorer(5)(torch.rand(2, 3, 16, 16), kernels.disk(1.5), 0.02).shape
             torch.Size([2, 3, 16, 16])
         """
-        call = self._checked(
-            Call(image, kernel, sigma, maps, mask, operator, strength, mu, init, bounds, boundary), False
-        )
+        given = Call(image, kernel, sigma, maps, mask, operator, strength, mu, init, bounds, boundary)
+        call = without_fill(self._checked(given, False))
         solution = self._run(self._solver(call), call, pilot_weight)
-        return _result(call, solution, solution.state.u, margin)
+        return _in_format_of(image, _result(call, solution, solution.state.u, margin))
 
     def iterates(
         self,
@@ -332,7 +355,7 @@ class DTVpRestorer(Holder):
             torch.Size([4, 2, 1, 16, 16])
         """
         margin, pilot_weight = options.pop("margin", False), options.pop("pilot_weight", None)
-        call = self._checked(Call(image, kernel, sigma, maps, **options), False)
+        call = without_fill(self._checked(Call(image, kernel, sigma, maps, **options), False))
         solution = self._run(self._solver(call)._replace(keep_iterates=True), call, pilot_weight)
         images = [_result(call, solution, u, margin) for u in solution.iterates or [solution.state.u]]
         return torch.stack(images)[: len(self.layers)]
@@ -365,7 +388,7 @@ class DTVpRestorer(Holder):
                 of their weights matter.
             operator: any linear forward model, in place of a kernel.
             mask: True where a value was observed. It broadcasts to the image.
-            strength: above 1 is smoother and below 1 sharper. It is a number, or a tensor with one for each item.
+            strength: above 1 is smoother and below 1 sharper. It is a number, or shaped as for ``forward``.
             mu: a fixed weight for the data term, in place of ``strength``, and shaped like it.
             init: where the last round starts. It is an image shaped like the result, or an earlier ``Restoration``,
                 which brings its multipliers. Its maps are kept too, as long as the data have hardly changed.
@@ -455,7 +478,7 @@ class DTVpRestorer(Holder):
     def _apply(self, *args: Any, **kwargs: Any) -> "DTVpRestorer":
         """Take the noise network along to a new device, so that ``forward`` need not upload it."""
         super()._apply(*args, **kwargs)
-        if not self.log_betas.is_cpu:
+        if not (self.log_betas.is_cpu or self.log_betas.is_meta):
             shipped_network(self.log_betas.detach().to(checks.working_dtype(self.log_betas)))
         return self
 
@@ -491,6 +514,13 @@ def _result(call: Checked, solution: Solution, u: Tensor, margin: bool) -> Tenso
     if margin:
         checks.warn_ignored("margin=True", "only a kernel's result has a margin")
     return call.as_given(solution.problem.result(u))
+
+
+def _in_format_of(image: ArrayLike, result: Tensor) -> Tensor:
+    """Channels last, if the image has them so."""
+    if not (isinstance(image, Tensor) and image.dim() == result.dim() >= 4 and image.stride(1) == 1 < image.stride(-1)):
+        return result
+    return result.movedim(1, -1).contiguous().movedim(-1, 1)
 
 
 def _new_layers(count: int) -> nn.ModuleList:

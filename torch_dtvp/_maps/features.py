@@ -73,8 +73,7 @@ def features(problem: Problem, state: State, context: Context) -> Tensor:
     """The gradient, its multiplier, and views of what the image leaves unexplained, each in units of its noise."""
     unexplained = problem.system.adjoint_spectrum(problem.data.masked(state.residual))
     views = ops.from_spectrum(unexplained * context.filters, problem.system.grid.shape)
-    multipliers = [split.multiplier for split in state.t]
-    slopes = (part / context.level for part in (*ops.differences(state.u), *multipliers))
+    slopes = (part / context.level for part in (*ops.differences(state.u), *state.t.multiplier))
     parts = *slopes, views if context.local is None else views / context.local
     # Linear at the size of the noise, and a square root for strong edges.
     return torch.cat([part * part.abs().add_(4).rsqrt_() for part in parts], dim=1)

@@ -28,6 +28,7 @@ from .._prox.fields import Fields
 from .._prox.root import LOG2_E
 
 STRIP_SAMPLES = 800_000  # fewer, and the overhead of each call dominates; more, and a strip leaves the cache
+GPU_STRIP_SAMPLES = 20_000_000  # there only memory limits them
 
 
 class Search(NamedTuple):
@@ -44,7 +45,8 @@ class Search(NamedTuple):
 
 def moments(x: Tensor, y: Tensor) -> Tensor:
     """(B, C, H, W) components to (B, 3, H, W) moments."""
-    return torch.stack([(x * x + y * y).sum(1), (x * x - y * y).sum(1), 2 * (x * y).sum(1)], dim=1)
+    xx, yy, xy = ((first * second).sum(1) for first, second in ((x, x), (y, y), (x, y)))
+    return torch.stack([xx + yy, xx - yy, 2 * xy], dim=1)
 
 
 def floored(planes: Tensor, floor: Tensor | float) -> Tensor:
@@ -93,8 +95,8 @@ def _weighted_means(samples: Tensor, estimate: Tensor) -> Iterator[Tensor]:
 
 
 def _digamma_and_slope(x: Tensor) -> tuple[Tensor, Tensor]:
-    """In float32, asymptotic series good to 1e-7 and 1e-5 from x = 1 on. Unlike torch's, they vectorise."""
-    if x.dtype == torch.float64:
+    """ONNX has neither, so an export takes asymptotic series, good to 1e-7 and 1e-5 from x = 1 on."""
+    if not torch.compiler.is_exporting():
         return torch.digamma(x), torch.polygamma(1, x)
     first, second, third, inverse = ((x + shift).reciprocal() for shift in range(4))
     square = inverse * inverse
@@ -163,7 +165,8 @@ def _strips(estimates: Tensor, window: list[int], stride: int) -> Iterator[tuple
     if torch.compiler.is_exporting():  # the batch may have any size
         yield slice(None), slice(None)
         return
-    count = -(-rows // max(4, STRIP_SAMPLES // (window[0] * window[1] * columns * batch)))
+    most = STRIP_SAMPLES if estimates.is_cpu else GPU_STRIP_SAMPLES
+    count = -(-rows // max(4, most // (window[0] * window[1] * columns * batch)))
     for strip in range(count):
         top, bottom = rows * strip // count, rows * (strip + 1) // count
         yield slice(top, bottom), slice(top * stride, (bottom - 1) * stride + window[0])

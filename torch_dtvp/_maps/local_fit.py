@@ -28,8 +28,7 @@ def fit_locally(planes: Tensor, window: int, stride: int, search: Search, period
     if stride == 1:
         return fields
     size = [(count - 1) * stride + 1 for count in fields.p.shape[-2:]]
-    fields = fields.each(
-        lambda field: F.interpolate(field, size, mode="bilinear", align_corners=True)[..., :height, :width]
-    )
+    dense = F.interpolate(torch.cat(fields, 1), size, mode="bilinear", align_corners=True)
+    fields = Fields(*dense[..., :height, :width].split(1, 1))
     # Rounding must not carry p under 1, where the convex prox has no derivative.
     return fields._replace(p=fields.p.clamp(search.p_min, search.p_max))

@@ -33,26 +33,27 @@ class _Precision(NamedTuple):
     a: Tensor
     b: Tensor
 
-    def times(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        return self.weight * ((1 - self.a) * x - self.b * y), self.weight * ((1 + self.a) * y - self.b * x)
+    def times(self, field: Tensor) -> Tensor:
+        x, y = field
+        return self.weight * torch.stack([(1 - self.a) * x - self.b * y, (1 + self.a) * y - self.b * x])
 
-    def root_times(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    def root_times(self, field: Tensor) -> Tensor:
         """The product with the symmetric square root."""
         root = (1 - self.a.square() - self.b.square()).sqrt()
         factor = (self.weight / (2 + 2 * root)).sqrt()
-        return factor * ((1 - self.a + root) * x - self.b * y), factor * ((1 + self.a + root) * y - self.b * x)
+        return self._replace(weight=factor).times(field) + factor * root * field
 
 
 def _sampled_error(system: LinearSystem, precision: _Precision, start: Estimate, steps: int) -> Estimate:
     """The sample and its measurements. Every round has the same noise, so it can go on from the last."""
     of_data = ops.pseudo_random_signs(system.observed.shape[1:], 10, system.observed)
-    of_prior = ops.pseudo_random_signs((2, *start.u.shape[1:]), 11, system.observed)
+    of_prior = ops.pseudo_random_signs((2, 1, *start.u.shape[1:]), 11, system.observed)
 
     def quadratic(u: Tensor) -> Tensor:
-        return system.differences_adjoint(*precision.times(*system.differences(u)))
+        return system.differences_adjoint(precision.times(system.differences(u)))
 
     symbol = precision.weight.log().mean((2, 3), keepdim=True).exp() * system.laplacian
-    linear = system.differences_adjoint(*precision.root_times(*of_prior))
+    linear = system.differences_adjoint(precision.root_times(of_prior))
     return system.minimise(start, quadratic, symbol, linear, of_data, steps)
 
 
@@ -74,7 +75,7 @@ class PosteriorFitted(Estimator):
         precision, sample = (_Precision(problem.pilot.weight, zero, zero), nothing) if last is None else last.memory
         sample = _sampled_error(system, precision, sample, self.steps)
 
-        of_image, of_sample = (how.as_items(torch.stack(system.differences(u), 2)) for u in (guide.u, sample.u))
+        of_image, of_sample = (how.as_items(system.differences(u).movedim(0, 2)) for u in (guide.u, sample.u))
         gradients = torch.cat([of_image, SAMPLE_SHARE**0.5 * of_sample], dim=1)
         fields = how.fit(gradients, how.floor, problem)
         # The channels share one bracket, whose scale is that of their sum.

@@ -16,7 +16,8 @@ LEAST_SIGMA = 0.05 / 255  # of the image's range
 
 @functools.cache
 def pretrained_state() -> dict[str, Tensor]:
-    return load_file(PATH)
+    with torch.device("cpu"):
+        return load_file(PATH)
 
 
 def new_network(kind: type[CompactNetwork], detach: bool) -> CompactNetwork:

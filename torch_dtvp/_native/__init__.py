@@ -10,7 +10,7 @@ class Loops:
     fit_scatter = staticmethod(fit.fit_scatter)
     fit_windows = staticmethod(fit.fit)
     try_out = staticmethod(threads.try_out)
-    update_r = staticmethod(residual.update_r)
+    update_counts_r = staticmethod(residual.update_counts_r)
     update_t = staticmethod(admm.update_t)
     update_t_backward = staticmethod(admm.update_t_backward)
     update_volume_t = staticmethod(volume.update_volume_t)

@@ -27,21 +27,20 @@ def adjoint(
     stop: int,
     shape: tuple[int, ...],
     first: tuple[Array, ...],
-    factors: Array,
     second: tuple[Array, ...],
-    other_factor: float,
+    factor: float,
     result: Array,
 ) -> None:
-    """Of ``factors first + other_factor second``, each with a component for each axis, x first."""
-    channels, depth, height, width = shape
+    """Of ``first + factor second``, each with a component for each axis, x first."""
+    _, depth, height, width = shape
     for row in range(start, stop):
-        factor, distances = factors[row // (channels * depth * height)], neighbours(row, depth, height, width, -1)
+        distances = neighbours(row, depth, height, width, -1)
         for x in range(0, width, LANES):
             at, count = row * width + x, width - x
             before = at - 1 if x else at + width - 1
-            here = factor * load(first[0], at, count) + other_factor * load(second[0], at, count)
-            value = shift_in(here, factor * first[0][before] + other_factor * second[0][before]) - here
+            here = load(first[0], at, count) + factor * load(second[0], at, count)
+            value = shift_in(here, first[0][before] + factor * second[0][before]) - here
             for axis in range(1, len(first)):
-                value += factor * across_rows(first[axis], at, distances[axis - 1], count)
-                value += other_factor * across_rows(second[axis], at, distances[axis - 1], count)
+                value += across_rows(first[axis], at, distances[axis - 1], count)
+                value += factor * across_rows(second[axis], at, distances[axis - 1], count)
             store(result, at, count, value)

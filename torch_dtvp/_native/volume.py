@@ -19,22 +19,23 @@ def _shrink(
     u: Array,
     old: tuple[Array, ...],
     maps: tuple[Array, ...],
+    ratios: Array,
     betas: Array,
     relaxation: float,
     new: tuple[Array, ...],
 ) -> None:
     _, depth, height, width = shape
     for row in range(start, stop):
-        beta, (down, deeper) = betas[row // (depth * height)], neighbours(row, depth, height, width, 1)
-        log_beta, rest_of_t = log(full(beta)), 1 - relaxation
+        item, (down, deeper) = row // (depth * height), neighbours(row, depth, height, width, 1)
+        log_beta, ratio, rest_of_t = log(full(betas[item])), ratios[item], 1 - relaxation
         for column in range(0, width, LANES):
             at, count = row * width + column, width - column
             x = relaxation * along_row(u, at, column, width) + rest_of_t * load(old[0], at, count)
-            y = relaxation * across_rows(u, at, down, count) + rest_of_t * load(old[2], at, count)
-            z = relaxation * across_rows(u, at, deeper, count) + rest_of_t * load(old[4], at, count)
-            x += load(old[1], at, count) * (1 / beta)
-            y += load(old[3], at, count) * (1 / beta)
-            z += load(old[5], at, count) * (1 / beta)
+            y = relaxation * across_rows(u, at, down, count) + rest_of_t * load(old[1], at, count)
+            z = relaxation * across_rows(u, at, deeper, count) + rest_of_t * load(old[2], at, count)
+            x += load(old[3], at, count) * ratio
+            y += load(old[4], at, count) * ratio
+            z += load(old[5], at, count) * ratio
             # (I + root Sigma) / (1 + root) is the identity plus a share of the anisotropy.
             root = exp(clamp(log_beta - load(maps[5], at, count), -LOG_LIMIT, LOG_LIMIT))
             rest = 1 / (1 + root)
@@ -47,16 +48,16 @@ def _shrink(
             vx = factor * (axx * x + axy * y + axz * z)
             vy = factor * (axy * x + (xx * zz - xz * xz) * y + ayz * z)
             vz = factor * (axz * x + ayz * y + (xx * yy - xy * xy) * z)
-            for part, value in enumerate((x - vx, beta * vx, y - vy, beta * vy, z - vz, beta * vz)):
+            for part, value in enumerate((x - vx, y - vy, z - vz, vx, vy, vz)):
                 store(new[part], at, count, value)
 
 
 def update_volume_t(
-    u: Tensor, beta: Tensor, old: Sequence[Tensor], maps: Sequence[Tensor], relaxation: float, overwrite: bool
+    u: Tensor, t: Sequence[Tensor], beta: Tensor, maps: Sequence[Tensor], relaxation: float, overwrite: bool
 ) -> tuple[Tensor, ...]:
-    """Each channel is an item. The root is not needed again, so p stands in for it."""
+    """Each channel is an item."""
     shape, rows, result = tuple(u.shape[1:]), u[..., 0].numel(), empty(*u.shape)
-    new = [each.contiguous() if overwrite else empty(*u.shape) for each in old]
-    _shrink(rows, shape, u, old, maps[1:], beta, relaxation, new)
-    adjoint(rows, shape, new[::2], beta, new[1::2], -1.0, result)
-    return result, maps[0], *new
+    shrunk, dual = (each.contiguous() if overwrite else empty(*each.shape) for each in t[:2])
+    _shrink(rows, shape, u, (*t[0], *t[1]), maps, t[2] / beta, beta, relaxation, (*shrunk, *dual))
+    adjoint(rows, shape, tuple(shrunk), tuple(dual), -1.0, result)
+    return result, shrunk, dual

@@ -39,8 +39,15 @@ class DataTerm(ABC):
 
     def discrepancy_mu(self, w: Tensor, radius: Tensor, previous: Tensor) -> Tensor:
         """One step from ``previous`` towards the strength for which the prox of w has the norm ``radius``."""
-        energy = self._energy(self._linearised(w, previous)).sum(1, keepdim=True)
-        return (safe_sqrt(pooled(energy, self.patch_weights)) / radius - 1).clamp_min(0)
+        return self._strength_for(self._energy(self._linearised(w, previous)), radius)
+
+    def _strength_for(self, squares: Tensor, radius: Tensor) -> Tensor:
+        return (safe_sqrt(pooled(squares.sum(1, keepdim=True), self.patch_weights)) / radius - 1).clamp_min(0)
+
+    def remainder(self, w: Tensor, strength: Tensor | None, radius: Tensor, previous: Tensor) -> tuple[Tensor, ...]:
+        """``w - prox(w)`` as a residual and its factor; and the strength, which the discrepancy sets if it is None."""
+        strength = self.discrepancy_mu(w, radius, previous) if strength is None else strength
+        return w - self.prox(w, strength), torch.ones_like(strength), strength
 
     def masked(self, r: Tensor) -> Tensor:
         return r if self.mask is None else r * self.mask
@@ -68,6 +75,11 @@ class Gaussian(DataTerm):
 
     def _linearised(self, w: Tensor, strength: Tensor) -> Tensor:
         return w
+
+    def remainder(self, w: Tensor, strength: Tensor | None, radius: Tensor, previous: Tensor) -> tuple[Tensor, ...]:
+        shown = self.masked(w)  # all that backward stores
+        strength = self._strength_for(shown * shown, radius) if strength is None else strength
+        return shown, strength / (1 + strength), strength
 
 
 @dataclass(frozen=True)
@@ -126,3 +138,25 @@ class Poisson(DataTerm):
     def _pointwise_cost(self, r: Tensor) -> Tensor:
         ratio = (1 + r / self.counts.clamp_min(1e-12)).clamp_min(1e-12)
         return self.level * (r - self.counts * ratio.log())
+
+
+@dataclass(frozen=True)
+class Scaled(DataTerm):
+    """Another term, with a factor on each value's cost."""
+
+    term: DataTerm
+    factors: Tensor
+
+    def _pointwise_cost(self, r: Tensor) -> Tensor:
+        return self.factors * self.term._pointwise_cost(r)
+
+    def prox(self, w: Tensor, strength: Tensor) -> Tensor:
+        return self.term.prox(w, self.factors * strength)
+
+    _shrink = prox
+
+    def _inlying(self, r: Tensor) -> Tensor:
+        return self.term._inlying(r)
+
+    def _energy(self, r: Tensor) -> Tensor:
+        return self.factors * self.term._energy(r)

@@ -138,17 +138,18 @@ def _starriness(image: Tensor) -> Tensor:
 
 def _worst_credible(levels: Tensor, shares: Tensor, confidences: Tensor, starry: Tensor) -> Tensor:
     """The largest level of all discs. A small disc easily takes the scene for misfit."""
-    harmful = levels[..., 0] * confidences[..., 0]
-    before = levels[..., 0]
-    for disc in range(1, DISCS):
-        level, confidence, rise = levels[..., disc], confidences[..., disc], torch.full_like(before, STEEPEST_RISE)
+    first, *others = levels.unbind(-1)
+    (sure, *confidence_of), before = confidences.unbind(-1), first
+    harmful = first * sure
+    for disc, (level, confidence) in enumerate(zip(others, confidence_of, strict=True), 1):
+        rise: Tensor | float = STEEPEST_RISE
         if disc >= SMALL_DISC:  # it may only carry on a rise that wider ones have begun
-            rise = (before / (BEGUN * levels[..., 0])).square().clamp(1, STEEPEST_RISE)
+            rise = (before / (BEGUN * first)).square().clamp(1, STEEPEST_RISE)
             confidence = confidence * (1 - starry[..., 0, 0])  # a galaxy's nucleus is as white as misfit is
         if disc == DISCS - 1:
             confidence = confidence * ops.ramp(shares[..., disc], *LAST_SHARES)
         level = torch.minimum(level, before * rise)
-        harmful = harmful + confidence * (level - harmful).clamp_min(0)
+        harmful = harmful.addcmul(confidence, (level - harmful).relu())
         before = torch.maximum(level, harmful)
     return harmful
 
@@ -180,7 +181,7 @@ def measure_misfit(image: Tensor, kernel: Tensor, mask: Tensor | None, periodic:
     confidences = ops.ramp(shares, *SHARES) * ops.ramp(evidence, *LEAST_EVIDENCE)
     stopped = stopped / count.clamp_min(1)
     proof = confidences * ops.ramp(stopped, *STOPPED_SHARES) * ops.ramp(stopped[..., :1], *MILD)
-    harmful, possible = (_worst_credible(levels, shares, each, starry) for each in (proof, confidences))
+    harmful, possible = _worst_credible(levels, shares, torch.stack([proof, confidences]), starry)
     return Misfit(*(part[..., None, None] for part in (levels[..., 0] * proof[..., 0], harmful, possible)))
 
 

@@ -30,7 +30,7 @@ def has_coarse_chrominances(solver: Solver, observation: Observation, noise: Noi
     is_plain = all(each is None for each in given) and not observation.strength.has_explicit_mu_or_tau
     law, blur = solver.settings.noise, observation.operator
     is_plain = is_plain and law._is_quadratic and law._is_built_in and blur.kernel is not None and not blur.periodic
-    if not (is_plain and isinstance(solver.estimator, Predicted) and noise.opponent):
+    if not (is_plain and observation.strength.are_alike and isinstance(solver.estimator, Predicted) and noise.opponent):
         return False
     if (noise.scales != noise.scales[:, :1]).any():  # then the luminance is not the mean of the channels
         return False

@@ -51,9 +51,12 @@ class Checked(NamedTuple):
     shape: tuple[int, ...]  # of the result, as the user expects it
     dtype: torch.dtype
     phase: Tensor | None  # by which a complex image was divided
+    kept: tuple[Tensor, Tensor] | None = None  # where the result is to be the observation; and that
 
     def as_given(self, restored: Tensor) -> Tensor:
         """A restored batch with the units, the leading axes and the floating-point type of the user's input."""
+        if self.kept is not None and restored.shape == self.kept[1].shape:  # not with a margin
+            restored = self.observation.bounds.project(torch.where(*self.kept, restored))
         restored = restored * self.observation.scale
         restored = restored.to(self.dtype) if self.phase is None else self.phase * ops.from_parts(restored)
         return restored.reshape(*self.shape[: -self.settings.dims], *restored.shape[2:])
@@ -92,7 +95,7 @@ def check_call(call: Call, settings: Settings, always_values: bool, has_data: bo
     parts = like[:, :1].expand(-1, like.shape[1] * (1 if phase is None else 2), *like.shape[2:])
     observation = observation._replace(
         is_complex=phase is not None,
-        strength=_check_strength(call, settings, like, values),
+        strength=_check_strength(call, settings, like, phase is not None, values),
         maps=None if call.maps is None else check_maps(call.maps, parts, values),
         bounds=Bounds() if call.bounds is None else _check_bounds(call.bounds, shape, like, phase is not None, values),
         init=None if call.init is None else _check_init(call.init, shape, like, phase, values),
@@ -218,19 +221,32 @@ def _observe_through(
     return Observation(as_item(rows), model, sigma, mask), shape, phase
 
 
-def _check_strength(call: Call, settings: Settings, like: Tensor, values: bool) -> Strength:
+def _check_strength(call: Call, settings: Settings, like: Tensor, is_complex: bool, values: bool) -> Strength:
     """What the call gives overrules the settings."""
     if call.strength is not None and call.mu is not None:
         raise ValueError("mu and strength both set the strength: pass one of them")
 
-    def per_item(name: str, value: Level) -> Tensor:
-        return checks.check_per_item(name, value, like, values, "pass a positive, finite number, or one for each item")
-
     rule = Strength(settings.strength, tau=settings.tau, default_tau=settings.preset.tau)
-    if call.strength is not None:
-        return rule._replace(factor=per_item("strength", call.strength))
-    mu = settings.mu if call.mu is None else call.mu
-    return rule if mu is None else rule._replace(factor=1.0, mu=per_item("mu", mu), tau=None)
+    name, value = (
+        ("mu", settings.mu if call.mu is None else call.mu) if call.strength is None else ("strength", call.strength)
+    )
+    if value is None:
+        return rule
+    remedy = "pass a positive, finite number, one for each item, or (B, C) or (1, C) for each channel"
+    if not isinstance(value, int | float) and (value := checks.as_tensor(name, value, like)).dim() > 1 < value.shape[1]:
+        if value.shape[:2] not in (like.shape[:2], (1, like.shape[1])) or value.numel() != math.prod(value.shape[:2]):
+            raise ValueError(f"{name} has shape {tuple(value.shape)}, for images of {tuple(like.shape)}: {remedy}")
+        if call.operator is not None or is_complex or not settings.noise._is_built_in:
+            raise ValueError(
+                f"{name} has one value for each channel, which needs a real image, a kernel or none, and a built-in noise law: pass one for each item"
+            )
+        if values:
+            checks.require(value.isfinite() & (value > 0), name, value, remedy)
+        power = 1 if name == "mu" else -1
+        weights = value.reshape(*value.shape[:2], *[1] * (like.dim() - 2)) ** power
+        value, rule = weights.mean(1) ** power, rule._replace(shares=weights / weights.mean(1, keepdim=True))
+    level = checks.check_per_item(name, value, like, values, remedy)
+    return rule._replace(factor=level) if name == "strength" else rule._replace(factor=1.0, mu=level, tau=None)
 
 
 def _check_bounds(bounds: Limits, shape: tuple[int, ...], like: Tensor, is_complex: bool, values: bool) -> Bounds:

@@ -10,12 +10,12 @@ from torch import Tensor
 from torch.utils._pytree import register_pytree_node
 
 from .._admm.discrepancy import blur_radius, weighted_radius
-from .._admm.fourier_system import FourierSystem
+from .._admm.fourier_system import Basis, FourierSystem
 from .._admm.linear_system import Grid
 from .._admm.pilot import equalised, hat_matrix, sure_smoothing, weighted_pilot
 from .._admm.problem import Pilot, Problem
 from .._common import ops
-from .._noise.data_terms import Gaussian, Weighted
+from .._noise.data_terms import Gaussian, Scaled, Weighted
 from .._noise.models import data_term
 from .._noise.whitening import Noise
 from .observation import ForwardModel, Observation
@@ -107,8 +107,16 @@ class Convolution(ForwardModel):
         term = data_term(law, None if mask is None else mask.expand_as(y).flatten(1), sigma, counts)
         term, tau = replace(term, patch_weights=patch_weights), strength.tau_for(sigma)
 
-        is_spectral = mask is None and isinstance(term, Gaussian) and law._is_built_in
-        system = FourierSystem.of(filled, grid, extent, transfer, laplacian, gains, is_spectral)
+        is_norm = (
+            isinstance(term, Gaussian)
+            and law._is_built_in
+            and observation.precision is None
+            and strength.shares is None
+        )
+        basis = Basis.OWN if not is_norm or (mask is not None and mask.shape[1] > 1) else Basis.OPPONENT
+        system = FourierSystem.of(
+            filled, grid, extent, transfer, laplacian, gains, Basis.FOURIER if is_norm and mask is None else basis
+        )
         deblurring = (transfer * gains).conj() * (system.power + smoothing * laplacian).reciprocal()
         freedom = grid.mean(hat_matrix(system.power, laplacian, smoothing / data.noise_multiplier**2))
         hat, measured = data.hat(weights), spread(noise.measured)
@@ -127,11 +135,14 @@ class Convolution(ForwardModel):
             local=None if noise.local is None else system.extend(spread(noise.local)),
             inpainting=observation.inpainting,
         )
-        if observation.precision is None:
+        if observation.precision is not None:
+            shown = observation.precision if observation.mask is None else observation.precision * observation.mask
+            nearby = system.extend(spread(ops.nearby_mean(observation.precision.mean(1, keepdim=True))))
+            problem = _weighted(problem, y, on_grid(shown), nearby, tau, data.noise_multiplier)
+        if strength.shares is None:
             return problem
-        shown = observation.precision if observation.mask is None else observation.precision * observation.mask
-        nearby = system.extend(spread(ops.nearby_mean(observation.precision.mean(1, keepdim=True))))
-        return _weighted(problem, y, on_grid(shown), nearby, tau, data.noise_multiplier)
+        shares = strength.shares.expand_as(y).flatten(1)
+        return problem._replace(data=Scaled(problem.data.mask, problem.data, shares, patch_weights=patch_weights))
 
     def to_data(self, problem: Problem, residual: Tensor) -> Tensor:
         items = problem.system.crop(problem.system.as_image(residual))

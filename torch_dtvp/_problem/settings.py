@@ -140,6 +140,8 @@ def typical_value(name: str, value: Any) -> Any:
     """The number that stands in the settings for a tensor, which itself goes with the call."""
     if not isinstance(value, Tensor | np.ndarray | list | tuple):
         return value
-    values = checks.as_tensor(name, value).detach().cpu().double()
+    if (values := checks.as_tensor(name, value)).is_meta:
+        return 1.0
+    values = values.detach().cpu().double()
     checks.require(values.isfinite() & (values > 0), name, values, "pass positive, finite values")
     return float(values.mean())

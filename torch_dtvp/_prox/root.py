@@ -23,8 +23,8 @@ LOG2_E = 1 / math.log(2)  # exp2 is up to four times as fast as exp
 class Curve(NamedTuple):
     """Each pixel's problem in the eigenbasis of Sigma."""
 
-    along: Tensor  # energy of q along the dominant gradient, summed over channels
-    across: Tensor
+    energies: Tensor  # of q along the dominant gradient and across it, summed over channels
+    eigenvalues: Tensor  # 1 + rho and 1 - rho
     rho: Tensor
     p: Tensor
     log_k: Tensor
@@ -48,38 +48,33 @@ def _safe_log(value: Tensor) -> Tensor:
     return (value + torch.finfo(value.dtype).tiny).log()
 
 
-def _log_target(form: Tensor, curve: Curve) -> Tensor:
-    return (1 - curve.p / 2) * _safe_log(form) - curve.log_k
-
-
 def _start(curve: Curve, any_p: bool = True) -> Tensor:
     """The nearer of the roots of the two asymptotes; for p < 1, that of ``t = q``."""
-    along, across, rho, p, _ = curve
-    near_q = _log_target(along / (1 + rho) + across / (1 - rho), curve)
-    near_zero = _log_target(along * (1 + rho) + across * (1 - rho), curve) / (p - 1).clamp_min(1e-20)
-    if not any_p:
-        return _bounded_exp(torch.minimum(near_q, near_zero))
-    nearer = torch.where(p > 2, torch.maximum(near_q, near_zero), torch.minimum(near_q, near_zero))
-    return _bounded_exp(torch.where(p < 1, near_q, nearer))
+    energies, eigenvalues, _, p, log_k = curve
+    forms = torch.stack([energies / eigenvalues, energies * eigenvalues]).sum(1)
+    near_q, near_zero = (1 - p / 2) * _safe_log(forms) - log_k
+    near_zero = near_zero / (p - 1).clamp_min(1e-20)
+    nearer = torch.minimum(near_q, near_zero)
+    if any_p:
+        nearer = torch.where(p < 1, near_q, torch.where(p > 2, torch.maximum(near_q, near_zero), nearer))
+    return _bounded_exp(nearer)
 
 
 def _newton(z: Tensor, curve: Curve, steps: int, any_p: bool = False) -> Tensor:
-    along, across, rho, p, _ = curve
-    tiny, e1, e2 = torch.finfo(z.dtype).tiny, 1 + rho, 1 - rho
-    along, across, convexity, concavity, power = along * e1, across * e2, p - 1, 2 - p, 1 - p / 2
+    energies, eigenvalues, rho, p, log_k = curve
+    weighted, convexity, concavity, minus_log_k = energies * eigenvalues, p - 1, 2 - p, -log_k
+    least_share = rho / 8  # of the last z. Only anisotropy can carry a step past zero
     for _ in range(steps):
-        z1, z2 = z * e1, z * e2
-        cut1, cut2 = (1 + z1).reciprocal(), (1 + z2).reciprocal()
-        form1, form2 = along * cut1.square(), across * cut2.square()
-        form = form1 + form2 + tiny  # Q / z^2
-        slope = torch.addcmul(convexity, concavity, torch.addcmul(form1 * z1 * cut1, form2 * z2, cut2) / form)
-        log_target = power * _safe_log(z * z * form) - curve.log_k
-        step = (_bounded_exp(log_target) - z) / slope.clamp_min(1e-12)
+        stretched = z * eigenvalues
+        scales = stretched + 1
+        forms = weighted / (scales * scales)
+        form = forms.sum(0) + torch.finfo(z.dtype).tiny  # Q / z^2
+        slope = torch.addcmul(convexity, concavity, (forms * stretched / scales).sum(0) / form).clamp_min(1e-12)
+        log_target = torch.addcmul(minus_log_k, concavity, _safe_log(z * z * form), value=0.5)
+        moved = torch.addcdiv(z, _bounded_exp(log_target) - z, slope)
         if any_p:  # above p = 2 the condition is nearer to linear in log z
-            step = torch.where(p > 2, z * _bounded_exp((log_target - z.log()) / slope) - z, step)
-            step = step.clamp(-0.9 * z, 30 * z)
-        # Only anisotropy can carry a step past zero.
-        z = torch.maximum(z + step, z * rho / 8).clamp(_floor(z), 1 / _floor(z))
+            moved = torch.where(p > 2, z * _bounded_exp((log_target - z.log()) / slope), moved).clamp(z / 10, 31 * z)
+        z = torch.maximum(moved, z * least_share).clamp(_floor(z), 1 / _floor(z))
     return z
 
 
@@ -96,10 +91,9 @@ def convex_root(curve: Curve, guess: Tensor | None, steps: int) -> Tensor:
 
 def _objective(z: Tensor, curve: Curve) -> Tensor:
     """The prox's objective over beta, less its value at zero."""
-    along, across, rho, p, log_k = curve
-    kept1, kept2 = z * (1 + rho) / (1 + z * (1 + rho)), z * (1 - rho) / (1 + z * (1 - rho))
-    form = along * kept1.square() / (1 + rho) + across * kept2.square() / (1 - rho)
-    saving = along * kept1 * (1 - kept1 / 2) + across * kept2 * (1 - kept2 / 2)
+    energies, eigenvalues, _, p, log_k = curve
+    kept = z * eigenvalues / (1 + z * eigenvalues)
+    form, saving = (energies * kept.square() / eigenvalues).sum(0), (energies * kept * (1 - kept / 2)).sum(0)
     return (log_k + p / 2 * _safe_log(form)).exp() / p - saving
 
 
@@ -117,7 +111,7 @@ def global_root(curve: Curve) -> Tensor:
     first = descend(_start(curve), curve, repeats)
     if is_eager_cpu(curve.p) and not (curve.p < 1).any():  # on a GPU, asking would stall the queue
         return _snap_to_zero(first)
-    flattened = curve._replace(across=torch.zeros_like(curve.across))
+    flattened = curve._replace(energies=torch.stack([curve.energies[0], torch.zeros_like(curve.rho)]))
     second = descend(descend(_start(flattened), flattened, 1), curve, repeats)
     first_cost, second_cost = _objective(first, curve), _objective(second, curve)
     best = torch.where(second_cost < first_cost, second, first)

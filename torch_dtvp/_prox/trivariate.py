@@ -100,6 +100,9 @@ class _Curve(NamedTuple):
         share = z / (1 + z)
         return [share * part for part in self.sigma.times(self.sigma.resolvent(z).times(self.q))]
 
+    def remainder(self, z: Tensor) -> Tensor:
+        return torch.stack(self.sigma.resolvent(z).times(self.q)) / (1 + z)
+
     def _terms(self, log_z: Tensor) -> tuple[Tensor, Tensor]:
         """``log(t' inverse(Sigma) t)``, and how far ``v' Sigma v`` has begun to fall as ``1 / z^2``."""
         resolvent, share = self.sigma.resolvent(log_z.exp()), log_z.sigmoid()
@@ -139,17 +142,17 @@ def _search(curve: _Curve, convex: bool) -> tuple[Tensor, Tensor]:
     return best, (best > -LOG_LIMIT) & ((curve.p > 1) | (curve.cost(best) < 0))
 
 
-def trivariate_prox(
-    q: Sequence[Tensor], p: Tensor, anisotropy: Sequence[Tensor], log_k: Tensor, convex: bool, quadratic: bool
-) -> tuple[list[Tensor], Tensor]:
-    """The minimiser's three components, and z. ``convex`` promises p in [1, 2], and ``quadratic`` p = 2."""
-    curve = _Curve(q, Symmetric.identity_plus(anisotropy), p, log_k)
+def trivariate_remainder(
+    q: Tensor, p: Tensor, anisotropy: Sequence[Tensor], log_k: Tensor, convex: bool, quadratic: bool
+) -> tuple[Tensor, Tensor]:
+    """``q - prox(q)``, and z. ``convex`` promises p in [1, 2], and ``quadratic`` p = 2."""
+    curve = _Curve(q.unbind(), Symmetric.identity_plus(anisotropy), p, log_k)
     if quadratic:
         z = (-log_k).clamp(-LOG_LIMIT, LOG_LIMIT).exp()
-        return curve.point(z), z
+        return curve.remainder(z), z
     with torch.no_grad():
         log_z, alive = _search(curve, convex)
     if torch.is_grad_enabled():  # steps from the root do not move it, and give its first and second derivatives
         log_z = curve.newton(log_z, 2)
     z = alive * log_z.exp()
-    return curve.point(z), z
+    return curve.remainder(z), z

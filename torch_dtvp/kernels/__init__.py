@@ -14,6 +14,7 @@ from torch import Tensor
 
 from .._common import checks, limits
 from .._common.checks import ArrayLike, broadcast_together, check_count, check_positive
+from .._common.execution import with_values
 from . import _beads as beads
 from . import _microscope as microscope
 from . import _shapes as shapes
@@ -38,7 +39,8 @@ def _shape(make: Callable[..., Tensor], most: float, **parameters: float | Tenso
     name, size = next(iter(parameters.items()))
     limits.check_at_most(name, float(size.detach().max()) if isinstance(size, Tensor) else size, most)
     if not any(isinstance(value, Tensor) for value in parameters.values()):
-        return make(*parameters.values())
+        with with_values():
+            return make(*parameters.values())
     values = broadcast_together(*parameters.values())
     if values[0].dim() == 0:
         return make(*values)

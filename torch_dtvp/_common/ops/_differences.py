@@ -1,22 +1,14 @@
 """Finite differences over the last two axes; over the last three in a (B, C, D, H, W) batch of volumes."""
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor
 
 from ._filters import pad
 
 
-def _along_rows(values: Tensor, backward: bool = False) -> Tensor:
-    """Periodic forward differences, or their adjoint. On this axis ``roll`` would not compile to a vector loop."""
-    head, tail, first, last = values[..., :-1], values[..., 1:], values[..., :1], values[..., -1:]
-    return torch.cat([last - first, head - tail] if backward else [tail - head, first - last], -1)
-
-
-def differences(image: Tensor) -> tuple[Tensor, ...]:
-    """Forward differences, d/dx first."""
-    return _along_rows(image), *(image.roll(-1, axis) - image for axis in ((-2, -3) if image.dim() == 5 else (-2,)))
+def differences(image: Tensor) -> Tensor:
+    """Periodic forward differences on a new first axis, d/dx first."""
+    return torch.stack([image.roll(-1, axis) for axis in (-1, -2, -3)[: 3 if image.dim() == 5 else 2]]) - image
 
 
 def cross_difference(image: Tensor) -> Tensor:
@@ -24,16 +16,9 @@ def cross_difference(image: Tensor) -> Tensor:
     return image[..., :-1, :-1] - image[..., 1:, :-1] - image[..., :-1, 1:] + image[..., 1:, 1:]
 
 
-def differences_adjoint(along_x: Tensor, *others: Tensor) -> Tensor:
-    total = _along_rows(along_x, backward=True)
-    for axis, part in zip((-2, -3), others, strict=False):
-        total = total + (part.roll(1, axis) - part)
-    return total
-
-
-def gradient(image: Tensor) -> Tensor:
-    """The differences as one field: (B, C, H, W) to (B, C, 2, H, W)."""
-    return torch.stack(differences(image), dim=2)
+def differences_adjoint(field: Tensor) -> Tensor:
+    first, *others = (part.roll(1, -1 - index) for index, part in enumerate(field))
+    return sum(others, first) - field.sum(0)
 
 
 def central_gradient(image: Tensor, periodic: bool) -> Tensor:
@@ -54,12 +39,13 @@ def cell_gradient(image: Tensor) -> Tensor:
     return torch.stack(parts, dim=2) / 2 ** (len(axes) - 1)
 
 
-def within(parts: Sequence[Tensor], interior: Sequence[Tensor] | None) -> tuple[Tensor, ...]:
+def within(field: Tensor, interior: Tensor | None) -> Tensor:
     """Differences without those that wrap around the border, where ``interior`` is zero. None keeps them all."""
-    return tuple(parts if interior is None else (part * kept for part, kept in zip(parts, interior, strict=True)))
+    return field if interior is None else field * interior
 
 
-def interior_masks(like: Tensor) -> tuple[Tensor, ...]:
-    """For each axis of a batch, x first: zero at the difference that wraps around, and otherwise one."""
+def interior_masks(like: Tensor) -> Tensor:
+    """For the differences of a batch: zero at those that wrap around, and otherwise one."""
     lines = ((torch.arange(size, device=like.device) < size - 1).to(like.dtype) for size in like.shape[:1:-1])
-    return tuple(line.view(-1, *[1] * later) for later, line in enumerate(lines))
+    masks = [line.view(-1, *[1] * later).expand(like.shape[2:]) for later, line in enumerate(lines)]
+    return torch.stack(masks)[:, None, None]

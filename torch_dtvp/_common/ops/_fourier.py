@@ -2,17 +2,36 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..checks import apply_in_reverse_mode, is_transformed
 from ._filters import grow
 
 # Values of |K|^2 under which a blur leaves of a frequency: less than ordinary noise, no sharp edge, and nothing at all.
 ATTENUATED, STOPPED, ERASED = 0.02, 0.004, 1e-5
 
 
+class _Spectrum(torch.autograd.Function):
+    """Torch's own backward pass keeps the image, and takes a complex transform of the whole spectrum."""
+
+    @staticmethod
+    def forward(ctx: Any, image: Tensor, dims: int) -> Tensor:
+        ctx.shape = image.shape[-dims:]
+        return to_spectrum(image, dims)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:  # type: ignore[override]
+        grad = grad.clone()
+        grad[..., 1 : (ctx.shape[-1] + 1) // 2].mul_(0.5)  # these columns stand for two
+        return from_spectrum(grad, ctx.shape), None
+
+
 def to_spectrum(image: Tensor, dims: int = 2) -> Tensor:
+    if image.requires_grad and torch.is_grad_enabled() and not is_transformed():
+        return apply_in_reverse_mode(_Spectrum, image, dims)
     return torch.fft.rfftn(image, dim=tuple(range(-dims, 0)), norm="ortho")
 
 
@@ -21,7 +40,8 @@ def from_spectrum(spectrum: Tensor, shape: Sequence[int]) -> Tensor:
 
 
 def squared_magnitude(spectrum: Tensor) -> Tensor:
-    return torch.addcmul(spectrum.real.square(), spectrum.imag, spectrum.imag)
+    real, imaginary = torch.view_as_real(spectrum.resolve_conj()).unbind(-1)
+    return torch.addcmul(real * real, imaginary, imaginary)
 
 
 def transfer_function(kernel: Tensor, shape: Sequence[int]) -> Tensor:

@@ -22,7 +22,7 @@ class PictureBlur(Convolution):
         colour, knows_noise = self.is_colour(count), solver.estimator.knows_noise
         # A change of colour basis commutes only with Gaussian noise, and with a mask that the channels share.
         is_gaussian = knows_noise or solver.settings.noise._is_quadratic
-        mixable = colour and is_gaussian and (mask is None or mask.shape[1] == 1)
+        mixable = colour and is_gaussian and (mask is None or mask.shape[1] == 1) and observation.strength.are_alike
         own_maps = knows_noise if maps is None else maps.p.shape[1] > 1
         per_channel = count > 1 and (own_maps or self.channels == "separate")
         return Layout(count, colour, per_channel, opponent_items=per_channel and mixable)
@@ -40,8 +40,7 @@ class PictureBlur(Convolution):
         if (mask := data.mask) is None:
             return data.y, data.by_sure(data.y, torch.ones_like(data.noise_multiplier)) if weights is None else weights
 
-        def filled(y: Tensor, hat: Tensor, weights: Tensor, in_margin: float) -> Tensor:
-            steps: Tensor | int = FILL_STEPS
+        def filled(y: Tensor, hat: Tensor, weights: Tensor, steps: Tensor | int, in_margin: float) -> Tensor:
             if solver.inference:  # the channels of a picture share a count, but a batch does not
                 layout = self.layout(observation, solver)
                 wanted = solver.estimator.fill_steps(layout.gather(weights.detach()).amin(1, keepdim=True)).round()
@@ -54,9 +53,11 @@ class PictureBlur(Convolution):
         y, share = ops.shepard_fill(data.y, mask), ops.weighted_mean(mask, None)
         if weights is None or not solver.inference:  # a tile knows its weights, and its halo is thrown away
             rough = data.by_sure(y, share) if weights is None else weights
-            y = filled(y, hat_matrix(data.power, data.laplacian, FIRST_FILL * rough), rough, in_margin=0.25)
+            y = filled(
+                y, hat_matrix(data.power, data.laplacian, FIRST_FILL * rough), rough, FILL_STEPS[0], in_margin=0.25
+            )
         weights = data.by_sure(y, share) if weights is None else weights
-        return filled(y, data.hat(weights), weights, in_margin=0.5), weights
+        return filled(y, data.hat(weights), weights, FILL_STEPS[1], in_margin=0.5), weights
 
     def problem(self, observation: Observation, noise: Noise, solver: Solver, pilot_weights: Tensor | None) -> Problem:
         problem = super().problem(

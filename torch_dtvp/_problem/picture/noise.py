@@ -39,7 +39,8 @@ def _scaled_noise(observation: Observation, contrast: Tensor, estimator: Estimat
     """The sensor's noise, as given or as estimated, in the channels that the solver will whiten."""
     image, mask = observation.y, observation.weights()
     colour, one_level = observation.operator.is_colour(image.shape[1]), observation.needs_one_level(estimator)
-    opponent = colour and not one_level and (mask is None or mask.shape[1] == 1)
+    has_own_levels = observation.strength.shares is None and not observation.strength.are_alike
+    opponent = colour and not (one_level or has_own_levels) and (mask is None or mask.shape[1] == 1)
     if observation.sigma is not None:
         scales = root_mean_square(contrast) if one_level or opponent else contrast
         given = (observation.sigma / scales).expand_as(contrast)

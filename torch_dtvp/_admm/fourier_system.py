@@ -56,7 +56,7 @@ class FourierSystem(LinearSystem):
             spectral=spectral,
             pixels=pixels,
             forward_symbol=transfer if parseval is None else transfer * parseval,
-            adjoint_symbol=transfer.conj_physical() if parseval is None else transfer.conj() * parseval.reciprocal(),
+            adjoint_symbol=transfer.conj().resolve_conj() if parseval is None else transfer.conj() * parseval.reciprocal(),
         )
 
     def _as_residual(self, spectrum: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
+from torch.overrides import TorchFunctionMode
 from torch.utils.checkpoint import checkpoint
 
 from .checks import is_transformed
@@ -114,9 +115,29 @@ def reentrant_dispatch() -> contextlib.AbstractContextManager[Any]:
     return torch._C._ForceDispatchKeyGuard(torch._C._dispatch_tls_local_include_set(), excluded)
 
 
+class _KeptConstants(TorchFunctionMode):
+    """ONNX's optimiser drops a term under 1e-8 and a factor within 1e-5 of one, unless the constant has an axis."""
+
+    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if function.__name__.strip("_") in ("add", "radd", "sub", "mul", "rmul") and len(args) == 2:
+            first, second = args
+            if isinstance(second, float) and min(abs(second), abs(second - 1)) < 1e-4 and first.is_floating_point():
+                return function(first[None], first.new_full([1], second), **(kwargs or {}))[0]
+        return function(*args, **(kwargs or {}))
+
+
+@contextlib.contextmanager
+def _exactly_exported(device: torch.device) -> Iterator[None]:
+    with torch.autocast(device.type, enabled=False), _KeptConstants():
+        yield
+
+
 def full_precision(device: torch.device) -> contextlib.AbstractContextManager[Any]:
-    """Within the block autocast is off."""
-    return contextlib.nullcontext() if device.type == "meta" else torch.autocast(device.type, enabled=False)
+    """Within the block autocast is off, and an export keeps small constants."""
+    if device.type == "meta":
+        return contextlib.nullcontext()
+    is_exported = torch.compiler.is_exporting() and not torch.compiler.is_dynamo_compiling()
+    return _exactly_exported(device) if is_exported else torch.autocast(device.type, enabled=False)
 
 
 def with_values() -> contextlib.AbstractContextManager[Any]:

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .._common import checks
 from .._common.checks import ArrayLike
-from .._common.execution import compiled_if_asked, compiling
+from .._common.execution import compiled_if_asked, compiling, full_precision
 from .._common.ops import differences, interior_masks, within
 from .._maps.maps import Maps, check_maps
 from .._prox.function import GLOBAL_SEARCH, remainder
@@ -93,6 +93,6 @@ def prox_dtvp(q: Tensor, maps: Maps, beta: Tensor | float, *, compile: bool | No
     if q.dim() == 6:
         v, z = trivariate_remainder(field.movedim(2, 0), p, anisotropy, log_k, convex=False, quadratic=False)
     else:
-        with compiling(compile):
+        with compiling(compile), full_precision(q.device):
             v, z = compiled_if_asked(remainder, q)(field.movedim(2, 0), p, *anisotropy, log_k, None, GLOBAL_SEARCH)
     return torch.where(z[:, :, None] > 0, field - v.movedim(0, 2), 0).to(checks.result_dtype(q))

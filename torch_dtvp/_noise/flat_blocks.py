@@ -54,8 +54,8 @@ def _bands(blocks: Tensor) -> tuple[Tensor, Tensor]:
     frequency = (down[:, None] + across).flatten()
     basis = (rows[:, None, :, None] * columns[None, :, None, :]).flatten(2).flatten(0, 1)
     energy = (blocks.flatten(4) @ basis.T).square()
-    high = (frequency > 0.6 * frequency.amax()).to(blocks.dtype)
-    low = (frequency > 0.1 * frequency.amax()).to(blocks.dtype) - high
+    high = (frequency > 0.6 * frequency.max()).to(blocks.dtype)
+    low = (frequency > 0.1 * frequency.max()).to(blocks.dtype) - high
     return energy @ (low / low.sum().clamp_min(1)), energy @ (high / high.sum().clamp_min(1))
 
 

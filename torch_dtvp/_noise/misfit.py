@@ -85,9 +85,9 @@ def smeared_power(kernel: Tensor, overlap: Tensor) -> Tensor:
 
 def _binned(periodogram: Tensor, power: Tensor, width: int) -> _Bins:
     shape = periodogram.shape[2], width
-    rows = torch.fft.fftfreq(shape[0], dtype=power.dtype, device=power.device)
-    columns = torch.fft.rfftfreq(shape[1], dtype=power.dtype, device=power.device)
-    ring = -RINGS_AN_E_FOLD * (torch.hypot(rows[:, None], columns) / OUTERMOST + 1e-6).log()
+    rows, columns = (torch.arange(count, dtype=power.dtype, device=power.device) for count in periodogram.shape[2:])
+    squares = (torch.minimum(rows, shape[0] - rows)[:, None] / shape[0]).square() + (columns / width).square()
+    ring = -RINGS_AN_E_FOLD * (squares.sqrt() / OUTERMOST + 1e-6).log()
     depth = (-power.detach().log()).nan_to_num().clamp(0, DEPTHS - 1).long()
     index = (ring.clamp(0, RINGS).long() * DEPTHS + depth).flatten(2)
 
@@ -144,7 +144,7 @@ def _worst_credible(levels: Tensor, shares: Tensor, confidences: Tensor, starry:
     for disc, (level, confidence) in enumerate(zip(others, confidence_of, strict=True), 1):
         rise: Tensor | float = STEEPEST_RISE
         if disc >= SMALL_DISC:  # it may only carry on a rise that wider ones have begun
-            rise = (before / (BEGUN * first)).square().clamp(1, STEEPEST_RISE)
+            rise = (before / (BEGUN * first)).square().clamp(1.0, STEEPEST_RISE)
             confidence = confidence * (1 - starry[..., 0, 0])  # a galaxy's nucleus is as white as misfit is
         if disc == DISCS - 1:
             confidence = confidence * ops.ramp(shares[..., disc], *LAST_SHARES)

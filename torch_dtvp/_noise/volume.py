@@ -86,7 +86,7 @@ def harmful_level(cells: Cells, psf: Tensor, finest: Tensor) -> Tensor:
     nearby = ops.box_mean(total.flatten(0, 1), 3).view_as(total)
     weights = (nearby + 1e-3 * cells.mean(total) + 1e-12).reciprocal()  # so that bright detail does not prevail
     found = [cells.mean(energy, weights) + 1e-12 for energy in cells.energies]
-    losses = torch.stack([found[band] / found[-1] for band in HIGH_ON_TWO_AXES]).clamp(1, LINEAR_LOSS)
+    losses = torch.stack([found[band] / found[-1] for band in HIGH_ON_TWO_AXES]).clamp(1.0, LINEAR_LOSS)
     # A coarsely sampled specimen reaches all three bands too, and interpolation mostly spares one axis.
     passed = _bands(F.pad(psf, [2] * 6), 1, cells.axes)
     is_coarse = ops.ramp(torch.stack([passed[band] for band in HIGH_ON_TWO_AXES]).square().sum((0, 3, 4, 5)), *COARSE)

@@ -99,7 +99,7 @@ class Convolution(ForwardModel):
 
         # A stated objective refers to the given sigma, even if the level has been raised above it.
         unit, law, counts = noise.unit(layout.per_channel), solver.settings.noise, None
-        sigma = (multiplier * noise.sigma / unit).clamp(1e-3, 1)
+        sigma = (multiplier * noise.sigma / unit).clamp(1e-3, 1.0)
         sigma = spread(sigma if strength.has_explicit_mu_or_tau else torch.ones_like(unit)).flatten(1)
         if noise.black_level is not None and not solver.estimator.knows_noise:  # else it is uneven Gaussian noise
             level = spread((noise.mean - noise.black_level) / unit)[:, :1].clamp_min(1e-3)

@@ -50,7 +50,7 @@ def _scaled_noise(observation: Observation, contrast: Tensor, estimator: Estimat
     if observation.operator.kernel is None and not estimator.knows_noise:
         # Only the network knows what to do with a finest scale that is quieter than the level says.
         sensor = sensor._replace(
-            levels=sensor.levels * (sensor.white / (sensor.levels + 1e-9)).clamp(0.05, 1) ** TOWARDS_WHITE
+            levels=sensor.levels * (sensor.white / (sensor.levels + 1e-9)).clamp(0.05, 1.0) ** TOWARDS_WHITE
         )
     if not one_level:
         return sensor
@@ -120,7 +120,7 @@ def _sensor_or_misfit(observation: Observation, estimator: Estimator) -> Noise:
         misfit=in_image_units(proven, sensor.scales, sensor.opponent).amax(1, keepdim=True),
         measured=measured,
         span=torch.maximum(usual_span(observation.y, observation.trust(), mean, contrast), unit),
-        excess=excess.clamp(1, None if observation.operator.kernel is None else MOST_EXCESS),
+        excess=excess.clamp(1.0, None if observation.operator.kernel is None else MOST_EXCESS),
     )
 
 

@@ -7,17 +7,52 @@ of each axis, around which the grid wraps.
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._common import ops
-from .._common.execution import recomputed
+from .._common.checks import apply_in_reverse_mode
 from .linear_system import Betas, Estimate, Grid, LinearSystem
 
 
 def _in_rows(spectrum: Tensor) -> Tensor:
     return torch.view_as_real(spectrum).flatten(1)
+
+
+class _Solution(torch.autograd.Function):
+    """The spectra of u and of ``K u``, for ``(diagonal + ratio K'K) u = given + ratio K' data``.
+
+    Autograd would store twice as much, and pass over the spectra three times as often.
+    """
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(
+        given: Tensor, data: Tensor, ratio: Tensor, diagonal: Tensor, transfer: Tensor, conjugate: Tensor, power: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        u = (given + conjugate * (ratio * data)) * diagonal.addcmul(ratio, power).reciprocal()
+        return u, transfer * u
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: tuple[Tensor, Tensor]) -> None:
+        ctx.save_for_backward(output[0], *inputs[1:])
+
+    @staticmethod
+    def backward(ctx: Any, of_u: Tensor, of_blurred: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+        u, data, ratio, diagonal, transfer, conjugate, power = ctx.saved_tensors
+        of_given = torch.addcmul(of_u, conjugate, of_blurred) * diagonal.addcmul(ratio, power).reciprocal()
+        of_data, of_ratio, of_diagonal, of_transfer = ratio * (transfer * of_given), None, None, None
+        if any(ctx.needs_input_grad[2:5]):
+            product = of_given.conj() * torch.addcmul(data, transfer, u, value=-1)
+            of_ratio = torch.view_as_real((conjugate * product).sum_to_size(ratio.shape))[..., 0]
+        if ctx.needs_input_grad[3]:
+            of_diagonal = -torch.view_as_real(of_given.conj() * u)[..., 0].sum_to_size(diagonal.shape)
+        if ctx.needs_input_grad[4]:  # this is the whole of it, with the parts through its conjugate and its power
+            of_transfer = (u.conj() * (of_blurred - of_data)).addcmul(ratio, product).sum_to_size(transfer.shape)
+        return of_given, of_data, of_ratio, of_diagonal, of_transfer, None, None
 
 
 class Basis(Enum):
@@ -31,19 +66,19 @@ class FourierSystem(LinearSystem):
     """Its residuals are pixels. A data term that is their norm allows any orthonormal basis, which saves work."""
 
     spectrum: Tensor  # of y
-    spectral: bool  # whether residuals are Fourier coefficients
+    transfer: Tensor  # with the gains
+    conjugate: Tensor
     pixels: Grid  # of the residuals, which may stay in the opponent channels
-    forward_symbol: Tensor  # from the spectrum of u to that of the residual
-    adjoint_symbol: Tensor
+    parseval: Tensor | None  # if they are Fourier coefficients, the factors that give those the pixels' norm
 
     @staticmethod
     def of(
         y: Tensor, grid: Grid, extent: Sequence[int], transfer: Tensor, laplacian: Tensor, gains: Tensor, basis: Basis
     ) -> "FourierSystem":
-        spectral, pixels = basis is Basis.FOURIER, grid._replace(colour=grid.colour and basis is Basis.OWN)
+        pixels = grid._replace(colour=grid.colour and basis is Basis.OWN)
         y = y if pixels.colour == grid.colour else ops.to_opponent(y)
         transfer, spectrum = transfer * gains, pixels.transform(y)
-        parseval = ops.multiplicity(grid.shape, y).sqrt() if spectral else None
+        parseval = ops.multiplicity(grid.shape, y).sqrt() if basis is Basis.FOURIER else None
         return FourierSystem(
             grid=grid,
             window=tuple(slice(0, length) for length in extent),
@@ -53,48 +88,42 @@ class FourierSystem(LinearSystem):
             observed=y.flatten(1) if parseval is None else _in_rows(spectrum * parseval),
             interior=None,
             spectrum=spectrum,
-            spectral=spectral,
+            transfer=transfer,
+            conjugate=transfer.conj().resolve_conj(),
             pixels=pixels,
-            forward_symbol=transfer if parseval is None else transfer * parseval,
-            adjoint_symbol=transfer.conj().resolve_conj() if parseval is None else transfer.conj() * parseval.reciprocal(),
+            parseval=parseval,
         )
 
     def _as_residual(self, spectrum: Tensor) -> Tensor:
-        return _in_rows(spectrum) if self.spectral else self.pixels.inverse(spectrum).flatten(1)
+        return self.pixels.inverse(spectrum).flatten(1) if self.parseval is None else _in_rows(self.parseval * spectrum)
 
     def _spectrum_of(self, residual: Tensor) -> Tensor:
-        if self.spectral:
-            return torch.view_as_complex(residual.view(*self.spectrum.shape, 2))
+        if self.parseval is not None:
+            return torch.view_as_complex(residual.view(*self.spectrum.shape, 2)) * self.parseval.reciprocal()
         return self.pixels.transform(residual.view(*self.spectrum.shape[:2], *self.grid.shape))
 
     def _estimate(self, of_u: Tensor, blurred: Tensor) -> Estimate:
         return Estimate(ops.from_spectrum(of_u, self.grid.shape), self._as_residual(blurred) - self.observed)
 
     def at_spectrum(self, spectrum: Tensor) -> Estimate:
-        return self._estimate(spectrum, self.forward_symbol * spectrum)
+        return self._estimate(spectrum, self.transfer * spectrum)
 
     def forward(self, u: Tensor) -> Tensor:
-        return self._as_residual(self.forward_symbol * self.grid.spectrum(u))
+        return self._as_residual(self.transfer * self.grid.spectrum(u))
 
     def adjoint(self, residual: Tensor) -> Tensor:
         return ops.from_spectrum(self.adjoint_spectrum(residual), self.grid.shape)
 
     def adjoint_spectrum(self, residual: Tensor) -> Tensor:
-        return self.adjoint_symbol * self._spectrum_of(residual)
+        return self.conjugate * self._spectrum_of(residual)
 
     def as_image(self, residual: Tensor) -> Tensor:
-        if self.spectral:
-            return self.grid.inverse(self._spectrum_of(residual) / ops.multiplicity(self.grid.shape, residual).sqrt())
+        if self.parseval is not None:
+            return self.grid.inverse(self._spectrum_of(residual))
         image = residual.view(*self.spectrum.shape[:2], *self.grid.shape)
         return image if self.pixels.colour == self.grid.colour else ops.from_opponent(image)
 
     def solve(self, start: Estimate, from_t: Tensor, target: Tensor, betas: Betas) -> Estimate:
-        def spectra(of_t: Tensor, of_r: Tensor, ratio: Tensor, shift: Tensor | None) -> tuple[Tensor, Tensor]:
-            symbol = self.laplacian.addcmul(ratio, self.power)
-            of_u = (of_t + ratio * (self.adjoint_symbol * of_r)) * (
-                symbol if shift is None else symbol + shift
-            ).reciprocal()
-            return of_u, self.forward_symbol * of_u
-
-        given = self.grid.spectrum(from_t), self._spectrum_of(self.observed + target)
-        return self._estimate(*recomputed(spectra)(*given, betas.r / betas.t, betas.v))
+        diagonal = self.laplacian if betas.v is None else self.laplacian + betas.v
+        given = self.grid.spectrum(from_t), self._spectrum_of(self.observed + target), betas.r / betas.t, diagonal
+        return self._estimate(*apply_in_reverse_mode(_Solution, *given, self.transfer, self.conjugate, self.power))

@@ -41,7 +41,7 @@ def unroll(
     mus: list[Tensor] = []
     iterates: list[Tensor] = []
     for first in range(0, len(layers), SEGMENT):
-        state, own_mus, own_iterates = recomputed(run, recompute)(state, layers[first : first + SEGMENT])
+        state, own_mus, own_iterates = recomputed(run, recompute, may_draw=True)(state, layers[first : first + SEGMENT])
         mus, iterates = mus + own_mus, iterates + own_iterates
     return state, mus, iterates
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._common import ops
+from .._common.execution import recomputed
 from .._prox.fields import Fields
 from .._prox.trivariate import VolumeFields
 from .problem import Problem
@@ -22,7 +23,7 @@ def log_curvature(fields: Fields | VolumeFields, problem: Problem, u: Tensor, co
     def mean(values: Tensor, weights: Tensor) -> Tensor:
         return ops.weighted_mean(values, weights, patch_weights=problem.data.patch_weights)
 
-    energy = ops.differences(u).square().sum((0, 2))[:, None]
+    energy = recomputed(lambda u: ops.differences(u).square().sum(0).sum(1, keepdim=True))(u)
     mask = torch.ones_like(energy) if problem.mask is None else problem.mask.amax(1, keepdim=True)
     log_typical = mean((energy + 1e-2 * mean(energy, mask) + 1e-6).log(), mask)
     curvature = fields.log_weight + fields.p.log() + (fields.p / 2 - 1) * log_typical

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._common import ops
+from .._common.execution import recomputed
 from .linear_system import Estimate, Grid, LinearSystem, dot, local_levels
 from .operator_system import OperatorSystem
 from .problem import Pilot
@@ -48,7 +49,7 @@ def sure_smoothing(periodogram: Tensor, power: Tensor, laplacian: Tensor, grid: 
         found = torch.cat([risks(part) for part in indices.split(max(1, MOST_TERMS // weighted[0].numel()))])
         best = found.argmin(0).clamp(1, _CANDIDATES - 2).to(power.dtype)
     # The vertex of the parabola through three candidates is continuous and differentiable in the data.
-    left, middle, right = risks(best + (indices[:3] - 1))
+    left, middle, right = recomputed(risks)(best + (indices[:3] - 1))
     curvature = torch.maximum(left - 2 * middle + right, (left - right).abs() / 2).clamp_min(1e-12)
     return (_LOWEST_LOG_SMOOTHING + _SPACING * (best + (left - right) / (2 * curvature))).exp()
 

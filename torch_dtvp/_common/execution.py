@@ -48,8 +48,11 @@ def current_mode() -> Callable[[], contextlib.AbstractContextManager[None]]:
     return contextlib.nullcontext if torch.compiler.is_compiling() else functools.partial(_chosen, _choice.compile)
 
 
-def recomputed(function: Callable[..., Any], recompute: bool = True) -> Callable[..., Any]:
-    """With ``recompute``, backward keeps only the function's arguments, and runs it again."""
+def recomputed(function: Callable[..., Any], recompute: bool = True, may_draw: bool = False) -> Callable[..., Any]:
+    """With ``recompute``, backward keeps only the function's arguments, and runs it again.
+
+    Only a user's code ``may_draw`` random numbers. Saving their state would break the capture of a CUDA graph.
+    """
     is_forbidden = torch._C._are_functorch_transforms_active() or torch.compiler.is_exporting()
     if is_forbidden or not (recompute and torch.is_grad_enabled()):
         return function
@@ -59,7 +62,7 @@ def recomputed(function: Callable[..., Any], recompute: bool = True) -> Callable
         with mode():
             return function(*arguments)
 
-    return functools.partial(checkpoint, in_mode, use_reentrant=False)
+    return functools.partial(checkpoint, in_mode, use_reentrant=False, preserve_rng_state=may_draw)
 
 
 @functools.cache

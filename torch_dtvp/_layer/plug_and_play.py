@@ -79,7 +79,7 @@ def plug_and_play(observation: Observation, solver: Solver, problem: Problem, wa
     (denoised, fields, iterates), dual = denoise(u, first), torch.zeros_like(u)
     for index in range(1, levels):
         level = first * (last / first) ** (index / (levels - 1))
-        u, residual, denoised, dual, fields, iterates = recomputed(advance, recompute)(
+        u, residual, denoised, dual, fields, iterates = recomputed(advance, recompute, may_draw=True)(
             u, residual, denoised, dual, level
         )
     fields = fields._replace(log_weight=fields.log_weight + (coupling / last.square()).log())

@@ -9,6 +9,7 @@ from .._admm.pilot import hat_matrix
 from .._admm.problem import Layout, Problem
 from .._admm.step import State
 from .._common import ops
+from .._common.execution import recomputed
 from .._prox.fields import Fields
 from .maps import RHO_MAX
 
@@ -71,12 +72,16 @@ def spatial_conditioning(problem: Problem) -> Tensor:
 
 def features(problem: Problem, state: State, context: Context) -> Tensor:
     """The gradient, its multiplier, and views of what the image leaves unexplained, each in units of its noise."""
-    unexplained = problem.system.adjoint_spectrum(problem.data.masked(state.residual))
-    views = ops.from_spectrum(unexplained * context.filters, problem.system.grid.shape)
-    slopes = (part / context.level for part in (*ops.differences(state.u), *state.t.multiplier))
-    parts = *slopes, views if context.local is None else views / context.local
-    # Linear at the size of the noise, and a square root for strong edges.
-    return torch.cat([part * part.abs().add_(4).rsqrt_() for part in parts], dim=1)
+
+    def planes_of(u: Tensor, dual: Tensor, factor: Tensor, residual: Tensor) -> Tensor:
+        unexplained = problem.system.adjoint_spectrum(problem.data.masked(residual))
+        views = ops.from_spectrum(unexplained * context.filters, problem.system.grid.shape)
+        slopes = torch.cat([ops.differences(u), factor * dual]).squeeze(2).movedim(0, 1) / context.level
+        planes = torch.cat([slopes, views if context.local is None else views / context.local], dim=1)
+        # Linear at the size of the noise, and a square root for strong edges.
+        return planes * planes.abs().add_(4).rsqrt_()
+
+    return recomputed(planes_of)(state.u, state.t.dual, state.t.factor, state.residual)
 
 
 def as_fields(outputs: Tensor, problem: Problem, context: Context, log_strength: Tensor) -> Fields:

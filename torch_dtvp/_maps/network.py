@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from .._admm.problem import Problem
 from .._admm.regulariser import Form, Regulariser
 from .._admm.step import State
+from .._common.execution import recomputed
 from .._common.legacy import classes_moved_from
 from .convolutions import conv3x3, in_whole_cells, pixel_shuffle
 from .features import (
@@ -128,13 +129,14 @@ class CompactNetwork(nn.Module):
     def _predict(self, problem: Problem, index: int, planes: Tensor, film: Tensor, earlier: Any) -> tuple[Tensor, Any]:
         """Four outputs for each pixel, and what the next round gets as ``earlier``."""
         count = 3 if problem.layout.opponent_items else 1
-        planes, film = planes.unflatten(0, (-1, count)), film.unflatten(0, (-1, count))
+        planes = in_whole_cells(planes).unflatten(0, (-1, count)).flatten(1, 2)
+        (grey, colours), film = planes.split([FEATURES, (count - 1) * FEATURES], 1), film.unflatten(0, (-1, count))
         if earlier is None:
             conditions = in_whole_cells(spatial_conditioning(problem)[::count].to(planes.dtype))
             earlier = self.survey(conditions), None, None
         scene, carried, coloured = earlier
 
-        hidden = modulated(self.heads[index](in_whole_cells(planes[:, 0])), film[:, 0], carried).add_(scene)
+        hidden = modulated(self.heads[index](grey), film[:, 0], carried).add_(scene)
         if coloured is not None:
             hidden = hidden.add_(F.interpolate(self.chrominance.hint(coloured), scale_factor=2.0))
         hidden = self._unet(index)(hidden)
@@ -144,9 +146,7 @@ class CompactNetwork(nn.Module):
             return keep_in_graph(luminance, unused), (scene, hidden, None)
 
         guide = self.guide(F.avg_pool2d(hidden, 2))
-        chrominances, coloured = self.chrominance(
-            index, planes[:, 1:].flatten(1, 2), film[:, 1:].mean(1), guide, coloured, luminance
-        )
+        chrominances, coloured = self.chrominance(index, colours, film[:, 1:].mean(1), guide, coloured, luminance)
         return torch.cat([luminance[:, None], chrominances], dim=1).flatten(0, 1), (scene, hidden, coloured)
 
     def forward(self, problem: Problem, state: State, last: Regulariser | None) -> Regulariser:
@@ -160,7 +160,7 @@ class CompactNetwork(nn.Module):
         outputs, earlier = self._predict(problem, index, planes.detach() if self.detach else planes, film, earlier)
 
         (height, width), dtype = state.u.shape[2:], state.u.dtype
-        fields = as_fields(
+        fields = recomputed(as_fields)(
             outputs.contiguous()[..., :height, :width].to(dtype), problem, context, log_strength.to(dtype)
         )
         factors = log_factors.flatten(1).to(dtype).clamp(-5, 5).exp()

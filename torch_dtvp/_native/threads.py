@@ -32,7 +32,8 @@ class Loop:
     def __init__(self, function: Callable[..., None]) -> None:
         # Numba's cache watches only the loop's own file, though helpers from the others are compiled into it.
         function.__qualname__ += f"_{_SOURCES}"
-        self._compiled: Any = njit(function, nogil=True, error_model="numpy", no_cfunc_wrapper=True)
+        # With Numba's runtime, each choice of an array from a tuple would count references to it.
+        self._compiled: Any = njit(function, _nrt=False, nogil=True, error_model="numpy", no_cfunc_wrapper=True)
         with contextlib.suppress(RuntimeError):  # no folder can be written
             self._compiled.enable_caching()
 

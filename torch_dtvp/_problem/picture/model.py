@@ -12,7 +12,7 @@ from ..observation import Observation
 from ..solver import Solver
 from .noise import measure_noise, with_known_variation
 
-MARGIN = 8  # missing pixels beyond the kernel's reach, over which opposite borders are reconciled
+MARGIN = 6  # missing pixels beyond the kernel's reach, over which opposite borders are reconciled
 BOUND_PENALTY, LOOSE_BOUND_PENALTY = 0.7, 0.03
 
 

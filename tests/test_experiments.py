@@ -38,6 +38,8 @@ OTHERS = (
     "examples.error_bars",
     "examples.frames",
     "examples.mri",
+    "examples.segmenter",
+    "speed.layer",
     "speed.native",
     "speed.peers",
     "speed.everyday",

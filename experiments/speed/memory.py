@@ -15,18 +15,21 @@ from ..support.common import parser_for, write_table
 
 
 class LiveBytes(TorchDispatchMode):
-    """Counts every storage that an operator returns until it is freed, so nothing can hide in a closure."""
+    """Counts every storage that an operator returns until it is freed, so nothing can hide in a closure.
+
+    It also counts the operators, for about each of which a GPU launches a kernel.
+    """
 
     def __init__(self) -> None:
         super().__init__()
         self.sizes: dict[int, int] = {}
-        self.now = self.peak = 0
+        self.now = self.peak = self.count = 0
 
     def _release(self, key: int) -> None:
         self.now -= self.sizes.pop(key)
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result = func(*args, **(kwargs or {}))
+        result, self.count = func(*args, **(kwargs or {})), self.count + (not func.is_view)
         for storage in (leaf.untyped_storage() for leaf in tree_leaves(result) if isinstance(leaf, torch.Tensor)):
             if id(storage) not in self.sizes:
                 self.sizes[id(storage)] = storage.nbytes()

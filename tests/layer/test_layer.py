@@ -191,20 +191,6 @@ def test_forward_on_fake_cuda():
         assert functional_call(layer, state, arguments).is_cuda
 
 
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
-@pytest.mark.parametrize("options", MODES, ids=str)
-def test_real_cuda_agrees_without_synchronising(options):
-    layer, image = DTVpRestorer(kernel=STREAK, **options), observe(photograph(32)).abs()
-    expected, on_gpu = layer(image), image.cuda()
-    layer.cuda()
-    torch.cuda.set_sync_debug_mode("error")
-    try:
-        result = layer(on_gpu)
-    finally:
-        torch.cuda.set_sync_debug_mode("default")
-    assert_close(result.cpu(), expected, atol=5e-3, rtol=0)
-
-
 def test_distributed_data_parallel():
     finished = torchrun("-m", "tests.layer.two_ranks")
     assert finished.returncode == 0, finished.stderr

@@ -11,7 +11,7 @@ from .._common import ops
 
 RUN = 5  # equal pixels in a line
 CLIFF = 1.5  # the step out of a fill, over the next one. Out of a clipped light or a ReLU's zeros it is under 1
-LEAST_OUTLINE = 8
+LEAST_OUTLINE = 5
 BUCKETS = 251  # into which the values are hashed, so that each fill is judged on its own
 
 

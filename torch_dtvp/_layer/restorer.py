@@ -17,7 +17,7 @@ from .._admm.statistics import Statistics
 from .._admm.warm_start import Saved
 from .._common import checks
 from .._common.checks import ArrayLike, Level, Limits
-from .._common.execution import compiling, full_precision, with_values
+from .._common.execution import compiling, full_precision, with_values, without_generated_code
 from .._maps import weights
 from .._maps.maps import Maps
 from .._maps.network import CompactNetwork
@@ -468,7 +468,7 @@ class DTVpRestorer(Holder):
         if solver.stop is None and call.settings.penalty_growth not in (None, 1):
             checks.warn_ignored("penalty_growth", "forward runs the layers with their own betas, so call solve")
         pilot_weights = None if pilot_weight is None else _check_pilot_weight(pilot_weight, observation, solver)
-        with full_precision(observation.y.device), compiling(call.settings.compile):
+        with full_precision(observation.y.device), compiling(call.settings.compile), without_generated_code(observation.y):
             solution = run(observation, solver, Statistics(pilot_weights=pilot_weights), saved)
         if solver.stop is not None or checks.is_eager_cpu(solution.state.u):
             for message in caveats(observation, solver, solution):

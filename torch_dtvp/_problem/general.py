@@ -181,7 +181,7 @@ class GeneralOperator(ForwardModel):
         # The operator is asked again, since the iterations' own residual holds only if it is linear.
         with full_precision(u.device):
             energy = self._mean(problem.system.at(u).residual.square())
-        factor, mu, tau, _ = observation.strength
+        factor, mu, tau, *_ = observation.strength
         factor = torch.as_tensor(factor).to(energy)
         allowed = UNEXPLAINED * torch.maximum(factor, 1 / factor).sqrt().clamp_min(tau or 1)
         misfit = energy.sqrt().nan_to_num(math.inf)

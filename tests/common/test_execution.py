@@ -149,14 +149,14 @@ def value_and_gradients(model, image):
 
 
 def test_the_whole_model_is_one_graph_with_the_same_gradients():
-    layer = DTVpRestorer(2, rounds=1, boundary="periodic", kernel=STREAK, sigma=0.02, learn_kernel=True)
+    layer = DTVpRestorer(2, rounds=1, boundary="periodic", kernel=STREAK, sigma=0.02, learn_kernel=True, compile=False)
     image = observe(photograph(16))[None, None].requires_grad_()
     whole = torch.compile(layer, fullgraph=True, backend="aot_eager")
     assert_close(value_and_gradients(whole, image), value_and_gradients(layer, image), atol=1e-3, rtol=1e-2)
 
 
 def test_every_part_of_the_default_layer_traces():
-    layer, image = DTVpRestorer(2, kernel=STREAK), torch.rand(1, 3, 12, 12)
+    layer, image = DTVpRestorer(2, kernel=STREAK, compile=False), torch.rand(1, 3, 12, 12)
     assert_close(torch.compile(layer, fullgraph=True, backend="eager")(image), layer(image))
 
 

@@ -12,6 +12,7 @@ from torch.testing import assert_close
 
 from torch_dtvp import DTVpRestorer, kernels, operators, restore
 from torch_dtvp._defects.fill import find_fill
+from torch_dtvp._layer import compiled
 
 from ..helpers import STREAK, colour_photograph, dense_blur, dense_regulariser, observe, photograph, psnr, random_maps
 
@@ -70,7 +71,10 @@ def test_channels_that_are_solved_apart_each_take_their_own_strength(options):
 
 
 def test_joint_channels_take_their_own_strength_and_learn_it():
-    layer, y = DTVpRestorer(5, sigma=0.1, strength=torch.ones(1, 4), learn_strength=True), features() + 0.1 * torch.randn(4, 32, 32)
+    layer, y = (
+        DTVpRestorer(5, sigma=0.1, strength=torch.ones(1, 4), learn_strength=True),
+        features() + 0.1 * torch.randn(4, 32, 32),
+    )
     assert_close(even := layer(y), layer(y, strength=1.0), atol=1e-4, rtol=0)
     roughness = (layer(y, strength=torch.tensor([[1.0, 8, 1, 1]])).diff().abs() + 1e-9).mean((0, 2, 3))
     assert (roughness / even.diff().abs().mean((0, 2, 3))).argmin() == 1
@@ -142,7 +146,9 @@ def test_the_memory_format_is_kept():
 @pytest.mark.filterwarnings("ignore")
 def test_onnx(method, kernel, boundary, optimise):
     """The exporter's optimiser takes minutes for all but the smallest."""
-    layer = DTVpRestorer(None if method == "learned" else 1, method=method, kernel=kernel, sigma=0.02, boundary=boundary).eval()
+    layer = DTVpRestorer(
+        None if method == "learned" else 1, method=method, kernel=kernel, sigma=0.02, boundary=boundary
+    ).eval()
     example, other = BLURRED[..., :16, :16].contiguous(), F.pad(BLURRED[..., 20:34, 20:36], (0, 0, 2, 0))
     model = torch.onnx.export(layer, (example,), dynamo=True, optimize=optimise, verbose=False).model_proto
     session = onnxruntime.InferenceSession(model.SerializeToString())
@@ -150,11 +156,13 @@ def test_onnx(method, kernel, boundary, optimise):
     assert_close(torch.from_numpy(found), layer(other), atol=1e-3, rtol=0)
 
 
-@pytest.mark.filterwarnings("ignore")
 def test_the_default_backend_of_torch_compile():
-    layer = DTVpRestorer(1, method="tv", boundary="periodic", sigma=0.05)
-    y = BLURRED[:, :1, :16, :16].clone().requires_grad_()
-    plain, compiled = (
-        torch.autograd.grad(each(y).square().sum(), y) for each in (layer, torch.compile(layer, fullgraph=True))
-    )
-    assert_close(compiled, plain, atol=1e-3, rtol=1e-3)
+    layer = DTVpRestorer(3, kernel=STREAK, learn_kernel=True, sigma=0.05, learn_sigma=True)
+    y, whole = BLURRED.clone().requires_grad_(), torch.compile(layer, fullgraph=True)
+
+    def gradients(model):
+        loss = model(y).square().sum() + model(y.flip(3), BLUR, 0.02, mask=TRUTH[:, :1] > 0.2).sum()
+        return torch.autograd.grad(loss, [y, *layer.parameters()])
+
+    assert_close(gradients(whole), gradients(layer), atol=1e-3, rtol=1e-3)
+    assert not compiled._graphs

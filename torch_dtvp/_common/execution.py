@@ -110,20 +110,19 @@ def needs_opaque_operators() -> bool:
     return torch.compiler.is_compiling() and not torch.compiler.is_exporting()
 
 
-def without_generated_code(like: Tensor) -> contextlib.AbstractContextManager[Any]:
-    """Within the block, ``torch.compile`` calls torch's own kernels for a CPU.
-
-    The FFTs would cut the C++ that it generates into a hundred pieces, which take minutes to build and gain little.
-    """
-    is_compiled = torch.compiler.is_dynamo_compiling() and like.is_cpu
-    return torch.fx.traceback.annotate({"fallback_to_eager": True}) if is_compiled else contextlib.nullcontext()
-
-
 def reentrant_dispatch() -> contextlib.AbstractContextManager[Any]:
-    """For ``torch.func`` inside a custom operator. A dispatch mode, such as opcheck's, has turned it off there."""
-    excluded = torch._C._dispatch_tls_local_exclude_set()
-    for name in ("DynamicLayerFrontMode", "GradWrapper", "VmapMode", "Batched", "DynamicLayerBackMode"):
-        excluded = excluded.remove(getattr(torch._C.DispatchKey, f"FuncTorch{name}"))
+    """For autograd or ``torch.func`` inside a custom operator, whose dispatch has turned them off."""
+    excluded, keys = torch._C._dispatch_tls_local_exclude_set(), torch._C.DispatchKey
+    of_func = "DynamicLayerFrontMode", "GradWrapper", "VmapMode", "Batched", "DynamicLayerBackMode"
+    for name in (
+        *(f"FuncTorch{name}" for name in of_func),
+        "AutogradFunctionality",
+        "ADInplaceOrView",
+        "Conjugate",
+        "Negative",
+        "ZeroTensor",
+    ):
+        excluded = excluded.remove(getattr(keys, name))
     return torch._C._ForceDispatchKeyGuard(torch._C._dispatch_tls_local_include_set(), excluded)
 
 

@@ -17,7 +17,7 @@ from .._admm.statistics import Statistics
 from .._admm.warm_start import Saved
 from .._common import checks
 from .._common.checks import ArrayLike, Level, Limits
-from .._common.execution import compiling, full_precision, with_values, without_generated_code
+from .._common.execution import compiling, full_precision, with_values
 from .._maps import weights
 from .._maps.maps import Maps
 from .._maps.network import CompactNetwork
@@ -31,6 +31,7 @@ from .._problem.settings import Settings, typical_value
 from .._problem.solver import Solver
 from ..operators import Operator
 from .augmented import without_fill
+from .compiled import LAYERS, as_one_operator
 from .migration import migrate_pickle, migrate_state_dict
 from .parameters import Holder
 from .restoration import Restoration, report
@@ -180,6 +181,7 @@ class DTVpRestorer(Holder):
         self._hold_level("strength", None if is_plain else strength, learn_strength)
         self._hold_level("mu", None if isinstance(mu, Real) else mu, learn=False)
         self._remember_first_values()
+        LAYERS[id(self)] = self
 
     def _load_shipped_weights(self) -> None:
         with warnings.catch_warnings(action="ignore"):  # on the meta device there is nothing to load them into
@@ -322,6 +324,13 @@ class DTVpRestorer(Holder):
             torch.Size([2, 3, 16, 16])
         """
         given = Call(image, kernel, sigma, maps, mask, operator, strength, mu, init, bounds, boundary)
+        is_traced = torch.compiler.is_dynamo_compiling() and not torch.compiler.is_exporting()
+        if is_traced and type(self) is DTVpRestorer and self.settings.compile is None and self.operator is None:
+            found = as_one_operator(
+                self, {**dict(zip(Call._fields, given, strict=True)), "margin": margin, "pilot_weight": pilot_weight}
+            )
+            if found is not None:
+                return found
         call = without_fill(self._checked(given, False))
         solution = self._run(self._solver(call), call, pilot_weight)
         return _in_format_of(image, _result(call, solution, solution.state.u, margin))
@@ -468,7 +477,7 @@ class DTVpRestorer(Holder):
         if solver.stop is None and call.settings.penalty_growth not in (None, 1):
             checks.warn_ignored("penalty_growth", "forward runs the layers with their own betas, so call solve")
         pilot_weights = None if pilot_weight is None else _check_pilot_weight(pilot_weight, observation, solver)
-        with full_precision(observation.y.device), compiling(call.settings.compile), without_generated_code(observation.y):
+        with full_precision(observation.y.device), compiling(call.settings.compile):
             solution = run(observation, solver, Statistics(pilot_weights=pilot_weights), saved)
         if solver.stop is not None or checks.is_eager_cpu(solution.state.u):
             for message in caveats(observation, solver, solution):
@@ -485,6 +494,7 @@ class DTVpRestorer(Holder):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         migrate_pickle(self)
+        LAYERS[id(self)] = self
 
     def _load_from_state_dict(
         self, state_dict: dict[str, Any], prefix: str, metadata: dict[str, Any], *args: Any

@@ -37,7 +37,7 @@ def test_each_example_of_the_readme_runs_on_its_own():
     assert layer.features.shape == (4, 8, 30, 30) and layer.features.requires_grad
     truth, written = (torch.from_numpy(each.image) for each in (file.picture, io.read("sharp.jpg")))
     assert psnr(written, truth) > psnr(file.shaken, truth) + 3
-    assert not torch.equal(learning.layer.log_betas, torch_dtvp.DTVpRestorer(5).log_betas)
+    assert learning.history.gain > 0 and learning.sharp.shape == (1, 48, 48)
 
 
 def photographs(names):
@@ -81,10 +81,8 @@ def own_models(names):
     assert names.robust.noise.log_width.grad != 0 and names.layer.estimator.logits.weight.grad.any()
 
 
-def learned(names):
-    shipped = torch_dtvp.DTVpRestorer(method="learned")
-    assert_close(names.load_file("mine.safetensors"), dict(names.model.state_dict()))
-    assert not torch.equal(names.model.log_betas, shipped.log_betas)
+def fitting(names):
+    assert names.history.gain > 0 and psnr(names.sharp, names.unseen) > psnr(names.blurred, names.unseen) + 1
 
 
 @pytest.mark.parametrize("page", [page.stem for page in sorted(ROOT.glob("docs/*.md")) if blocks(page)])

@@ -39,6 +39,7 @@ OTHERS = (
     "examples.frames",
     "examples.mri",
     "examples.segmenter",
+    "examples.shake",
     "speed.layer",
     "speed.native",
     "speed.peers",
@@ -108,15 +109,10 @@ def test_simulated_captures_are_faithful_and_follow_their_seed(kind):
     assert 0 < (first.observation.y - first.truth)[seen].abs().mean() < 0.3
 
 
-def test_fine_tuning_on_grey_white_noise_moves_the_weights_that_serve_it_a_little(tmp_path, pictures):
-    network.main(["--images", str(pictures), "--steps", "2", "--scenes", "2", "--output", str(tmp_path)])
-    tuned, model = load_file(tmp_path / "learned.safetensors"), DTVpRestorer(method="learned")
-    assert all(
-        0 < (tuned[name] - value).abs().max() < 0.01
-        for name, value in model.named_parameters()
-        if not re.search("guide|chrominance|survey|attend.0.weight", name)
-    )
-    model.load_state_dict(tuned)
+def test_two_steps_of_training_give_weights_that_load(tmp_path):
+    network.main(["--steps", "2", "--scenes", "2", "--output", str(tmp_path)])
+    (model := DTVpRestorer(method="learned")).load_state_dict(load_file(tmp_path / "learned.safetensors"))
+    assert psnr(model(y := observe(photograph(), None, 0.1), sigma=0.1), photograph()) > psnr(y, photograph()) + 3
 
 
 def test_a_network_cut_out_of_its_teacher_is_small_and_restores_nearly_as_well():

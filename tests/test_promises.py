@@ -10,6 +10,7 @@ import tifffile
 import torch
 from safetensors.torch import load_file
 from torch.testing import assert_close
+from torchvision.transforms.functional import center_crop
 
 from torch_dtvp import BGGD, DTVpRestorer, Maps
 from torch_dtvp._cli.main import main
@@ -36,6 +37,8 @@ def assert_as_good(image, then, truth, name=""):
 
 def assert_as_good_or_equal(value, then, name):
     """A restoration of one of the pinned scenes is scored. Anything else, such as a kernel or a prox, is a formula."""
+    if name == "margin":
+        value, then = (center_crop(each, TRUTH.shape) for each in (value, then))
     scenes = [truth for truth in (TRUTH, COLOUR_TRUTH) if truth.shape == then.shape and psnr(then, truth) > 15]
     if scenes:
         assert_as_good(value, then, scenes[0], name)

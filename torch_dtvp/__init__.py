@@ -18,15 +18,19 @@ if TYPE_CHECKING:
     from ._maps.maps import Maps as Maps
     from ._pipeline.blind import estimate_kernel as estimate_kernel
     from ._pipeline.restore import restore as restore
+    from ._training.fit import History as History
+    from ._training.fit import fit as fit
 
 _MODULES = {
     "BGGD": "_maps.bggd",
     "DTVpRestorer": "_layer.restorer",
+    "History": "_training.fit",
     "Maps": "_maps.maps",
     "Restoration": "_layer.restoration",
     "dtvp": "_layer.regulariser",
     "estimate_kernel": "_pipeline.blind",
     "estimate_maps": "_maps.estimation",
+    "fit": "_training.fit",
     "fit_bggd": "_maps.estimation",
     "prox_dtvp": "_layer.regulariser",
     "restore": "_pipeline.restore",

@@ -16,6 +16,7 @@ from ._common.ops import box_mean, convolve, grow
 from ._layer.regulariser import dtvp
 from ._layer.restorer import DTVpRestorer
 from ._maps.maps import Maps
+from ._pipeline.model import Model, layer_of
 from .operators import Operator
 from .operators._matrix import as_rows, from_rows, is_transpose
 
@@ -161,6 +162,21 @@ def _deblur(restorer: DTVpRestorer, y: Tensor, physics: Any, sigma: Any, mask: T
     return Bounds(lower, upper).project(x / total)  # rounding must not carry it over them
 
 
+def _restorer(iterations: int | None, model: Model | None, options: dict[str, Any]) -> DTVpRestorer:
+    if model is None:
+        return DTVpRestorer(iterations, **options)
+    if iterations is not None or options:
+        raise ValueError(f"{next(iter(options), 'iterations')}= was given, but the model brings its own: leave it out")
+    # The twin shares the model's parameters, but not its forward model, which is the physics' to give.
+    twin: Any = copy.copy(layer_of(model))
+    for name in ("_parameters", "_buffers", "_modules"):
+        vars(twin)[name] = {
+            key: each for key, each in vars(twin)[name].items() if not key.startswith(("kernel", "operator"))
+        }
+    twin.kernel = twin.operator = None
+    return twin
+
+
 class DTVpReconstructor(deepinv.models.Reconstructor):
     """A deepinv reconstructor that inverts any ``LinearPhysics``.
 
@@ -169,6 +185,7 @@ class DTVpReconstructor(deepinv.models.Reconstructor):
 
     Args:
         iterations: the number of ADMM iterations. None takes the method's own.
+        model: a ``DTVpRestorer`` or its file, in place of the other arguments. Its own kernel or operator is not used.
         **options: any other argument of ``DTVpRestorer``, such as ``method`` or ``sigma``.
 
     Example:
@@ -177,9 +194,9 @@ class DTVpReconstructor(deepinv.models.Reconstructor):
         torch.Size([5, 2])
     """
 
-    def __init__(self, iterations: int | None = None, **options: Any) -> None:
+    def __init__(self, iterations: int | None = None, *, model: Model | None = None, **options: Any) -> None:
         super().__init__()
-        self.restorer = DTVpRestorer(iterations, **options)
+        self.restorer = _restorer(iterations, model, options)
 
     def forward(self, y: Tensor, physics: Any, **kwargs: Any) -> Tensor:
         """Reconstruct images from their measurements.
@@ -221,6 +238,7 @@ class DTVpDenoiser(deepinv.models.Denoiser):
 
     Args:
         iterations: the number of ADMM iterations. None takes the method's own.
+        model: a ``DTVpRestorer`` or its file, in place of the other arguments. Its own kernel or operator is not used.
         **options: any other argument of ``DTVpRestorer``, such as ``method`` or ``sigma``.
 
     Example:
@@ -229,9 +247,9 @@ class DTVpDenoiser(deepinv.models.Denoiser):
         >>> prior = deepinv.optim.PnP(DTVpDenoiser(method="learned"))
     """
 
-    def __init__(self, iterations: int | None = None, **options: Any) -> None:
+    def __init__(self, iterations: int | None = None, *, model: Model | None = None, **options: Any) -> None:
         super().__init__()
-        self.restorer = DTVpRestorer(iterations, **options)
+        self.restorer = _restorer(iterations, model, options)
 
     def forward(self, x: Tensor, sigma: float | Tensor | None = None, **kwargs: Any) -> Tensor:
         """Remove white noise from images.

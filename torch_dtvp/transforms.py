@@ -9,6 +9,7 @@ from torchvision import tv_tensors
 from torchvision.transforms import v2
 
 from ._common.checks import ArrayLike, Level
+from ._pipeline.model import layer_of
 from ._pipeline.pipeline import Pipeline
 from ._pipeline.restore import restore
 
@@ -27,7 +28,7 @@ class Restore(v2.Transform):
         kernel: the blur, (h, w), or one for each channel. "auto" estimates it for each image, and None denoises.
         sigma: the noise's standard deviation, in the units that images have at this point of the pipeline.
             None estimates it.
-        **options: any other argument of ``torch_dtvp.restore``, such as ``method`` or ``strength``.
+        **options: any other argument of ``torch_dtvp.restore``, such as ``method``, ``model`` or ``strength``.
 
     Raises:
         ValueError: if an option is not valid. That is found here, and not later in a data loader's worker.
@@ -50,6 +51,7 @@ class Restore(v2.Transform):
         super().__init__()
         if options.get("return_std"):
             raise ValueError("return_std=True, but a transform gives one image: call torch_dtvp.restore")
+        options |= {} if options.get("model") is None else {"model": layer_of(options["model"])}  # read once
         # Bad options fail here, not later in a data loader's worker.
         Pipeline(**{name: value for name, value in options.items() if name not in _OF_A_CALL})
         self.kernel, self.sigma, self.options = kernel, sigma, options

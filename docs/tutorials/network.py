@@ -5,7 +5,7 @@ import torch
 from skimage import data
 from torch import nn
 
-from torch_dtvp import DTVpRestorer, kernels, metrics, operators
+from torch_dtvp import DTVpRestorer, fit, kernels, metrics, operators
 
 torch.manual_seed(0)
 kernel, sigma = kernels.motion(7, angle=30), 0.02
@@ -42,24 +42,22 @@ def score(module):
 model = Network()
 before, deep = score(model.restorer), score(model.restorer.resized(40))
 
-groups = [{"params": model.restorer.parameters(), "lr": 0.05}, {"params": model.cnn.parameters(), "lr": 0.005}]
-optimiser, scores = torch.optim.Adam(groups), [score(model)]
-for _ in range(6):
-    for batch in torch.randperm(len(sharp)).split(8):
-        optimiser.zero_grad()
-        (model(blurred[batch]) - sharp[batch]).square().mean().log().backward()
-        optimiser.step()
-    scores.append(score(model))
-
+history = fit(model.restorer, (blurred, sharp), steps=60)
 after = score(model.restorer)
-print(f"three layers: {before:.1f} dB untrained, {after:.1f} dB trained; forty untrained layers: {deep:.1f} dB")
+print(f"three layers: {before:.1f} dB untrained, {after:.1f} dB fitted; forty untrained layers: {deep:.1f} dB")
+
+groups = [{"params": model.restorer.parameters(), "lr": 0.01}, {"params": model.cnn.parameters(), "lr": 0.005}]
+optimiser = torch.optim.Adam(groups)
+for batch in torch.randint(len(sharp), (24, 8)):
+    optimiser.zero_grad()
+    (model(blurred[batch]) - sharp[batch]).square().mean().log().backward()
+    optimiser.step()
+print(f"with the CNN: {score(model):.1f} dB")
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3), layout="constrained")
-left.plot(scores, "o-", label="the network, with three layers")
-left.axhline(deep, color="grey", linestyle="--", label="forty untrained layers")
-left.set(xlabel="epoch", ylabel="PSNR of unseen crops, dB")
+left.plot(list(history.scores), list(history.scores.values()), "o-")
+left.set(xlabel="step", ylabel="PSNR of the crops held back, dB")
 right.semilogy([1, 2, 3], model.restorer.log_betas.detach().exp(), "o-", label=["beta_t", "beta_r"])
 right.set(xlabel="layer", ylabel="learned penalty", xticks=[1, 2, 3])
-left.legend()
 right.legend()
 figure.savefig("tutorial-network.png", dpi=80)

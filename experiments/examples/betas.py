@@ -1,20 +1,18 @@
 """Learn the betas and the strength of five layers for multi-coil MRI: with a reference, and from the scans alone."""
 
 import math
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from tqdm import trange
 
-from torch_dtvp import DTVpRestorer, metrics, operators
+from torch_dtvp import DTVpRestorer, fit, metrics, operators
 
 from ..support.common import new_figure, parser_for, save, write_table
 from .data import crops
 
 SIGMA, LAYERS, COILS, STEPS = 0.01, 5, 4, 100
-HELD_OUT, CENTRE = 0.05, 3  # the share of the samples; those of the lines up to this one are never held out
+CENTRE = 3  # all lines up to this one are measured
 
 
 class Scan(NamedTuple):
@@ -37,33 +35,9 @@ def reconstruct(layer: DTVpRestorer, scan: Scan) -> Tensor:
     return layer(scan.sampled * scan.kspace, operator=scanner(scan.coils, scan.sampled))
 
 
-def against_the_reference(layer: DTVpRestorer, scan: Scan) -> Tensor:
-    errors = (reconstruct(layer, scan).abs() - scan.reference).square()
-    return errors[..., scan.coils.abs().sum(0) > 0].mean()
-
-
-def by_splitting(layer: DTVpRestorer, scan: Scan) -> Tensor:
-    """The error in k-space. A few samples are hidden from the layer, and stand for those that were never measured."""
-    height = len(scan.sampled)
-    is_outer = torch.fft.fftfreq(height, 1 / height).abs()[:, None] > CENTRE
-    held_out = scan.sampled & is_outer & (torch.rand(scan.sampled.shape) < HELD_OUT)
-    image = reconstruct(layer, scan._replace(sampled=scan.sampled & ~held_out))
-    errors = (scanner(scan.coils, scan.sampled)(image) - scan.kspace).abs().square().sum((0, 1))
-    return errors[scan.sampled].sum() + (~scan.sampled).sum() * errors[held_out].sum() / held_out.sum().clamp_min(1)
-
-
-def trained(
-    layer: DTVpRestorer, loss: Callable[[DTVpRestorer, Scan], Tensor], scans: Sequence[Scan], steps: int
-) -> DTVpRestorer:
-    groups = {"params": layer.log_betas, "lr": 0.08}, {"params": layer.log_strength, "lr": 0.016}
-    optimiser = torch.optim.Adam(groups, betas=(0.8, 0.99))
-    schedule = torch.optim.lr_scheduler.LambdaLR(optimiser, lambda step: min(1, 2 * (1 - step / steps)))
-    for step in trange(steps):
-        optimiser.zero_grad()
-        loss(layer, scans[step % len(scans)]).log().backward()
-        optimiser.step()
-        schedule.step()
-    return layer
+def as_item(scan: Scan, reference: bool) -> tuple[Any, ...]:
+    """For ``fit``. Each scan has its own operator."""
+    return scan.sampled * scan.kspace[0], *[scan.reference[0]] * reference, scanner(scan.coils, scan.sampled)
 
 
 def simulated(picture: Tensor) -> Scan:
@@ -82,7 +56,7 @@ def main(arguments: list[str] | None = None) -> None:
     args = parser_for(__doc__).parse_args(arguments)
     side, steps, depths = (16, 1, [LAYERS]) if args.quick else (48, STEPS, [LAYERS, 10, 20, 40])
     training, unseen = (
-        [simulated(each) for each in pictures[: 1 if args.quick else None]] for pictures in crops(args, side)
+        [simulated(each) for each in pictures[: 2 if args.quick else None]] for pictures in crops(args, side)
     )
 
     @torch.no_grad()
@@ -96,10 +70,11 @@ def main(arguments: list[str] | None = None) -> None:
         layer = DTVpRestorer(LAYERS, method=method, sigma=SIGMA, learn_strength=True)
         defaults, learned = [score(layer.resized(depth)) for depth in depths], []
         axes.plot(depths, defaults, "o-", label="untrained")
-        for loss in (against_the_reference, by_splitting):
+        for reference, label in ((True, "trained with a reference"), (False, "trained by splitting")):
             layer.reset_parameters()
-            learned.append(score(trained(layer, loss, training, steps)))
-            axes.plot(LAYERS, learned[-1], "*", markersize=14, label="trained " + loss.__name__.replace("_", " "))
+            fit(layer, [as_item(each, reference) for each in training], steps, reference=reference)
+            learned.append(score(layer))
+            axes.plot(LAYERS, learned[-1], "*", markersize=14, label=label)
         axes.set(title=method, xlabel="layers", ylabel="PSNR in dB")
         rows.append([method, defaults[0], *learned, defaults[-1]])
     axes.legend()

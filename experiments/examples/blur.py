@@ -1,12 +1,9 @@
 """Recover a camera's blur from pairs of sharp and blurred pictures, by training the layer's kernel."""
 
 import numpy as np
-import torch
 from torch import Tensor
-from tqdm import trange
 
-from torch_dtvp import DTVpRestorer, kernels, metrics
-from torch_dtvp.operators import Blur
+from torch_dtvp import DTVpRestorer, fit, kernels, metrics
 
 from ..support.blurs import shake
 from ..support.common import new_figure, parser_for, save, write_table
@@ -23,14 +20,7 @@ def main(arguments: list[str] | None = None) -> None:
         return metrics.isnr(DTVpRestorer()(unseen_blurred, kernel), unseen, unseen_blurred).mean().item()
 
     layer = DTVpRestorer(6, kernel=first, learn_kernel="non-negative", sigma=0.01)
-    optimiser = torch.optim.Adam([layer.kernel_logits], 0.1, betas=(0.9, 0.99))
-    for step in trange(2 if args.quick else 300):
-        optimiser.zero_grad()
-        sharp, observed = training[step % 8 :: 8], blurred[step % 8 :: 8]
-        # The first term alone has local minima, in which the kernel hardly deblurs.
-        score_of_pairs = metrics.psnr(layer(observed), sharp) + metrics.psnr(Blur(layer.kernel)(sharp), observed)
-        (-score_of_pairs.mean()).backward()
-        optimiser.step()
+    fit(layer, (blurred, training), 2 if args.quick else 400)
 
     found = {"first guess": first, "learned": layer.kernel.detach(), "true": true}
     rows = [[name, float((kernel - true).norm() / true.norm()), score(kernel)] for name, kernel in found.items()]

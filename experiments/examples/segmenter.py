@@ -1,6 +1,7 @@
 """The layer on feature maps: a tiny segmenter for noisy shapes, with it or with two more convolutions."""
 
 import time
+from collections.abc import Callable
 
 import torch
 import torch.nn.functional as F
@@ -23,7 +24,7 @@ def convolution(inputs: int = WIDTH) -> nn.Module:
     return nn.Sequential(nn.Conv2d(inputs, WIDTH, 3, padding=1), nn.ReLU())
 
 
-MIDDLES = {
+MIDDLES: dict[str, Callable[[], nn.Module]] = {
     "nothing": nn.Identity,
     "two convolutions": lambda: nn.Sequential(convolution(), convolution()),
     "the layer": lambda: DTVpRestorer(4, sigma=0.5, learn_sigma=True),

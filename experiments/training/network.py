@@ -1,4 +1,4 @@
-"""Train the weights of method="learned" from a teacher, or fine-tune the shipped ones on a folder."""
+"""Train the weights of method="learned" from a teacher."""
 
 import argparse
 from pathlib import Path
@@ -21,7 +21,7 @@ from .patches import Patches
 from .pruning import prune
 
 TEACHER = Path(__file__).with_name("teacher.safetensors")  # the network of format 2, which is four times as costly
-STEPS, FINE_TUNING_STEPS, SCENES = 20_000, 1000, 300
+STEPS, SCENES = 20_000, 300
 TRUTH_SHARE = 0.3  # of the target. The rest is the teacher's result, whose gradient is far less noisy
 
 
@@ -75,29 +75,27 @@ def validate(restorer: DTVpRestorer) -> dict[str, float]:
 
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--images", type=Path, help="fine-tune the shipped weights on this folder, with no teacher")
     parser.add_argument("--more-images", type=Path, help="photographs to train on beside the others")
     parser.add_argument("--output", type=Path, default=Path("results/learned"), help="a run found here is resumed")
-    parser.add_argument("--steps", type=int, help=f"default: {STEPS}, or {FINE_TUNING_STEPS} to fine-tune")
-    parser.add_argument("--rate", type=float, help="the peak learning rate (default: 2e-3, or 2e-4 to fine-tune)")
-    parser.add_argument("--scenes", type=int, help=f"generated ones (default: {SCENES}, or none to fine-tune)")
+    parser.add_argument("--steps", type=int, default=STEPS)
+    parser.add_argument("--rate", type=float, default=2e-3, help="the peak learning rate")
+    parser.add_argument("--scenes", type=int, default=SCENES, help="generated ones")
     args = parser.parse_args(arguments)
-    steps, rate, scenes = (FINE_TUNING_STEPS, 2e-4, 0) if args.images else (STEPS, 2e-3, SCENES)
-    steps, rate, scenes = args.steps or steps, args.rate or rate, scenes if args.scenes is None else args.scenes
     args.output.mkdir(parents=True, exist_ok=True)
 
-    restorer, teacher = DTVpRestorer(method="learned"), None if args.images else DTVpRestorer(method="learned")
-    pictures = photographs.load(args.images, photographs.TRAINING) | photographs.load(args.more_images, ())
-    examples = Examples(Patches(pictures, scenes, seed=0), restorer, teacher, TRUTH_SHARE)
+    restorer, teacher = DTVpRestorer(method="learned"), DTVpRestorer(method="learned")
+    pictures = photographs.load(None, photographs.TRAINING) | photographs.load(args.more_images, ())
+    examples = Examples(Patches(pictures, args.scenes, seed=0), restorer, teacher, TRUTH_SHARE)
 
     def loss_at(model: nn.Module, seed: int) -> Tensor:
         return model(examples.for_step(seed))
 
     with process_group() as rank, compiling(None):
-        if teacher is not None:
-            teacher.requires_grad_(False).load_state_dict(load_file(TEACHER))
-            start_from(teacher, restorer, [examples.at(index) for index in range(min(steps, len(CYCLE)))])
-        train(Trainee(restorer), optimisers_for(restorer, rate), loss_at, steps, args.output / "checkpoint.pt")
+        teacher.requires_grad_(False).load_state_dict(load_file(TEACHER))
+        start_from(teacher, restorer, [examples.at(index) for index in range(min(args.steps, len(CYCLE)))])
+        train(
+            Trainee(restorer), optimisers_for(restorer, args.rate), loss_at, args.steps, args.output / "checkpoint.pt"
+        )
         if rank == 0:
             print("validation:", validate(restorer))
             state = {  # half precision is finer than the training's own

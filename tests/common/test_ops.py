@@ -18,15 +18,15 @@ def test_blur_is_scipys_convolution(shape, kernel_shape):
 
 @given(sizes)
 def test_gradient_has_its_adjoint_and_its_symbol(shape):
-    image, field = torch.randn(2, 3, *shape).double(), torch.randn(2, 3, 2, *shape).double()
-    assert_close((ops.gradient(image) * field).sum(), (image * ops.differences_adjoint(*field.unbind(2))).sum())
+    image, field = torch.randn(2, 3, *shape).double(), torch.randn(2, 2, 3, *shape).double()
+    assert_close((ops.differences(image) * field).sum(), (image * ops.differences_adjoint(field)).sum())
     by_symbol = ops.from_spectrum(ops.to_spectrum(image) * ops.laplacian_symbol(shape, image), shape)
-    assert_close(ops.differences_adjoint(*ops.differences(image)), by_symbol)
+    assert_close(ops.differences_adjoint(ops.differences(image)), by_symbol)
 
 
 def test_gradient_puts_x_first():
     ramp = torch.arange(5.0).expand(1, 1, 4, 5)
-    for field in (ops.gradient(ramp), ops.central_gradient(ramp, False), ops.cell_gradient(ramp)):
+    for field in (ops.differences(ramp).movedim(0, 2), ops.central_gradient(ramp, False), ops.cell_gradient(ramp)):
         assert field[0, 0, :, 2, 2].tolist() == [1, 0]
 
 

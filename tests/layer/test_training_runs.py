@@ -171,13 +171,17 @@ def test_every_custom_operator_keeps_what_its_fake_promises(batch, channels, sid
     p, a, b, log_k = (0.5 * torch.rand(4, batch, 1, side, side)).unbind()
     planes, fit = moments(x, y), ([5, 5], 3, [float(each) for each in Search(1, 2, 0.9, 2, 3)])
     ours = torch.ops.torch_dtvp
-    estimates = ours.fit(planes, *fit)
+    estimates, field, beta = ours.fit(planes, *fit), torch.stack([x, y]), torch.ones(batch, 1, 1, 1)
     cases = {
-        "prox": (x.contiguous(memory_format=torch.channels_last), y, 1 + p, a, b, log_k, None, 3),
+        "prox": (field.transpose(3, 4), 1 + p, a, b, log_k, None, 3),
+        "update_t": ([x, field, field.flip(0), beta, 2 * beta, 1 + p, a, b, log_k], None, None, 3, 1.6),
+        "update_t_backward": ([x, p, field, -field], [field, beta, 2 * beta, field.flip(0), p, 1 + p, a, b], None, 1.6),
         "fit": (planes, *fit),
         "fit_backward": (torch.randn_like(estimates), planes, estimates, *fit),
     }
     registered = {name for name in torch._C._dispatch_get_all_op_names() if name.startswith("torch_dtvp::")}
-    assert registered == {f"torch_dtvp::{name}" for name in cases}
+    assert registered == {
+        f"torch_dtvp::{name}" for name in (*cases, "layer", "layer_backward")
+    }  # those two keep a graph
     for name, arguments in cases.items():
         torch.library.opcheck(getattr(ours, name).default, arguments)

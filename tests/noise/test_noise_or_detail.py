@@ -98,7 +98,7 @@ def test_real_lines_and_gaps_are_no_stripes(caplog):
 
 @pytest.mark.parametrize("axis", [1, 2])
 def test_noise_that_is_smooth_along_one_axis_is_removed(axis):
-    along = ndimage.gaussian_filter1d(rng().standard_normal(GREY.shape), 1.5, axis)
+    along = ndimage.gaussian_filter1d(rng().standard_normal(GREY.shape), 1.0, axis)
     y, truth = torch.tensor(shot(GREY, None, 0.01) + 0.05 * along / along.std()).float(), torch.tensor(GREY)
     assert psnr(restore(y), truth) > psnr(y, truth) + 3.5
     assert psnr(restore(y, sigma=0.051), truth) > psnr(y, truth) + 3.5  # and draws no warning

@@ -115,7 +115,7 @@ def with_gradient(problem: Problem, shrinkage: Shrinkage, state: State, penaltie
 
     before = [each.detach().requires_grad_() for each in variables(state)]
     (u, mu, *rest), system = before, _Linearised(problem.system)
-    t, r, *v = (Split(*rest[first : first + 2], u.new_ones(())) for first in range(0, len(rest), 2))
+    t, r, *v = (Split(rest[first], rest[first + 1], u.new_ones(())) for first in range(0, len(rest), 2))
     start = State(u, system.at(u).residual, t, r, tuple(v), state.root, mu)
     after = step(problem._replace(system=system), shrinkage, start, penalties._replace(warm=False, overwrite=False))  # type: ignore[arg-type]
     return state._replace(u=_FixedPoint.apply(stop, before, *variables(after)))

@@ -8,15 +8,14 @@ from torch import Tensor
 
 from .._common import ops
 from .._common.execution import recomputed
-from .linear_system import Estimate, Grid, LinearSystem, dot, local_levels
+from .linear_system import DITHER, Estimate, Grid, LinearSystem, dot, local_levels
 from .operator_system import OperatorSystem
 from .problem import Pilot
 
 _LOWEST_LOG_SMOOTHING, _SPACING, _CANDIDATES = -17.0, 1.0, 23
 MOST_TERMS = 400_000  # of SURE's sums for one item, that are held at a time
-FILL_STEPS = 6, 10  # for missing pixels, before and after the weight is settled, where they may not follow the noise
-FIRST_FILL = 30.0  # times SURE's first choice, which the seams of a crude fill make too small
-NU = 0.3
+FILL_STEPS = 12  # of conjugate gradients for missing pixels, where their number may not follow the noise
+FIRST_FILL = 8.0  # times SURE's first choice, which the seams of a crude fill make too small
 LEAST_OPERATOR_GAIN = 0.2
 FIRST_SMOOTHING, LARGEST_SMOOTHING = 0.1, 1e3  # for a general operator
 EVIDENCE_ROUNDS = 4
@@ -59,20 +58,32 @@ def fill_missing(
 ) -> Tensor:
     """Give missing pixels the values that the pilot predicts for them, so that they do not disturb it.
 
-    They start from those in ``image``. With ``observed`` the mask may hold weights under one, and the weighted pilot
-    follows. Brakhage's (1987) nu-method accelerates the iteration. It is about as fast as conjugate gradients, and its
-    fixed coefficients make its gradient cheap and tame. A number of ``steps`` for each item waits for the device.
+    These values minimise ``y' (I - hat) y``; conjugate gradients start from those in ``image``. With ``observed``, the
+    mask may hold weights under one, and ``mask / (1 - mask) (y - observed)^2`` is added: the weighted pilot follows.
+    A number of ``steps`` for each item waits for the device.
     """
     if grid.colour and mask.shape[1] == 1:  # then the opponent channels are independent problems
         image, observed = ops.to_opponent(image), None if observed is None else ops.to_opponent(observed)
         return ops.from_opponent(fill_missing(image, mask, hat, grid._replace(colour=False), steps, observed))
-    known, last, hat = image if observed is None else observed, image, torch.complex(hat, torch.zeros_like(hat))
-    for k in range(1, 1 + (steps if isinstance(steps, int) else int(steps.max()))):
-        length = 4 * (2 * k + 2 * NU - 1) * (k + NU - 1) / ((k + 2 * NU - 1) * (2 * k + 4 * NU - 1))
-        momentum = length * (k - 1) * (2 * k - 3) / (4 * (k + NU - 1) * (2 * k + 2 * NU - 3))
-        predicted = torch.lerp(grid.inverse(hat * grid.transform(image)), known, mask)
-        moved = torch.lerp(last, torch.lerp(image, predicted, length / (1 + momentum)), 1 + momentum)
-        last, image = image, moved if isinstance(steps, int) else torch.where(k <= steps, moved, image)
+    missing, rejection = 1 - mask, torch.complex(1 - hat, torch.zeros_like(hat))
+
+    def rejected(values: Tensor) -> Tensor:
+        return grid.inverse(rejection * grid.transform(values))
+
+    def dot(first: Tensor, second: Tensor) -> Tensor:
+        return (first * second).sum(tuple(range(1 if grid.colour else 2, first.dim())), keepdim=True)
+
+    pull = None if observed is None else mask / (missing + 1e-6)
+    residual = -rejected(image) if pull is None or observed is None else pull * (observed - image) - rejected(image)
+    solver, scaling = ops.ConjugateGradients(dot), missing
+    if grid.colour:  # dither the preconditioner, since a grey picture excites no chrominance
+        scaling = missing * (1 + DITHER * ops.pseudo_random((3, 1, 1), 0, missing))
+    for index in range(steps if isinstance(steps, int) else int(steps.max())):
+        direction = solver.direction(residual, scaling * residual)
+        response = rejected(direction) if pull is None else rejected(direction).addcmul(pull, direction)
+        length = solver.step_length(dot(direction, response))
+        length = length if isinstance(steps, int) else length * (index < steps)
+        image, residual = image.addcmul(length, direction), residual.addcmul(length, response, value=-1)
     return image
 
 

@@ -55,7 +55,10 @@ def _about_sigma(observation: Observation, noise: Noise, settings: Settings, con
         found = min(found, misfit) if misfit > 0 else found
         least = TOO_LOW * min(found, misfit) * (found > FAINT * contrast)
     else:
-        least = TOO_LOW * max(found**2 - (GRAIN * contrast) ** 2, 0) ** 0.5 * (sigma > 0)
+        # Noise that reaches the finest scale but runs along one direction is weaker than the level that removes it.
+        white = float(root_mean_square(sensor.white * sensor.scales))
+        spread = min(white, found) if 2 * white > found else found
+        least = TOO_LOW * max(spread**2 - (GRAIN * contrast) ** 2, 0) ** 0.5 * (sigma > 0)
     remark = ", so the level was raised" * (is_blurred and sigma < least)
     return check_sigma(observation, found, least, max(TOO_HIGH * found, 0.2 * contrast), remark)
 

@@ -42,8 +42,9 @@ def _usual_power(power: Tensor, shape: Sequence[int]) -> Tensor:
 
 def _power_of_noise(power: Tensor, shape: Sequence[int]) -> Tensor:
     """With no blur, noise may also run along one direction. It then fills whole blocks of frequencies."""
-    counts = [max(1, min(size // 8, BLOCKS)) for size in power.shape[2:]]
-    nearby = F.interpolate(F.adaptive_avg_pool2d((power + 1e-30).log(), counts), power.shape[2:], mode="bilinear")
+    rows, columns = (max(1, min(size // 8, BLOCKS)) for size in power.shape[2:])
+    blocks = F.adaptive_avg_pool2d((power + 1e-30).log(), (rows, columns))
+    nearby = F.interpolate(blocks, power.shape[2:], mode="bilinear")
     return torch.maximum(_usual_power(power, shape), nearby.exp() / 0.56)
 
 

@@ -29,7 +29,7 @@ def _entries(folder: Path) -> list[Path]:
     return sorted(entry for entry in folder.iterdir() if not entry.name.startswith("."))
 
 
-def _expand(path: Path) -> list[Path]:
+def images_in(path: Path) -> list[Path]:
     if not _is_folder(path):
         return [path]
     found = list(filter(_is_image, _entries(path)))
@@ -55,7 +55,7 @@ def _identity(path: Path) -> str:
 
 def plan(inputs: list[Path], output: str) -> list[Task]:
     # A file that is named twice counts once, but a link to it has a name, and so an output, of its own.
-    paths = (path for each in inputs for path in _expand(each))
+    paths = (path for each in inputs for path in images_in(each))
     sources = list({(os.path.realpath(path.parent), path.name): path for path in paths}.values())
     target = Path(output)
     if len(inputs) == 1 and is_zarr(inputs[0]) and (target.suffix.lower() == ".zarr" or only_image(target)):

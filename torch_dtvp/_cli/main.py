@@ -34,7 +34,7 @@ def _add_problem_arguments(parser: argparse.ArgumentParser, methods: tuple[str, 
         "--method", choices=methods, default=methods[0], help="the estimator of the maps (default: %(default)s)"
     )
     parser.add_argument("--strength", type=float, default=1.0, help="above 1 is smoother, below 1 sharper (default: 1)")
-    parser.add_argument("--boundary", choices=("unknown", "periodic"), default="unknown")
+    parser.add_argument("--boundary", choices=("unknown", "periodic"), help="(default: unknown)")
     parser.add_argument(
         "--noise",
         choices=("auto", "gaussian", "poisson", "impulse"),
@@ -86,6 +86,7 @@ def build_parser() -> argparse.ArgumentParser:
     restore.add_argument("inputs", nargs="+", type=Path, metavar="INPUT", help="an image file, an OME-Zarr or a folder")
     restore.add_argument("-o", "--output", required=True, help="a file for one input, else a folder")
     _add_problem_arguments(restore, ("auto", *METHODS))
+    restore.add_argument("--model", type=Path, metavar="FILE", help="a layer from dtvp fit, with its kernel and sigma")
     restore.add_argument("--maps", type=Path, help="use these saved maps instead of estimating them")
     _add_switch(restore, "--find-defects", "set aside painted areas, hot pixels, clipped lights and stars")
     restore.add_argument("--linear-light", action="store_true", help="undo the sRGB curve while restoring")
@@ -104,6 +105,17 @@ def build_parser() -> argparse.ArgumentParser:
     existing.add_argument("--overwrite", action="store_true", help="replace outputs that exist")
     existing.add_argument("--skip-existing", action="store_true", help="resume an interrupted batch")
 
+    fit = commands.add_parser("fit", help="train a layer on your own images, for restore --model")
+    fit.add_argument("folder", type=Path, help="of clean images, which --kernel and --sigma degrade")
+    fit.add_argument("-o", "--output", type=Path, required=True, metavar="FILE", help="such as mine.safetensors")
+    _add_problem_arguments(fit, ("auto", *METHODS))
+    fit.add_argument("--observed", type=Path, metavar="FOLDER", help="of degraded images with the clean ones' names")
+    _add_switch(fit, "--reference", "the images are clean; turn it off to learn from degraded ones alone")
+    fit.add_argument("--iterations", type=int, help="the layer's depth, for other methods than learned")
+    fit.add_argument("--steps", type=int, default=1000, help="(default: %(default)s)")
+    fit.add_argument("--seed", type=int, default=0)
+    _add_switch(fit, "--progress", "show the time left")
+
     maps = commands.add_parser("maps", help="draw how a method smooths each pixel of an image")
     maps.add_argument("image", type=Path)
     maps.add_argument("-o", "--output", type=Path, required=True, metavar="FIGURE", help="PNG, PDF or SVG")
@@ -117,7 +129,7 @@ def build_parser() -> argparse.ArgumentParser:
     demo.add_argument("--bsnr", type=float, default=25.0, help="blurred signal-to-noise ratio in dB")
     demo.add_argument("--blind", action="store_true", help="restore without being told the kernel or the noise")
     demo.add_argument("--method", choices=METHODS, default="learned")
-    for command in (maps, demo):
+    for command in (fit, maps, demo):
         command.add_argument("--overwrite", action="store_true", help="replace outputs that exist")
     return parser
 

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from .._common.checks import as_batch, as_tensor, check_mask, on_device, warn_ignored
+from .._layer.restorer import DTVpRestorer
 from .._maps.maps import Maps
 from .._pipeline.blind import AUTOMATIC
 from .._pipeline.pipeline import Pipeline
@@ -82,6 +83,7 @@ class Request:
         self.args = args
         self.maps = Maps.load(args.maps) if getattr(args, "maps", None) else None
         self.sigma: float | None = args.sigma
+        model = DTVpRestorer.load(args.model) if getattr(args, "model", None) else None
         if getattr(args, "scheduler", None) is None:  # or else the workers have the device
             choose_device(args.device)
         self.kernel: np.ndarray | str | None = None
@@ -96,8 +98,12 @@ class Request:
             self.kernel = args.kernel.lower()
         elif args.kernel is not None and self.grid is None:
             self.kernel, self.remedies = load_kernel(args.kernel, args.prepare_kernel, args.dims)
+        elif args.kernel is None and model is not None and model.kernel is not None:
+            kernel, dims = model.kernel.numpy(force=True), model.settings.dims
+            planes = kernel.reshape(-1, *kernel.shape[-dims:])
+            self.kernel = planes[0] if len(planes) == 1 and dims == 2 else planes
         is_3d = self.kernel in MICROSCOPES if isinstance(self.kernel, str) else np.ndim(self.kernel) == 4  # type: ignore[arg-type]
-        self.dims: int = args.dims or (3 if is_3d else 2)
+        self.dims: int = args.dims or (3 if is_3d else 2 if model is None else model.settings.dims)
         if self.kernel is not None and is_3d != (self.dims == 3):
             raise ValueError(
                 f"--kernel {args.kernel} does not serve --dims {self.dims}: pass another, or leave --dims out"
@@ -119,6 +125,7 @@ class Request:
         names = "method", "boundary", "noise", "gain", "read_noise", "strength", "compile"
         self.options: dict[str, Any] = {name: getattr(args, name) for name in names} | {"dims": self.dims}
         self.options["offset"] = args.offset[0] if args.offset and len(args.offset) == 1 else args.offset
+        self.options |= {} if model is None else {"model": model}
         Pipeline(**self.options)  # a mistake in them stops the command before any file is read
 
     def pipeline(self, options: dict[str, Any]) -> Pipeline:
@@ -141,7 +148,8 @@ class Request:
         return kernel_for(page, pages, self.kernel, self.prepare_kernel)
 
     def options_for(self, page: Page) -> dict[str, Any]:
-        return self.options | {"channels": "auto" if page.model == "rgb" else "joint"}
+        is_own = "model" in self.options and self.options["model"].settings.channels != "auto"
+        return self.options if is_own else self.options | {"channels": "auto" if page.model == "rgb" else "joint"}
 
     def image(self, page: Page) -> tuple[Tensor, Tensor | None]:
         """The page on the device and its mask, with a warning if --sigma cannot be in its units."""

@@ -41,6 +41,6 @@ def find_fill(image: Tensor, kernel: Tensor, mask: Tensor | None) -> Tensor:
     tally = torch.stack(tallies).sum(0).flatten(2)
     buckets = ((image.mean(1, keepdim=True) * 65521).long() % BUCKETS).flatten(2)
     outline, excess = (
-        tally.new_zeros(len(image), 2, BUCKETS).scatter_add(2, buckets.expand_as(tally), tally).split(1, 1)
+        tally.new_zeros(image.shape[0], 2, BUCKETS).scatter_add(2, buckets.expand_as(tally), tally).split(1, 1)
     )
     return flat & ((outline >= LEAST_OUTLINE) & (excess > 0)).gather(2, buckets).view_as(flat)

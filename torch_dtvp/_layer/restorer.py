@@ -1,6 +1,7 @@
 """ADMM iterations as the layers of a module."""
 
 import copy
+import os
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
@@ -32,6 +33,7 @@ from .._problem.solver import Solver
 from ..operators import Operator
 from .augmented import without_fill
 from .compiled import LAYERS, as_one_operator
+from .file import load_layer, save_layer
 from .migration import migrate_pickle, migrate_state_dict
 from .parameters import Holder
 from .restoration import Restoration, report
@@ -243,6 +245,54 @@ class DTVpRestorer(Holder):
         modules = "network.", "estimator."
         return {name for name, each in self.named_parameters() if each.dim() < 2 or not name.startswith(modules)}
 
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the layer's options and its state dict as one safetensors file.
+
+        Args:
+            path: the file.
+            overwrite: whether to replace one that exists.
+
+        Raises:
+            FileExistsError: if it exists, and is not to be replaced.
+
+        Example:
+            >>> from torch_dtvp import DTVpRestorer
+            >>> DTVpRestorer(5, method="tv", sigma=0.1).save("tv.safetensors")
+        """
+        save_layer(self, path, overwrite)
+
+    @classmethod
+    def load(
+        cls,
+        path: str | os.PathLike[str],
+        *,
+        operator: Operator | None = None,
+        noise: NoiseModel | None = None,
+        method: Callable[[Tensor, Tensor], Maps] | None = None,
+    ) -> "DTVpRestorer":
+        """Read a layer that ``save`` has written. Nothing is unpickled, so objects of your own are passed again.
+
+        Args:
+            path: the file.
+            operator: the layer's operator, if it had one. It gets the saved parameters, as the next two do.
+            noise: its noise model, if that was your own.
+            method: its estimator, if that was your own.
+
+        Returns:
+            The layer, on the CPU.
+
+        Raises:
+            FileNotFoundError: if there is no such file.
+            ValueError: if the file is damaged or of a newer format, or an object is missing.
+
+        Example:
+            >>> from torch_dtvp import DTVpRestorer
+            >>> DTVpRestorer(5, method="tv").save("five.safetensors")
+            >>> DTVpRestorer.load("five.safetensors").log_betas.shape
+            torch.Size([5, 2])
+        """
+        return load_layer(cls, path, {"operator": operator, "noise": noise, "method": method})
+
     def resized(self, iterations: int) -> "DTVpRestorer":
         """Make a copy of the layer with another depth.
 
@@ -450,19 +500,17 @@ class DTVpRestorer(Holder):
                 )
             return report(solution, call, signature(call.observation, solver))
 
+    def _completed(self, call: Call) -> Call:
+        levels = {name: self._level(name) for name in ("sigma", "strength", "mu")}
+        own = Call((), self.kernel, operator=self.operator, bounds=(self.lower_bound, self.upper_bound), **levels)  # type: ignore[arg-type]
+        return call.with_defaults(own)
+
     def _checked(self, call: Call, always_values: bool) -> Checked:
-        """The checked call, with the restorer's own values for what the call leaves out."""
         checks.refuse_tracing("DTVpRestorer")
-        if call.kernel is None and call.operator is None:
-            call = call._replace(kernel=self.kernel, operator=self.operator)
-        if call.strength is None and call.mu is None:
-            call = call._replace(strength=self._level("strength"), mu=self._level("mu"))
-        if call.bounds is None:
-            call = call._replace(bounds=(self.lower_bound, self.upper_bound))
         settings = self.settings
         if settings.noise is not self.noise or settings.estimator is not self.estimator:  # replaced or replicated
             settings = replace(settings, noise=self.noise, estimator=self.estimator)
-        return check_call(call._replace(sigma=self.sigma) if call.sigma is None else call, settings, always_values)
+        return check_call(self._completed(call), settings, always_values)
 
     def _solver(self, call: Checked, stop: Stop | None = None) -> Solver:
         betas = self.log_betas.to(call.observation.y.dtype).to(call.observation.y.device).exp()

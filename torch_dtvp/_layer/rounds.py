@@ -18,7 +18,7 @@ from .._admm.warm_start import WarmStart
 from .._problem.solver import Solver
 from .._prox.function import CONVEX_STEPS
 
-COLD_LAYERS = 2  # of each round, whose prox starts from scratch; then one Newton step follows its root
+COLD_LAYERS = 5  # of each round, whose prox starts from scratch; then one Newton step follows its root
 
 
 class Solution(NamedTuple):

@@ -41,7 +41,7 @@ class Estimator(ABC):
         return self
 
     def fill_steps(self, smoothing: Tensor) -> Tensor:
-        """The steps to fill in missing pixels for it. The less noise, the more a seam matters."""
+        """Of conjugate gradients, to fill in missing pixels for it. The less noise, the more a seam matters."""
         return (4 * smoothing**-0.3).clamp(8, 32)
 
 

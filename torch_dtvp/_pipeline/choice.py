@@ -1,5 +1,6 @@
 """What ``restore`` decides for its caller: the method behind "auto", and how long it runs."""
 
+import copy
 import warnings
 from dataclasses import replace
 from typing import Any
@@ -31,7 +32,9 @@ def settings_for(method: Any, options: dict[str, Any]) -> Settings:
     if not callable(method):
         checks.check_choice("method", method, ("auto", *PRESETS))
     options = {name: value for name, value in options.items() if not name.startswith("learn_") or value}
-    for name in options.keys() - ({*Settings.__dataclass_fields__, "gain", "offset", "read_noise"} - {"estimator"}):
+    for name in options.keys() - (
+        {*Settings.__dataclass_fields__, "gain", "offset", "read_noise"} - {"estimator", "trained"}
+    ):
         if name.startswith("learn_"):
             raise ValueError(f"{name}=True, but restore learns nothing: use a DTVpRestorer")
         raise TypeError(f"{name}= is no argument of restore or of DTVpRestorer: check its spelling")
@@ -54,6 +57,10 @@ def _suits_bfloat16(y: Tensor) -> bool:
 def choose_solver(observation: Observation, settings: Settings, automatic: bool) -> Solver:
     """The solver that ``restore`` uses. An ``automatic`` method gives way to "ml" where the network does not serve."""
     y, operator, network = observation.y, observation.operator, None
+    if settings.trained is not None:  # it runs as the layer does
+        log_betas, own = settings.trained
+        own = own and copy.deepcopy(own).to(y.dtype).to(y.device)
+        return solver_for(observation, settings, log_betas.to(y.dtype).to(y.device).exp(), own)
     if automatic and settings.method == "learned":
         is_untrained = isinstance(operator, PictureBlur) and beyond_training(y, operator.kernel, observation.sigma)
         has_counts = isinstance(operator, GeneralOperator) and observation.photons is not None

@@ -85,11 +85,9 @@ class Job:
     def of(pipeline: Pipeline, call: Call, device: Callable[[], torch.device]) -> "Job":
         """Only the shape and the dtype of the call's image are read."""
         image: Any = call.image
-        _refuse_what_needs_all_values(pipeline, call, image)
+        _refuse_what_needs_all_values(pipeline, call := pipeline.completed(call), image)
         blank = torch.zeros((), dtype=torch.float64 if image.dtype == np.float64 else torch.float32).expand(image.shape)
-        checked = check_call(
-            call._replace(image=blank, mask=None, **pipeline.per_item), pipeline.settings, False, False
-        )
+        checked = check_call(call._replace(image=blank, mask=None), pipeline.settings, False, False)
         return Job(pipeline, tree_map_only(Tensor, Tensor.detach, checked.observation), checked.settings, device)
 
     def tile_sides(self, channels: int) -> list[int]:

@@ -36,6 +36,7 @@ from .error_bars import error_bars
 from .item import Item
 from .kinds import kind_of, without_defects
 from .measurements.reconstruct import REFUSALS, reconstruct
+from .model import Model, defaults_of, layer_of, settings_of
 from .progress import Meter
 from .tiling import outcome_of, run_tiled, tile_counts
 
@@ -53,12 +54,18 @@ class Pipeline:
         find_defects: bool = True,
         linear_light: bool = False,
         return_std: bool = False,
+        model: Model | None = None,
         **options: Any,
     ) -> None:
         levels = {name: options[name] for name in ("strength", "mu") if name in options}
         options |= {name: typical_value(name, value) for name, value in levels.items()}
         self.per_item = {name: value for name, value in levels.items() if value is not options[name]}
-        self.settings, self.automatic = settings_for(method, options), method == "auto"
+        self.automatic, self.defaults = method == "auto" and model is None, Call(())
+        if model is None:
+            self.settings = settings_for(method, options | {"boundary": options.get("boundary") or "unknown"})
+        else:
+            layer = layer_of(model)
+            self.settings, self.defaults = settings_of(layer, options | {"method": method}), defaults_of(layer, options)
         self.tile, self.find_defects, self.linear_light = tile, find_defects, linear_light
         self.return_std, self.fits_noise = return_std, find_defects and options.get("noise", "auto") == "auto"
         if self.settings.penalty_growth is not None and not self.settings.preset.converge:
@@ -68,10 +75,14 @@ class Pipeline:
         if linear_light and type(self.settings.noise) is Poisson:
             raise ValueError("linear_light=True, but photon counts are linear already: leave it out")
 
+    def completed(self, call: Call) -> Call:
+        """The call with the model's own values for what it leaves out, and with any strengths that are tensors."""
+        return call._replace(**self.per_item).with_defaults(self.defaults)
+
     def __call__(self, call: Call, meter: Meter) -> tuple[Tensor, Tensor | None, list[Item]]:
         """The restored image and, if they were asked for, its error bars, both in the caller's shape; and its items."""
-        plain, wrapper = self._with_one_kernel(call)
-        checked = check_call(plain._replace(**self.per_item), self.settings, always_values=True)
+        plain, wrapper = self._with_one_kernel(call := self.completed(call))
+        checked = check_call(plain, self.settings, always_values=True)
         options = {"tile": self.tile, "linear_light": self.linear_light, "kernel": wrapper and call.kernel}
         is_general = isinstance(checked.observation.operator, GeneralOperator)
         refusals = REFUSALS if is_general else kind_of(checked.observation).refusals
@@ -116,7 +127,7 @@ class Pipeline:
         batch = observation._replace(y=y, sigma=sigma, bounds=bounds, init=init)
         restore: Deblur
         if isinstance(batch.operator, GeneralOperator):
-            options = {"automatic": self.automatic, "fits_noise": self.fits_noise, "return_std": self.return_std}
+            options: Any = {"automatic": self.automatic, "fits_noise": self.fits_noise, "return_std": self.return_std}
             size, restore = count, partial(reconstruct, settings=settings, **options)
         else:
             size = 1 if wrapper else kind_of(batch).group(batch, max(tile_counts(batch, self.tile)) > 1)[0]

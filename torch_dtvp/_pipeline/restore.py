@@ -13,6 +13,7 @@ from .._problem.call import Call
 from ..operators import Operator
 from .item import log_notes
 from .lazy import restore_lazily
+from .model import Model
 from .pipeline import Pipeline
 from .progress import metered
 
@@ -25,6 +26,7 @@ def restore(
     operator: Operator | None = None,
     dims: int = 2,
     method: str | Callable[[Tensor, Tensor], Maps] = "auto",
+    model: Model | None = None,
     boundary: str | None = None,
     noise: str | NoiseModel = "auto",
     mask: ArrayLike | None = None,
@@ -53,6 +55,8 @@ def restore(
         dims: 3 for a volume, (D, H, W), (C, D, H, W) or (B, C, D, H, W), whose kernel has three axes of space too.
         method: "learned", "ml", "tv", "paper", "tvp" or "tvp-sv". "auto" is "learned" where that serves the call,
             and otherwise "ml". A module of your own maps the present image and the noise level to ``Maps``.
+        model: a ``DTVpRestorer``, such as one that ``fit`` has trained, or its file. It takes the place of the method.
+            Its kernel, sigma and other options serve where the call gives none. It gets no gradient.
         boundary: "unknown", as a camera gives, which is the default; or "periodic". A ``Blur`` has its own.
         noise: "gaussian", "poisson", "impulse" or a ``noise.NoiseModel``. "auto" is "gaussian" for a picture, and is
             measured in a volume, whose ``offset`` is measured too unless it is given. Under an operator it is fitted:
@@ -88,8 +92,9 @@ def restore(
         >>> bool(restore(noisy).std() < 0.02)
         True
     """
-    options |= {"dims": dims, "noise": noise, "boundary": "unknown" if boundary is None else boundary}
-    pipeline = Pipeline(method, tile, find_defects, linear_light, return_std, **options)
+    options |= {"dims": dims, "noise": noise, "boundary": boundary}
+    pipeline = Pipeline(method, tile, find_defects, linear_light, return_std, model, **options)
+    dims = pipeline.settings.dims
     if not (isinstance(progress, bool) or callable(progress)):
         raise ValueError(f"progress={progress!r}: pass True, False, or a function that takes the share that is done")
     labelled: Any = image

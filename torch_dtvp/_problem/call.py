@@ -26,6 +26,7 @@ from .settings import Settings
 from .volume.model import VolumeBlur
 
 BLURS = {2: PictureBlur, 3: VolumeBlur}  # by ``dims``
+STRENGTHS = "pass a positive, finite number, one for each item, or (B, C) or (1, C) for each channel"
 Observed = tuple[Observation, tuple[int, ...], Tensor | None]  # with the ``shape`` and the ``phase`` of ``Checked``
 
 
@@ -43,6 +44,17 @@ class Call(NamedTuple):
     init: ArrayLike | None = None
     bounds: Limits | None = None
     boundary: str | None = None
+
+    def with_defaults(self, own: "Call") -> "Call":
+        """With a layer's own values for what the call leaves out."""
+        call = (
+            self._replace(kernel=own.kernel, operator=own.operator)
+            if self.kernel is None and self.operator is None
+            else self
+        )
+        call = call._replace(strength=own.strength, mu=own.mu) if call.strength is None and call.mu is None else call
+        call = call._replace(bounds=own.bounds) if call.bounds is None else call
+        return call._replace(sigma=own.sigma) if call.sigma is None else call
 
 
 class Checked(NamedTuple):
@@ -221,31 +233,34 @@ def _observe_through(
     return Observation(as_item(rows), model, sigma, mask), shape, phase
 
 
+def _mean_and_shares(name: str, value: Tensor, like: Tensor, values: bool) -> tuple[Tensor, Tensor]:
+    """Of a strength or a mu for each channel: that of each item, and each channel's share of its mu."""
+    if value.shape[:2] not in (like.shape[:2], (1, like.shape[1])) or value.numel() != math.prod(value.shape[:2]):
+        raise ValueError(f"{name} has shape {tuple(value.shape)}, for images of {tuple(like.shape)}: {STRENGTHS}")
+    if values:
+        checks.require(value.isfinite() & (value > 0), name, value, STRENGTHS)
+    power = 1 if name == "mu" else -1
+    weights = value.reshape(*value.shape[:2], *[1] * (like.dim() - 2)) ** power
+    return weights.mean(1) ** power, weights / weights.mean(1, keepdim=True)
+
+
 def _check_strength(call: Call, settings: Settings, like: Tensor, is_complex: bool, values: bool) -> Strength:
     """What the call gives overrules the settings."""
     if call.strength is not None and call.mu is not None:
         raise ValueError("mu and strength both set the strength: pass one of them")
-
-    rule = Strength(settings.strength, tau=settings.tau, default_tau=settings.preset.tau)
-    name, value = (
-        ("mu", settings.mu if call.mu is None else call.mu) if call.strength is None else ("strength", call.strength)
-    )
+    rule, mu = Strength(settings.strength, tau=settings.tau, default_tau=settings.preset.tau), call.mu
+    name, value = ("mu", settings.mu if mu is None else mu) if call.strength is None else ("strength", call.strength)
     if value is None:
         return rule
-    remedy = "pass a positive, finite number, one for each item, or (B, C) or (1, C) for each channel"
-    if not isinstance(value, int | float) and (value := checks.as_tensor(name, value, like)).dim() > 1 < value.shape[1]:
-        if value.shape[:2] not in (like.shape[:2], (1, like.shape[1])) or value.numel() != math.prod(value.shape[:2]):
-            raise ValueError(f"{name} has shape {tuple(value.shape)}, for images of {tuple(like.shape)}: {remedy}")
+    if not isinstance(value, int | float) and (given := checks.as_tensor(name, value, like)).dim() > 1 < given.shape[1]:
         if call.operator is not None or is_complex or not settings.noise._is_built_in:
             raise ValueError(
-                f"{name} has one value for each channel, which needs a real image, a kernel or none, and a built-in noise law: pass one for each item"
+                f"{name} has one value for each channel, which serves no operator, complex image or noise model of "
+                "your own: pass one for each item"
             )
-        if values:
-            checks.require(value.isfinite() & (value > 0), name, value, remedy)
-        power = 1 if name == "mu" else -1
-        weights = value.reshape(*value.shape[:2], *[1] * (like.dim() - 2)) ** power
-        value, rule = weights.mean(1) ** power, rule._replace(shares=weights / weights.mean(1, keepdim=True))
-    level = checks.check_per_item(name, value, like, values, remedy)
+        value, shares = _mean_and_shares(name, given, like, values)
+        rule = rule._replace(shares=shares)
+    level = checks.check_per_item(name, value, like, values, STRENGTHS)
     return rule._replace(factor=level) if name == "strength" else rule._replace(factor=1.0, mu=level, tau=None)
 
 

@@ -3,17 +3,24 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._common import checks, limits
 from .._noise.models import Gaussian, NoiseModel, Offset, noise_model
 from .presets import PRESETS, VOLUME_PRESETS, Preset
 
 SCHEDULE_OPTIONS = "beta_t", "beta_r", "iterations", "rounds"
+
+
+class Trained(NamedTuple):
+    """What a layer has learned, for ``restore`` to use."""
+
+    log_betas: Tensor
+    network: nn.Module | None
 
 
 @dataclass(frozen=True)
@@ -38,6 +45,7 @@ class Settings:
     checkpoint: bool = False
     compile: bool | None = None
     dims: int = 2
+    trained: Trained | None = None
 
     @staticmethod
     def of(

@@ -117,9 +117,10 @@ class Residual(NamedTuple):
             if all(axes in fit.findings for fit in fits) or not values.any():
                 continue
             for item, (left, fit) in enumerate(zip(self.unexplained(values), fits, strict=True)):
-                parts = fit.weights / fit.level * torch.stack([values[item], left, unexplained[item] - fit.offset])
-                is_possible = not are_absorbed or parts[1].norm() < ABSORBED * parts[0].norm()
-                if axes not in fit.findings and is_possible and suspects[item].are_proven(*parts):
+                weights = fit.weights / fit.level
+                whole, rest, data = weights * torch.stack([values[item], left, unexplained[item] - fit.offset])
+                is_possible = axes not in fit.findings and (not are_absorbed or rest.norm() < ABSORBED * whole.norm())
+                if is_possible and suspects[item].are_proven(whole, rest, data):
                     proven[item].append(suspects[item])
                     fits[item] = fit_noise(found[item], self.fits[item], proven[item], is_even)
         return fits

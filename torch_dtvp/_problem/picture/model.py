@@ -6,6 +6,7 @@ from torch import Tensor
 from ..._admm.pilot import FILL_STEPS, FIRST_FILL, fill_missing, hat_matrix
 from ..._admm.problem import Layout, Problem
 from ..._common import ops
+from ..._common.execution import recomputed
 from ..._noise.whitening import Noise
 from ..convolution import Convolution, OnGrid
 from ..observation import Observation
@@ -13,6 +14,7 @@ from ..solver import Solver
 from .noise import measure_noise, with_known_variation
 
 MARGIN = 6  # missing pixels beyond the kernel's reach, over which opposite borders are reconciled
+SHORT_LAYER, SHORT_FILLS = 10, (6, 8)  # so few iterations are meant to be cheap, and fill the margin in so few steps
 BOUND_PENALTY, LOOSE_BOUND_PENALTY = 0.7, 0.03
 
 
@@ -47,17 +49,19 @@ class PictureBlur(Convolution):
                 # Holes need every step, and so does a margin under very faint noise.
                 share = 1 if observation.mask is not None else in_margin + (1 - in_margin) * ops.ramp(wanted, 16, 28)
                 steps = layout.spread((share * wanted).ceil(), len(wanted))
-            return fill_missing(y, mask, hat, data.grid, steps, None if observation.precision is None else data.y)
+            return recomputed(fill_missing)(
+                y, mask, hat, data.grid, steps, None if observation.precision is None else data.y
+            )
 
         # SURE takes the seams of a crude fill for fine detail, so choose and fill in turn.
         y, share = ops.shepard_fill(data.y, mask), ops.weighted_mean(mask, None)
+        is_short = 0 < len(solver.betas) <= SHORT_LAYER and solver.stop is None
+        first, second = SHORT_FILLS if is_short else (FILL_STEPS, FILL_STEPS)
         if weights is None or not solver.inference:  # a tile knows its weights, and its halo is thrown away
             rough = data.by_sure(y, share) if weights is None else weights
-            y = filled(
-                y, hat_matrix(data.power, data.laplacian, FIRST_FILL * rough), rough, FILL_STEPS[0], in_margin=0.25
-            )
+            y = filled(y, hat_matrix(data.power, data.laplacian, FIRST_FILL * rough), rough, first, in_margin=0.25)
         weights = data.by_sure(y, share) if weights is None else weights
-        return filled(y, data.hat(weights), weights, FILL_STEPS[1], in_margin=0.5), weights
+        return filled(y, data.hat(weights), weights, second, in_margin=0.5), weights
 
     def problem(self, observation: Observation, noise: Noise, solver: Solver, pilot_weights: Tensor | None) -> Problem:
         problem = super().problem(

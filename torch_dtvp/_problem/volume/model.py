@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..._admm.pilot import fill_missing
+from ..._admm.pilot import FILL_STEPS, FIRST_FILL, fill_missing
 from ..._admm.problem import Layout, Problem
 from ..._common import ops
 from ..._noise.volume import SPACE
@@ -20,7 +20,6 @@ WHOLE_MARGIN, LEAST_MARGIN = 48, 4
 BOUND_PENALTY = 1.5
 TAPER = 20  # voxels. A wider one would hide a specimen near a face from SURE
 SMEARED_WEIGHT = 0.5  # of SURE's choice for the smeared PSF, which errs high; fitted to simulated microscopes
-FILL_STEPS, FIRST_FILL = 16, 8.0  # for missing voxels, under so many times SURE's weight
 
 
 def _with_margins(volume: Tensor, shape: Sequence[int]) -> Tensor:

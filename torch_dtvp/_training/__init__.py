@@ -1,0 +1,1 @@
+"""Fit a layer to the user's data."""

@@ -35,10 +35,10 @@ def main(arguments: list[str] | None = None) -> None:
     @torch.no_grad()
     def scores(layer: DTVpRestorer) -> Tensor:
         """On the part of the scenes whose blur holds no mirrored border."""
-        inner = ..., *(slice(size // 2, -(size // 2)) for size in layer.kernel.shape)
-        blurred = Blur(layer.kernel)(scenes)[inner]
+        inner = [slice(size // 2, -(size // 2)) for size in layer.kernel.shape]
+        blurred = Blur(layer.kernel)(scenes)[:, :, *inner]
         noise = SIGMA * torch.randn(blurred.shape, generator=torch.Generator().manual_seed(0))
-        return metrics.psnr(layer(blurred + noise), scenes[inner])
+        return metrics.psnr(layer(blurred + noise), scenes[:, :, *inner])
 
     for number, kernel in enumerate(blurs, 1):
         layer = DTVpRestorer(2, kernel=kernel, sigma=SIGMA)
@@ -48,9 +48,8 @@ def main(arguments: list[str] | None = None) -> None:
         rows.append(
             [number, *(float(each.mean()) for each in (before, after, deep)), *map(float, (after - before).aminmax())]
         )
-    rows.append(["mean", *np.mean(rows, 0)[1:].tolist()])
     header = ["kernel", "two layers", "two, fitted", "forty", "least gain on a picture", "most"]
-    write_table(args.output / "example-shake.md", header, rows)
+    write_table(args.output / "example-shake.md", header, [*rows, ["mean", *np.mean(rows, 0)[1:].tolist()]])
 
 
 if __name__ == "__main__":

@@ -170,7 +170,7 @@ def test_a_saved_layer_comes_back_whole(options):
 
 def test_a_missing_object_is_named_and_no_file_is_replaced_unasked():
     (layer := DTVpRestorer(1, operator=HALVED)).save("a.safetensors")
-    with pytest.raises(ValueError, match="Linear.*operator="):
+    with pytest.raises(ValueError, match=r"Linear.*operator="):
         DTVpRestorer.load("a.safetensors")
     with pytest.raises(FileExistsError):
         layer.save("a.safetensors")

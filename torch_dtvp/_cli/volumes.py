@@ -65,7 +65,8 @@ def psfs_for(stated: Sequence[Optics], request: Request) -> Psfs:
     if len(request.kernel) not in (1, channels):
         raise ValueError(f"--kernel has {len(request.kernel)} channels and this file has {channels}: match them")
     psfs, notes = request.kernel, []
-    own, wanted = optics_in(Path(args.kernel)).get("voxel"), args.voxel or stated[0].get("voxel")
+    own = args.kernel and optics_in(Path(args.kernel)).get("voxel")  # a model's PSF states none
+    wanted = args.voxel or stated[0].get("voxel")
     if args.voxel and not own:
         warn_ignored("--voxel", f"{args.kernel} does not state its own voxel size, so it cannot be resampled")
     if own and wanted and not np.allclose(own, wanted, rtol=0.01, atol=0):

@@ -12,7 +12,9 @@ from torch import Tensor, nn
 from .._common import checks
 from .._layer.restorer import DTVpRestorer
 from .._pipeline.progress import Meter, metered
-from .examples import Example, Examples
+from .data import Data
+from .examples import Examples
+from .loss import Example
 
 RATES = {"network.": 1e-3, "estimator.": 1e-3, "log_betas": 0.06, "log_": 0.016, "kernel_logits": 0.1}  # by prefix
 RELATIVE_RATE = 0.01  # of any other parameter, to its largest value
@@ -30,7 +32,7 @@ DECIBELS = -10 / math.log(10)
 class History:
     """What ``fit`` did. A score is minus ten times the decimal logarithm of the squared error: PSNR, for a peak of one.
 
-    Attributes:
+    Args:
         losses: the natural logarithm of the squared error, in each step.
         scores: the mean score on the data that were held back, by the number of steps before it.
         best_step: the one whose state the layer has. It is 0 if the layer is as it was.
@@ -90,7 +92,7 @@ def _train(layer: DTVpRestorer, examples: Examples, steps: int, history: History
     learns_model = any(
         each.requires_grad for name, each in layer.named_parameters() if name.startswith(("kernel", "operator."))
     )
-    has_pairs = examples.item(order[0]).observed is not None
+    has_pairs = examples.data[order[0]].observed is not None
 
     @torch.no_grad()
     def scores() -> Tensor:
@@ -166,13 +168,11 @@ def fit(
     if not isinstance(layer, DTVpRestorer):
         raise TypeError(f"layer is a {type(layer).__name__}: pass a DTVpRestorer, or train it by a loop of your own")
     checks.check_count("steps", steps, 1)
-    examples, history, modes = Examples(layer, data, reference), History(), [each.training for each in layer.modules()]
-    if len(examples.data) < 2:
-        raise ValueError(f"data has {len(examples.data)} images: pass at least 2, since some are held back")
+    history, modes = History(), [each.training for each in layer.modules()]
     try:
         with torch.random.fork_rng(devices=[]), torch.enable_grad(), metered(progress) as meter:
             torch.default_generator.manual_seed(seed)
-            _train(layer, examples, steps, history, meter)
+            _train(layer, Examples(layer, Data(layer, data, reference)), steps, history, meter)
     except KeyboardInterrupt:
         history.interrupted = True
     finally:

@@ -17,7 +17,7 @@ def pairs(picture):
     return operators.Blur(kernel)(sharp) + sigma * torch.randn_like(sharp), sharp
 
 
-blurred, sharp = pairs(data.camera())
+blurred, sharp = pairs(data.astronaut()[..., 1])
 unseen_blurred, unseen_sharp = pairs(data.coins())
 
 
@@ -42,7 +42,7 @@ def score(module):
 model = Network()
 before, deep = score(model.restorer), score(model.restorer.resized(40))
 
-history = fit(model.restorer, (blurred, sharp), steps=60)
+history = fit(model.restorer, (blurred, sharp), steps=120)
 after = score(model.restorer)
 print(f"three layers: {before:.1f} dB untrained, {after:.1f} dB fitted; forty untrained layers: {deep:.1f} dB")
 

@@ -24,7 +24,7 @@ def _forward(
     layer: int, names: str, tensors: list[Tensor], needs_grad: list[bool], sigma: float | None
 ) -> tuple[Tensor, Tensor]:
     """The result, and a ticket for its backward pass. Names in capitals are the call's, and the others the layer's."""
-    with reentrant_dispatch(), torch.enable_grad():
+    with reentrant_dispatch(), torch.set_grad_enabled(any(needs_grad)):
         leaves = [each.detach().requires_grad_(flag) for each, flag in zip(tensors, needs_grad, strict=True)]
         held: dict[str, Any] = dict(zip(names.split(), leaves, strict=True))
         given = {"sigma": sigma} | {name.lower(): held.pop(name) for name in list(held) if name.isupper()}

@@ -16,7 +16,7 @@ from .data import Data
 from .examples import Examples
 from .loss import Example
 
-RATES = {"network.": 1e-3, "estimator.": 1e-3, "log_betas": 0.06, "log_": 0.016, "kernel_logits": 0.1}  # by prefix
+RATES = {"network.": 1e-3, "estimator.": 1e-3, "log_betas": 0.06, "log_": 0.025, "kernel_logits": 0.1}  # by prefix
 RELATIVE_RATE = 0.01  # of any other parameter, to its largest value
 BATCH, HELD_BACK, TRIALS, CHECKS = (
     2,
@@ -24,7 +24,7 @@ BATCH, HELD_BACK, TRIALS, CHECKS = (
     12,
     8,
 )  # crops in a step; the share of the data; its crops; times it is scored
-LEAST_GAIN, SURE = 0.02, 1.5  # in dB, and in standard errors
+LEAST_GAIN, SURE = 0.05, 1.5  # in dB, and in standard errors
 DECIBELS = -10 / math.log(10)
 
 

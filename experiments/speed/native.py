@@ -22,7 +22,6 @@ LOOPS = (
     ("the update of t", "restore", "native.update_t"),
     ("the estimator of the maps", "restore, ml", "likelihood.fit_windows"),
     ("the update of t, in three dimensions", "a volume", "native.update_t"),
-    ("the update of r", "a volume", "native.update_r"),
     ("the estimator's backward pass", "a training step", "likelihood._fit_backward"),
     ("all backward passes", "a training step", "_tensor.backward"),
 )

@@ -14,7 +14,6 @@ from torch_dtvp._common.tiles import spans, tiles
 from torch_dtvp._defects import find
 from torch_dtvp._noise import sensor
 from torch_dtvp._pipeline import chrominance, kinds
-from torch_dtvp._problem.picture import model
 
 from ..helpers import STREAK, colour_photograph, observe, photograph, psnr
 
@@ -48,13 +47,9 @@ def test_a_sample_stands_in_for_a_large_image(monkeypatch):
     assert psnr(restore(observed, STREAK, tile=150), truth) == pytest.approx(psnr(whole, truth), abs=0.15)
 
 
-def test_an_inner_tile_is_solved_as_a_periodic_image_and_leaves_no_seam(monkeypatch):
-    truth, filled = photograph(240), []
-    observed, fill = observe(truth), model.fill_missing
-    whole = restore(observed, STREAK)
-    monkeypatch.setattr(model, "fill_missing", lambda *arguments: filled.append(1) or fill(*arguments))
-    error = (restore(observed, STREAK, tile=80) - whole)[60:180, 60:180].square()
-    assert len(filled) == 2 + 8  # twice for the pilot's weight, and then for each tile at the border
+def test_an_inner_tile_leaves_no_seam():
+    observed = observe(photograph(240))
+    error = (restore(observed, STREAK, tile=80) - restore(observed, STREAK))[60:180, 60:180].square()
     assert max(error.mean(0).max(), error.mean(1).max()).sqrt() < 0.002
 
 

@@ -33,7 +33,7 @@ class _Solution(torch.autograd.Function):
     def forward(
         given: Tensor, data: Tensor, ratio: Tensor, diagonal: Tensor, transfer: Tensor, conjugate: Tensor, power: Tensor
     ) -> tuple[Tensor, Tensor]:
-        u = (given + conjugate * (ratio * data)) * diagonal.addcmul(ratio, power).reciprocal()
+        u = given.addcmul(ratio, conjugate * data) * diagonal.addcmul(ratio, power).reciprocal()
         return u, transfer * u
 
     @staticmethod

@@ -5,11 +5,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._common.execution import compiled_if_asked
 from .linear_system import Betas, Estimate
-from .native import update_r, update_t
+from .native import update_t
 from .problem import Problem
 from .regulariser import Shrinkage
-from .splits import Split, update_v
+from .splits import Split, update_r, update_v
 
 
 class State(NamedTuple):
@@ -67,7 +68,9 @@ def step(problem: Problem, shrinkage: Shrinkage, state: State, penalties: Penalt
     (u, residual, t, r, v, root, mu), system, betas = state, problem.system, penalties.betas(problem)
     guess, relaxation = root if penalties.warm else None, penalties.relaxation
     from_t, root, t = update_t(u, t, system.interior, guess, shrinkage, betas.t, relaxation, penalties.overwrite)
-    target, mu, r = update_r(problem.data, problem.radius, residual, r, penalties.beta_r, penalties.mu, mu, relaxation)
+    target, mu, r = compiled_if_asked(update_r, u)(
+        problem.data, problem.radius, residual, r, penalties.beta_r, penalties.mu, mu, relaxation
+    )
     if betas.v is not None:
         from_v, bounded = update_v(problem, u, v[0], betas.v * betas.t, relaxation)
         from_t, v = from_t.addcmul(betas.v, from_v), (bounded,)

@@ -76,10 +76,10 @@ def features(problem: Problem, state: State, context: Context) -> Tensor:
     def planes_of(u: Tensor, dual: Tensor, factor: Tensor, residual: Tensor) -> Tensor:
         unexplained = problem.system.adjoint_spectrum(problem.data.masked(residual))
         views = ops.from_spectrum(unexplained * context.filters, problem.system.grid.shape)
-        slopes = torch.cat([ops.differences(u), factor * dual]).squeeze(2).movedim(0, 1) / context.level
-        planes = torch.cat([slopes, views if context.local is None else views / context.local], dim=1)
+        views = views if context.local is None else views / context.local
+        parts = *(ops.differences(u) / context.level), *(dual * (factor / context.level)), views
         # Linear at the size of the noise, and a square root for strong edges.
-        return planes * planes.abs().add_(4).rsqrt_()
+        return torch.cat([part * part.abs().add_(4).rsqrt_() for part in parts], dim=1)
 
     return recomputed(planes_of)(state.u, state.t.dual, state.t.factor, state.residual)
 

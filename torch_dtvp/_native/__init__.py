@@ -1,6 +1,6 @@
 """The hot loops again, compiled by Numba, for float32 on a CPU. The tensor code defines what each must give."""
 
-from . import admm, fit, residual, threads, volume
+from . import admm, fit, threads, volume
 
 
 class Loops:
@@ -10,7 +10,6 @@ class Loops:
     fit_scatter = staticmethod(fit.fit_scatter)
     fit_windows = staticmethod(fit.fit)
     try_out = staticmethod(threads.try_out)
-    update_counts_r = staticmethod(residual.update_counts_r)
     update_t = staticmethod(admm.update_t)
     update_t_backward = staticmethod(admm.update_t_backward)
     update_volume_t = staticmethod(volume.update_volume_t)

@@ -19,7 +19,6 @@ from .._maps.estimators import Given, Predicted
 from .._noise.models import Impulse
 from .._noise.sensor import estimate_sensor_noise
 from .._problem.observation import Observation
-from .._problem.picture.model import MARGIN
 from .._problem.picture.noise import black_level
 from .._problem.settings import Settings
 from .._problem.solver import Solver
@@ -50,7 +49,6 @@ class Tiling(NamedTuple):
     patch: Sequence[int]  # the largest sides of the patches from which the tiles get their statistics
     patch_overlap: int
     patches: int  # the most that are taken
-    margin: int = 0  # of real data, over which an inner tile is made to wrap around. With none it is not
 
 
 class Pictures:
@@ -87,7 +85,7 @@ class Pictures:
         patch = max(PATCH, 4 * (size + 3))
         patches = max(2, round(PATCH * PATCHES_A_SIDE / channels**0.3) // patch) ** 2
         counts = [-(-length // side) for length in shape]
-        return Tiling(counts, [HALO + size] * 2, ALIGNMENT, [patch] * 2, 0, patches, margin=2 * size + MARGIN)
+        return Tiling(counts, [HALO + size] * 2, ALIGNMENT, [patch] * 2, 0, patches)
 
     def read_sensor(self, observation: Observation) -> Observation:
         """The observation with what both the search for defects and the noise estimate need."""

@@ -129,32 +129,6 @@ def solve_tile(solver: Solver, part: Observation, tile: Tile, statistics: Statis
     return outcome_of(part, run(part.with_operator(periodic=False), solver, known))
 
 
-def _wrapping(y: Tensor, fades: Sequence[int]) -> Tensor:
-    """y with the strip at the start of each axis faded into the one at its end, so that the rest wraps around."""
-    for axis, fade in enumerate(fades, 2):
-        before, own, after = y.tensor_split([fade, -fade], axis)
-        way = torch.sin(math.pi / 2 * (torch.arange(fade, dtype=y.dtype, device=y.device) + 0.5) / fade).square()
-        y = torch.cat([own, torch.lerp(after, before, way.view(-1, *[1] * (y.dim() - axis - 1)))], axis)
-    return y
-
-
-def solve_inner_tile(
-    solver: Solver, observation: Observation, tile: Tile, margin: int, statistics: Statistics
-) -> Outcome | None:
-    """Restore a tile as a periodic image, with a margin of real data. None unless such data lie all round it."""
-    fades = [ops.fast_length(len(span.source) + margin) - len(span.source) for span in tile.spans]
-    pairs = list(zip(tile.spans, fades, strict=True))
-    grid = Tile(tuple(Span(span.source.start, span.source.stop + fade, span.length) for span, fade in pairs))
-    around = Tile(tuple(Span(span.source.start - fade, span.source.stop + fade, span.length) for span, fade in pairs))
-    if any(span.start < 0 or span.stop > span.length for span in around.spans):
-        return None
-    if observation.mask is not None and not around.cut(observation.mask).all():
-        return None
-    part = observation.part(grid.cut)._replace(y=_wrapping(around.cut(observation.y), fades), mask=None)
-    known = statistics._replace(noise=statistics.noise and statistics.noise.part(grid.cut))
-    return outcome_of(part, run(part.with_operator(periodic=True), solver, known))
-
-
 def run_tiled(
     solver: Solver, observation: Observation, noise: Noise | None, counts: Sequence[int], meter: Meter
 ) -> Outcome:
@@ -172,8 +146,7 @@ def run_tiled(
     todo = tiles(tile_spans(tiling, list(map(even_sizes, shape, counts)), observation.operator.periodic))
     for done, tile in enumerate(todo, PREPARATION):
         reporting = solver._replace(report=meter.part(done, len(todo) + PREPARATION).__call__)
-        inner = solve_inner_tile(reporting, observation, tile, tiling.margin, statistics) if tiling.margin else None
-        image, _, *figures = inner or solve_tile(reporting, observation.part(tile.cut), tile, statistics)
+        image, _, *figures = solve_tile(reporting, observation.part(tile.cut), tile, statistics)
         tile.blend_into(restored, image)
         found.append(figures)
     indicators, converged = zip(*found, strict=True)

@@ -20,8 +20,9 @@ TRUTH, BLUR = colour_photograph(56)[None], kernels.gaussian(1.2)
 BLURRED = observe(TRUTH, BLUR)
 
 
-def features(channels=4, side=32):
-    return F.conv2d(photograph(side + 2)[None, None] - 0.4, torch.randn(channels, 1, 3, 3)).relu()
+def features(channels=4, picture=None):
+    filters = torch.randn(channels, 1, 3, 3, generator=torch.Generator().manual_seed(0))
+    return F.conv2d((photograph(34) if picture is None else picture)[None, None] - 0.4, filters).relu()
 
 
 @pytest.mark.parametrize("method", ["ml", "learned"])
@@ -51,11 +52,12 @@ def test_a_fill_of_any_value_is_found_exactly(value, top, height, width):
     "image",
     [
         features(1),
+        features(50, BLURRED[0, 0]).transpose(0, 1),
         (2 * BLURRED).clamp(0.4, 1),
         (BLURRED[:, :1] * 16).round(),
         observe((photograph() > 0.3).float(), BLUR, 0)[None, None],
     ],
-    ids=["ReLU", "clipped", "few levels", "drawing"],
+    ids=["ReLU", "ReLUs of a blurred picture", "clipped", "few levels", "drawing"],
 )
 def test_flat_parts_of_the_scene_are_no_fill(image):
     assert not find_fill(image, BLUR[None, None], None).any()

@@ -33,7 +33,8 @@ class _Solution(torch.autograd.Function):
     def forward(
         given: Tensor, data: Tensor, ratio: Tensor, diagonal: Tensor, transfer: Tensor, conjugate: Tensor, power: Tensor
     ) -> tuple[Tensor, Tensor]:
-        u = given.addcmul(ratio, conjugate * data) * diagonal.addcmul(ratio, power).reciprocal()
+        total = given + ratio * (conjugate * data)  # ONNX has no complex addcmul
+        u = total * diagonal.addcmul(ratio, power).reciprocal()
         return u, transfer * u
 
     @staticmethod

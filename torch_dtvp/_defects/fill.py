@@ -10,7 +10,8 @@ from torch import Tensor
 from .._common import ops
 
 RUN = 5  # equal pixels in a line
-CLIFF = 1.5  # the step out of a fill, over the next one. Out of a clipped light or a ReLU's zeros it is under 1
+CLIFF = 1.5  # the step out of a fill, over the next one. Out of a clipped light it is under 1
+RAGGED_CLIFF = 3.0  # the same where the outline is not straight, as that of a ReLU's zeros seldom is
 LEAST_OUTLINE = 5
 BUCKETS = 251  # into which the values are hashed, so that each fill is judged on its own
 
@@ -36,8 +37,10 @@ def find_fill(image: Tensor, kernel: Tensor, mask: Tensor | None) -> Tensor:
         for sign, step in ((1, ahead), (-1, ops.shifted(ahead, -2, axis))):
             beyond = ops.shifted(step, 2 * sign, axis)
             # In a drawing with no noise, a blurred line has a sharp outline too, and is flat beyond it.
-            counts = blur * (flat > ops.shifted(flat, sign, axis)) * (beyond > 1e-4 * step)
-            tallies.append(torch.cat([counts, counts * step.add(beyond, alpha=-CLIFF)], 1))
+            rim = flat > ops.shifted(flat, sign, axis)
+            counts = blur * rim * (beyond > 1e-4 * step)
+            cliff = torch.where(rim.roll(1, 5 - axis) & rim.roll(-1, 5 - axis), CLIFF, RAGGED_CLIFF)
+            tallies.append(torch.cat([counts, counts * (step - cliff * beyond)], 1))
     tally = torch.stack(tallies).sum(0).flatten(2)
     buckets = ((image.mean(1, keepdim=True) * 65521).long() % BUCKETS).flatten(2)
     outline, excess = (

@@ -27,6 +27,7 @@ PAPER = "accuracy", "neighbourhoods", "maps", "tables", "open_choices", "ablatio
 OTHERS = (
     "quality.before_after",
     "quality.blind",
+    "quality.error_bars",
     "quality.forward_models",
     "quality.scores",
     "quality.volume",

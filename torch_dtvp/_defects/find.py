@@ -36,6 +36,7 @@ class Defects(NamedTuple):
     glow: Tensor | None  # subtracted from the data
     too_sharp: float  # the share of the image that was kept only for being sharp
     notes: tuple[str, ...] = ()  # what the user is told
+    lights_std: Tensor | None = None
 
     def put_back(self, restored: Tensor, image: Tensor) -> Tensor:
         return torch.where(self.kept, image, restored if self.lights is None else restored + self.lights.unsqueeze(0))
@@ -116,7 +117,9 @@ def find_defects(
         image, mask = _filled(image, mask), mask.all(0)
     stars = None if kernel is None or impulses else find_stars(image, kernel, sigma, mask)
     found = _find(image if stars is None else image - stars.light, kernel, sigma, mask, impulses)
-    found = found if stars is None else _with_layer(found, *stars)
+    if stars is not None:
+        found = _with_layer(found, stars.scene, stars.light)
+        found = found._replace(lights_std=added_up(stars.std, found.lights_std))
     return found if kernel is None or impulses else _with_stripes(found, image, kernel, sigma, mask)
 
 
@@ -181,7 +184,9 @@ def _sharper_than_blur(
         remains = running_max(lights.covered, 3) & (overlays | painted & ~flat)
         unusable, kept, overlays = unusable | remains, kept & ~remains, overlays & ~remains
     scene, glow = (None, None) if lights is None else (lights.scene, lights.glow)
-    return Defects(unusable | overlays, kept | overlays, scene, glow, float((overlays & ~unusable).float().mean()))
+    too_sharp = float((overlays & ~unusable).float().mean())
+    # What a clipped light shows of itself leaves its brightness open.
+    return Defects(unusable | overlays, kept | overlays, scene, glow, too_sharp, lights_std=scene)
 
 
 def _find(image: Tensor, kernel: Tensor | None, sigma: Tensor, mask: Tensor, impulses: bool) -> Defects | None:

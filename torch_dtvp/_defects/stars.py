@@ -23,12 +23,15 @@ PHOTON_NOISE = 10.0  # light of so many times the noise is taken to double its v
 RESOLVED = 6.0  # the same, beyond which it is no point and is left to the solver
 WINGS = 30.0  # times fainter than its core, a point is still weighed
 CROWDED, QUIET = 0.03, 100.0  # the residual's energy over that of the points; and near them, over the noise's
+MISPLACED = 1.6, 1.5  # a point's error over its light, at most; and its rise with a spread that no point would have
+ERROR_VARIANCE = 0.3  # that error lies a little wider than the point, in square pixels
 ROUNDS, ITERATIONS = 4, 20
 
 
 class Stars(NamedTuple):
     scene: Tensor  # the points before the blur
     light: Tensor  # what they account for in the data
+    std: Tensor  # of the scene
 
 
 def _around(peaks: Tensor, size: tuple[int, ...], mask: Tensor) -> tuple[Tensor, Tensor]:
@@ -103,12 +106,14 @@ def _is_crowded(glow: Tensor, residual: Tensor, sigma: Tensor) -> bool:
     return bool(is_quiet and residual.square().sum() > CROWDED * glow.square().sum())
 
 
-def _variance(light: Tensor) -> Tensor:
-    """Of each patch, along one axis."""
+def _variance(light: Tensor, beyond_a_point: bool = False) -> Tensor:
+    """Of each patch, along one axis. A point that lies between pixels has some too."""
     side = math.isqrt(light.shape[1])
     steps = torch.arange(side, dtype=light.dtype, device=light.device)
     shares, places = light / (light.sum(1, keepdim=True) + 1e-30), torch.cartesian_prod(steps, steps)
-    return (shares @ places.square() - (shares @ places).square()).mean(1)
+    centre = shares @ places
+    of_a_point = centre.frac() * (1 - centre.frac()) * beyond_a_point
+    return (shares @ places.square() - centre.square() - of_a_point).mean(1)
 
 
 def _drawn(light: Tensor, peaks: Tensor, variance: Tensor, like: Tensor) -> Tensor:
@@ -154,7 +159,10 @@ def _in_plane(plane: Tensor, kernel: Tensor, sigma: Tensor, mask: Tensor) -> Sta
     taken *= extent > 2e-3 * sigma  # elsewhere, clipped and painted pixels must stay exactly equal
     light = light * points.mean_of(with_halo(taken / extent)).clamp_min(0)
     uncertainty = SHAPE_VARIANCE * min(width, reach) ** 2 / significance + (_variance(light) - 0.25).clamp_min(0) / 2
-    return Stars(_drawn(light, peaks, uncertainty, plane), taken)
+    excess = _variance(light, beyond_a_point=True).clamp_min(0)
+    misplaced = MISPLACED[0] * (MISPLACED[1] * (uncertainty + excess)).tanh()
+    std = _drawn(misplaced[:, None] * light, peaks, uncertainty + ERROR_VARIANCE, plane)
+    return Stars(_drawn(light, peaks, uncertainty, plane), taken, std)
 
 
 def find_stars(image: Tensor, kernel: Tensor, sigma: Tensor, mask: Tensor) -> Stars | None:
@@ -163,5 +171,5 @@ def find_stars(image: Tensor, kernel: Tensor, sigma: Tensor, mask: Tensor) -> St
     found = [_in_plane(*plane, mask) for plane in planes]
     if not any(found):
         return None
-    none = Stars(*[torch.zeros_like(image[0])] * 2)
+    none = Stars(*[torch.zeros_like(image[0])] * 3)
     return Stars(*(torch.stack(parts) for parts in zip(*(each or none for each in found), strict=True)))

@@ -1,37 +1,34 @@
 """The standard deviation of each pixel of a restored image."""
 
-import math
-
 import torch
 from torch import Tensor
 
-from .._common import ops
-from .._maps.uncertainty import posterior_std
+from .._admm.problem import Problem
+from .._admm.statistics import Statistics
+from .._layer.method import set_up
 from .._noise.whitening import Noise
-from .._problem.general import GeneralOperator
 from .._problem.observation import Observation
+from .._problem.solver import Solver
+from .._uncertainty.variance import posterior_variance
+from .tiling import tile_counts, tiles_of
 
-# The method does better than the Gaussian model behind the bars. Fitted to photographs and simulated instruments.
-FACTORS, OPERATOR_FACTOR = {2: 0.7, 3: 0.5}, 0.97
-SIDES = {2: 192, 3: 48}  # of the grid of frequencies on which the bars are tabulated
+WIDTH = 0.92  # the method does a little better than the Gaussian models behind the bars
+BLOTCHES = 0.15  # of correlated noise is too coarse to be told from the scene, or is a bias of the camera's processing
 
 
-def error_bars(observation: Observation, noise: Noise, image: Tensor) -> Tensor:
-    operator, dims = observation.operator, image.dim() - 2
-    colour = operator.is_colour(image.shape[1])
-    if isinstance(operator, GeneralOperator):  # it is taken for the nearest convolution, which flatters it
-        std = posterior_std(
-            image, noise, operator.system.diagonal.clamp_min(0), operator.system.grid.shape, None, colour
-        )
-        return OPERATOR_FACTOR * ops.nearby_mean(ops.nearby_mean(std.square())).sqrt()  # it also spreads errors further
-    sizes = zip(image.shape[2:], operator.kernel_size(dims), strict=True)
-    shape = tuple(max(min(length, SIDES[dims]), size) for length, size in sizes)
-    kernel = image.new_ones([1] * image.dim()) if operator.kernel is None else operator.kernel
-    power, shown = ops.squared_magnitude(ops.transfer_function(kernel, shape)), observation.weights()
-    variance = noise.local
-    if noise.black_level is not None:
-        y = observation.y if shown is None else torch.lerp(noise.mean, observation.y, shown)
-        variance = ((ops.nearby_mean(y) - noise.black_level) / (noise.mean - noise.black_level)).clamp_min(0.05)
-    factors = [shown, observation.precision, None if variance is None else 1 / variance]
-    precision = math.prod((each for each in factors if each is not None), start=torch.ones_like(image[:, :1]))
-    return FACTORS[dims] * posterior_std(image, noise, power, shape, precision, colour)
+@torch.no_grad()
+def error_bars(problem: Problem, image: Tensor, precision: Tensor | float = 1.0) -> Tensor:
+    """For the problem's result. ``precision`` is that of the data, over what the problem takes it for."""
+    noise = problem.noise
+    correlated = noise._replace(levels=noise.levels * (1 - noise.excess**-2).sqrt()).unit(not noise.opponent)
+    blotches = (BLOTCHES * correlated).square() * (1 if noise.local is None else noise.local)
+    return WIDTH * (posterior_variance(problem, image, precision) + blotches).sqrt()
+
+
+@torch.no_grad()
+def tiled_error_bars(observation: Observation, solver: Solver, noise: Noise, image: Tensor, tile: int | None) -> Tensor:
+    observation, std = observation.without_impulses(solver.settings.noise), torch.zeros_like(image)
+    for each in tiles_of(observation, tile_counts(observation, tile)):
+        part = observation.part(each.cut).with_operator(periodic=False)
+        each.blend_into(std, error_bars(set_up(part, solver, Statistics(noise.part(each.cut))), each.cut(image)))
+    return std

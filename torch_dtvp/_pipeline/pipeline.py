@@ -32,7 +32,7 @@ from .blind import AUTOMATIC, restore_blindly
 from .cells import LARGEST_WHOLE, Deblur, with_a_grid
 from .choice import choose_solver, settings_for, warn_of_limits
 from .chrominance import has_coarse_chrominances, run_at_two_sizes
-from .error_bars import error_bars
+from .error_bars import error_bars, tiled_error_bars
 from .item import Item
 from .kinds import kind_of, without_defects
 from .measurements.reconstruct import REFUSALS, reconstruct
@@ -218,17 +218,22 @@ class Pipeline:
         if solution is not None and isinstance(term := solution.problem.data, OwnCost):
             usable = usable._replace(y=term.pseudo, sensor=None)  # the checks would take outliers for the scene
         is_checked = solution is not None or solver.settings.noise._is_built_in
+        problem = solution.problem if self.return_std and solution is not None else None
         del solution  # whose state is several times the size of the image
 
         items = []
         for index in range(count):
             single, own = usable.items(index), _of_item(outcome, index, count)
-            item = reviewed(group.items(index), single, own, solver.settings, defects, is_checked)
-            if self.return_std:
-                std = error_bars(single, own.noise, own.image)[0]
-                item = item._replace(std=solver.settings.preset.std_factor * std)
-            items.append(item)
-        return items
+            items.append(reviewed(group.items(index), single, own, solver.settings, defects, is_checked))
+        if not self.return_std:
+            return items
+        if problem is None:
+            bars = tiled_error_bars(usable, solver, outcome.noise, outcome.image, self.tile)
+        else:
+            bars = error_bars(problem, outcome.image)
+        if defects is not None and defects.lights_std is not None:
+            bars = bars.hypot(defects.lights_std.to_dense())
+        return [item._replace(std=std) for item, std in zip(items, bars, strict=True)]
 
 
 def reviewed(

@@ -66,6 +66,11 @@ def tile_spans(tiling: Tiling, sizes: Sequence[Sequence[int]], periodic: bool) -
     return [spans(own, halo, tiling.alignment, periodic) for own, halo in zip(sizes, tiling.halos, strict=True)]
 
 
+def tiles_of(observation: Observation, counts: Sequence[int]) -> list[Tile]:
+    sizes = list(map(even_sizes, observation.y.shape[2:], counts))
+    return tiles(tile_spans(kind_of(observation).tiling(observation), sizes, observation.operator.periodic))
+
+
 def patch_spans(tiling: Tiling, shape: Sequence[int]) -> list[list[Span]]:
     """For each axis, the spans of equal patches that cover the image. One that is not much larger stays whole."""
     overlap, axes = tiling.patch_overlap, []
@@ -143,7 +148,7 @@ def run_tiled(
     assert noise is not None
     del patches
     restored, found = torch.zeros_like(observation.y), []
-    todo = tiles(tile_spans(tiling, list(map(even_sizes, shape, counts)), observation.operator.periodic))
+    todo = tiles_of(observation, counts)
     for done, tile in enumerate(todo, PREPARATION):
         reporting = solver._replace(report=meter.part(done, len(todo) + PREPARATION).__call__)
         image, _, *figures = solve_tile(reporting, observation.part(tile.cut), tile, statistics)

@@ -24,7 +24,6 @@ class Preset(NamedTuple):
     converge: bool = True  # whether restore goes on to the stopping rule
     posterior: Likelihood | None = None  # for a general operator: fitted to the image and a sample of its uncertainty
     schedule: tuple[tuple[float, float], ...] = ()  # learned betas, with which restore needs fewer layers
-    std_factor: float = 1.0  # on the error bars, which were fitted to "ml"
 
 
 def _from_the_paper(likelihood: Likelihood) -> Preset:
@@ -45,15 +44,7 @@ PRESETS = {
         schedule=tuple(zip(_BETA_T, _BETA_R, strict=True)),
     ),
     "learned": Preset(
-        None,
-        iterations=10,
-        beta_t=1.5,
-        beta_r=1.0,
-        rounds=ROUNDS,
-        relaxation=1.6,
-        tau=None,
-        converge=False,
-        std_factor=0.92,
+        None, iterations=10, beta_t=1.5, beta_r=1.0, rounds=ROUNDS, relaxation=1.6, tau=None, converge=False
     ),
     "tv": Preset(None, iterations=40, beta_t=1.0, beta_r=2.5, relaxation=1.7),
     "paper": _from_the_paper(Likelihood(7, PAPER_P_RANGE, weighted=False)),

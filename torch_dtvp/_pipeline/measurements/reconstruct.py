@@ -24,6 +24,7 @@ REFUSALS = {  # options that cannot be honoured, each with what to do instead
     "tile": "needs a kernel: leave it out with this operator",
     "linear_light": "needs a picture and a kernel: leave it out with this operator",
 }
+QUIETEST = 30.0  # times under ``LEAST_NOISE``, the noise still narrows the error bars
 UNFINISHED = 1.2  # a residual, over the sigma that was given
 
 
@@ -65,5 +66,7 @@ def reconstruct(
     ]
     if not return_std:
         return items
-    std = solver.settings.preset.std_factor * error_bars(observation, problem.noise, image)
+    # The problem's own level is at least ``LEAST_NOISE``, but quieter data were restored down to their sigma.
+    precision = (problem.data_unit / (problem.noise.sigma * observation.scale)).clamp(1, QUIETEST).square().flatten(1)
+    std = error_bars(problem, image, precision if observation.photons is None else 1.0)
     return [item._replace(std=own) for item, own in zip(items, std, strict=True)]

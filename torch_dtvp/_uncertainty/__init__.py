@@ -1,0 +1,1 @@
+"""How sure each pixel of a result is. docs/method.md has the model."""

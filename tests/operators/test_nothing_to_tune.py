@@ -4,6 +4,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 
+from experiments.support import scans
 from torch_dtvp import DTVpRestorer, restore
 from torch_dtvp.operators import Linear
 
@@ -64,3 +65,16 @@ def test_a_scene_behind_a_diffuser():
     y = diffuser(scene)
     y = y + 0.002 * y.max() * torch.randn_like(y)
     assert psnr(restore(y, operator=diffuser, method="ml", bounds=(0, None)), scene) > 33
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_true_sigma_draws_no_warning_from_a_pilot_that_is_slow_to_converge():
+    scanner = scans.projector(96, 20, 180)
+    y, options = (
+        scanner(photograph(96)[None, None] * scans.disc(96)),
+        {"operator": scanner, "method": "ml", "iterations": 5},
+    )
+    restore(y + 0.008 * torch.randn_like(y), sigma=0.008, noise="gaussian", **options)
+    with pytest.warns(UserWarning) as caught:
+        restore(y + 0.05 * torch.randn_like(y), sigma=0.008, noise="gaussian", **options)
+    assert any("looks too low" in str(each.message) for each in caught)

@@ -12,6 +12,7 @@ from torch.testing import assert_close
 from experiments.support.scans import projector
 from torch_dtvp import io, kernels, noise, operators, restore
 from torch_dtvp._cli.main import main
+from torch_dtvp._pipeline import error_bars
 from torch_dtvp._uncertainty import variance
 from torch_dtvp._uncertainty.detail import errors_of_detail
 from torch_dtvp._uncertainty.sampler import Sampler
@@ -81,6 +82,14 @@ def test_they_hold_at_stars():
     assert 0.8 < covered(sky, torch.poisson(observe(sky, kernel, 0)), near, kernel=kernel) < 0.98
 
 
+def test_they_hold_at_a_light_that_outshines_the_scene():
+    truth = GREY.clone()
+    truth[28:36, 28:36] += 500
+    image, std = restore(observe(truth), STREAK, return_std=True)
+    within, light = (image - truth).abs() < 1.645 * std, truth > 1
+    assert within[light].float().mean() > 0.8 and within[~light].float().mean() > 0.8 and std.median() < 0.1
+
+
 def test_they_hold_under_correlated_noise():
     truth = photograph(96)
     grain = torch.from_numpy(ndimage.gaussian_filter(torch.randn(96, 96).numpy(), 1.0))
@@ -136,6 +145,16 @@ def test_an_item_has_the_bars_that_it_has_alone_in_any_unit(options):
     )
 
 
+@pytest.mark.parametrize("boundary", ["periodic", "unknown"])
+def test_a_large_picture_has_in_tiles_about_the_bars_of_the_whole(boundary, monkeypatch):
+    y, options = observe(photograph(128), mode="wrap"), {"method": "ml", "boundary": boundary, "return_std": True}
+    whole = restore(y, STREAK, **options)[1]
+    monkeypatch.setattr(error_bars, "LARGEST_WHOLE", 0)
+    monkeypatch.setattr(error_bars, "TILE", 64)
+    ratio = (restore(y, STREAK, **options)[1] / whole).log()
+    assert ratio.mean().abs() < 0.1 and 0 < ratio.std() < 0.35
+
+
 class Robust(noise.NoiseModel):
     def cost(self, predicted, observed, sigma):
         return (1 + ((predicted - observed) / sigma) ** 2).sqrt()
@@ -149,6 +168,9 @@ ODD = {
     "many channels": (SMALL * torch.linspace(0.2, 1, 5).view(5, 1, 1), {"channels": "separate"}),
     "a mask for each channel": (COLOUR + 0.02 * SPECKS, {"mask": SPECKS.flip(1) > 0}),
     "a wide hole in colour": (observe(COLOUR[:, :32, :32], None), {"mask": F.pad(torch.ones(32, 16), (0, 16)) > 0}),
+    "a wide hole under a blur": (observe(COLOUR), {"kernel": STREAK, "mask": F.pad(torch.ones(64, 48), (0, 16)) > 0}),
+    "a wide hole in channels": (SPECKS[:2], {"channels": "separate", "mask": F.pad(torch.ones(64, 48), (0, 16)) > 0}),
+    "clipped lights": (observe(GREY + 30 * (SPECKS[0] > 3.2)).clamp_max(1), {"kernel": STREAK}),
     "own cost": (SMALL, {"noise": Robust(), "sigma": 0.03}),
     "own cost in tiles": (observe(GREY, None), {"noise": Robust(), "tile": 32, "method": "tv"}),
     "impulses in tiles": (GREY.masked_fill(GREY.T > 0.8, 1), {"noise": "impulse", "tile": 32, "method": "tv"}),
@@ -164,7 +186,7 @@ ODD = {
 def test_every_kind_of_call_has_finite_bars_and_keeps_its_image(name):
     y, options = ODD[name]
     image, std = restore(y, return_std=True, **options)
-    assert std.shape == image.shape and ((std >= 0) & (std <= y.abs().max() + 1e-3)).all()
+    assert std.shape == image.shape and ((std >= 0) & (std <= max(y.abs().max(), image.abs().max()) + 1e-3)).all()
     assert torch.equal(image, restore(y, **options))
 
 

@@ -32,7 +32,7 @@ from .blind import AUTOMATIC, restore_blindly
 from .cells import LARGEST_WHOLE, Deblur, with_a_grid
 from .choice import choose_solver, settings_for, warn_of_limits
 from .chrominance import has_coarse_chrominances, run_at_two_sizes
-from .error_bars import error_bars, tiled_error_bars
+from .error_bars import error_bars_under_a_blur
 from .item import Item
 from .kinds import kind_of, without_defects
 from .measurements.reconstruct import REFUSALS, reconstruct
@@ -198,7 +198,8 @@ class Pipeline:
             return item
         rest = single.only(~highlights[1][None, None]).with_data(single.y * ~highlights[1])
         (faint,) = self._solve(solver, rest, kind_of(rest).find_defects(rest, solver.settings), Meter())
-        return faint._replace(image=join_highlights(item.image, faint.image, single.y[0], *highlights))
+        std = None if item.std is None else torch.where(highlights[1], item.std, faint.error_bars())
+        return faint._replace(image=join_highlights(item.image, faint.image, single.y[0], *highlights), std=std)
 
     def _in_tiles(self, solver: Solver, observation: Observation, meter: Meter) -> Outcome:
         observation = observation.without_impulses(law := solver.settings.noise)
@@ -227,10 +228,7 @@ class Pipeline:
             items.append(reviewed(group.items(index), single, own, solver.settings, defects, is_checked))
         if not self.return_std:
             return items
-        if problem is None:
-            bars = tiled_error_bars(usable, solver, outcome.noise, outcome.image, self.tile)
-        else:
-            bars = error_bars(problem, outcome.image)
+        bars = error_bars_under_a_blur(usable, solver, outcome, problem, self.tile)
         if defects is not None and defects.lights_std is not None:
             bars = bars.hypot(defects.lights_std.to_dense())
         return [item._replace(std=std) for item, std in zip(items, bars, strict=True)]

@@ -69,8 +69,9 @@ def errors_of_detail(sampler: Sampler, precision: Tensor, signal: Tensor) -> lis
     levels, windows = local_levels(signal)
     scaled = replace(system, levels=(levels, windows * precision.rsqrt()))
     zero, errors = Estimate(torch.zeros_like(u), torch.zeros_like(system.observed)), []
+    steps = sampler.steps // 2  # detail converges sooner than shapes do
     for seed in sampler.seeds:
         of_prior = ops.pseudo_random_signs((u.dim() - 2, 1, *u.shape[1:]), 40 + seed, u)
         noises = system.differences_adjoint(precision.sqrt() * of_prior), sampler.data_noise(30 + seed)
-        errors.append(scaled.minimise(zero, quadratic, system.laplacian + 1e-3, *noises, sampler.steps, TOLERANCE).u)
+        errors.append(scaled.minimise(zero, quadratic, system.laplacian + 1e-3, *noises, steps, TOLERANCE).u)
     return errors

@@ -11,7 +11,7 @@ from .detail import errors_of_detail, fit_prior
 from .sampler import Sampler
 from .shapes import COARSE, errors_of_shapes, likely_places
 
-ROOM, AT_A_BOUND = 0.65, 0.05  # the deviation over the distance to a bound, at most; the variance's share that stays
+ROOM, AT_A_BOUND = 0.6, 0.05  # the deviation over the distance to a bound, at most; the variance's share that stays
 WIDE_HOLE = 0.5, 0.8  # the share of missing pixels nearby, from which a pixel begins to lie in one, and does in full
 POOLING = 6.0  # pixels, over which the samples of shapes are averaged
 
@@ -43,4 +43,6 @@ def posterior_variance(problem: Problem, image: Tensor, precision: Tensor | floa
         return of_detail
     errors = errors_of_shapes(sampler, response)
     of_shapes = sampler.filtered(system.extend(variance(errors)), sampler.gaussian(POOLING)).clamp_min(0)
-    return of_detail + system.crop(unseen * likely_places(sampler, errors) * of_shapes)
+    places = problem.layout.gather(unseen * likely_places(sampler, errors))
+    places = places.mean(1, keepdim=True) if problem.layout.colour else places  # these channels are opponent ones
+    return of_detail + system.crop(places * of_shapes)

@@ -21,7 +21,7 @@ def observe(side, kernel=STREAK, sigma=0.02):
     return blurred + sigma * torch.randn(side, side)
 
 
-PICTURE, COLOUR = observe(40), observe(24).expand(1, 3, -1, -1) * torch.rand(3, 1, 1)
+PICTURE, COLOUR = observe(40), torch.stack([gain * observe(24) for gain in (0.9, 0.7, 0.5)])[None]
 PAINTED = PICTURE.clone()
 PAINTED[10:22, 8:30], PAINTED[30, 30] = 1, 2
 STACK, LOGITS = torch.from_numpy(specimen((6, 16, 18))[1]) / 300, torch.randn(1, 4, 16, 16)
@@ -40,7 +40,8 @@ SPARKED = SHIFTED_COPIES(SMALL) + 0.02 * torch.randn(4, 16, 16) + 5 * (torch.ran
 
 LAYERS = {  # each gives the layer and the arguments of its forward
     "measured sigma": lambda: (DTVpRestorer(1, kernel=STREAK), [COLOUR]),
-    "learned": lambda: (DTVpRestorer(method="learned", kernel=STREAK), [COLOUR]),
+    # Rounding flips a ReLU or two, which moves the gradient by 1e-3. So the CPU runs the same tensor code.
+    "learned": lambda: (DTVpRestorer(method="learned", kernel=STREAK, compile=False), [COLOUR]),
     "padded": lambda: (DTVpRestorer(2, kernel=STREAK, sigma=0.02), [torch.nn.functional.pad(COLOUR, (3, 0, 0, 2))]),
     "each channel": lambda: (DTVpRestorer(2, sigma=0.02, strength=torch.tensor([[1.0, 2, 3]])), [COLOUR]),
     "photons, bounds": lambda: (DTVpRestorer(3, method="tv", noise="poisson", gain=0.01, bounds=(0, 1)), [SMALL]),

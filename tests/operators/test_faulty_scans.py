@@ -184,6 +184,14 @@ def test_a_sigma_under_a_hundredth_of_the_data_is_believed():
     assert (MRI(restored(y, MRI, sigma=0.0005)) - y).abs()[..., ::2, :].square().mean().sqrt() < 2 * 0.0005
 
 
+@pytest.mark.parametrize("sigma", [0.0, 1e-5])
+@pytest.mark.filterwarnings("ignore")
+def test_data_with_no_noise_come_back_better_than_with_a_little(sigma):
+    blur = Linear(lambda x: F.avg_pool2d(x, 3, 1, 1), TRUTH.shape[1:])
+    exact, rough = (restore(blur(TRUTH), operator=blur, sigma=each, method="ml") for each in (sigma, 0.003))
+    assert psnr(exact, TRUTH) > psnr(rough, TRUTH) + 1
+
+
 def test_the_whitening_has_its_adjoint():
     shown, predicted = torch.ones(4, 40, 40, dtype=torch.bool), torch.rand(4, 40, 40)
     residual = (torch.randn(4, 40, 40) + 4 * torch.randn(40, 40)) * (0.1 + predicted**2) + 3 * torch.randn(40)

@@ -96,9 +96,10 @@ def test_they_hold_under_correlated_noise():
     assert 0.8 < covered(truth, truth + 0.05 * grain / grain.std()) < 0.98
 
 
-def test_they_follow_a_sigma_that_one_solve_cannot_reach():
-    truth, operator = GREY[None, None, :32, :32], operators.Linear(nn.Identity(), (1, 32, 32))
-    assert 0.8 < covered(truth, noisy(truth, 3e-4), sigma=3e-4, operator=operator, method="ml") < 0.97
+@pytest.mark.parametrize("factor", [1, 2])
+def test_they_follow_a_sigma_that_one_solve_cannot_reach(factor):
+    truth, operator = GREY[None, None, :32, :32], operators.Linear(nn.AvgPool2d(factor), (1, 32, 32))
+    assert 0.8 < covered(truth, noisy(operator(truth), 3e-4), sigma=3e-4, operator=operator, method="ml") < 0.97
 
 
 def test_the_edges_that_limited_angles_miss_have_the_wider_bars():
@@ -171,6 +172,7 @@ ODD = {
     "a wide hole under a blur": (observe(COLOUR), {"kernel": STREAK, "mask": F.pad(torch.ones(64, 48), (0, 16)) > 0}),
     "a wide hole in channels": (SPECKS[:2], {"channels": "separate", "mask": F.pad(torch.ones(64, 48), (0, 16)) > 0}),
     "clipped lights": (observe(GREY + 30 * (SPECKS[0] > 3.2)).clamp_max(1), {"kernel": STREAK}),
+    "a tile with no data": (observe(GREY), {"mask": F.pad(torch.ones(64, 12), (52, 0)) > 0, "tile": 16}),
     "own cost": (SMALL, {"noise": Robust(), "sigma": 0.03}),
     "own cost in tiles": (observe(GREY, None), {"noise": Robust(), "tile": 32, "method": "tv"}),
     "impulses in tiles": (GREY.masked_fill(GREY.T > 0.8, 1), {"noise": "impulse", "tile": 32, "method": "tv"}),

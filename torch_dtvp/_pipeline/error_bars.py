@@ -6,6 +6,7 @@ from torch import Tensor
 from .._admm.problem import Problem
 from .._admm.statistics import Statistics
 from .._checks.findings import Outcome
+from .._common import ops
 from .._layer.method import set_up
 from .._problem.observation import Observation
 from .._problem.solver import Solver
@@ -18,12 +19,12 @@ LARGEST_WHOLE, TILE = 300_000, 256  # pixels, and their side. Larger samples lea
 
 
 @torch.no_grad()
-def error_bars(problem: Problem, image: Tensor, precision: Tensor | float = 1.0) -> Tensor:
-    """For the problem's result. ``precision`` is that of the data, over what the problem takes it for."""
+def error_bars(problem: Problem, image: Tensor, level: Tensor | None = None) -> Tensor:
+    """For the problem's result. ``level`` is that of the noise, over what the problem takes it for."""
     noise = problem.noise
     correlated = noise._replace(levels=noise.levels * (1 - noise.excess**-2).sqrt()).unit(not noise.opponent)
     blotches = (BLOTCHES * correlated).square() * (1 if noise.local is None else noise.local)
-    return WIDTH * (posterior_variance(problem, image, precision) + blotches).sqrt()
+    return WIDTH * (posterior_variance(problem, image, level) + blotches).sqrt()
 
 
 @torch.no_grad()
@@ -39,5 +40,9 @@ def error_bars_under_a_blur(
         tile = max(TILE, 8 * max(observation.operator.kernel_size(2)))
     for each in tiles_of(observation, tile_counts(observation, tile)):
         part = observation.part(each.cut).with_operator(periodic=False)
-        each.blend_into(std, error_bars(set_up(part, solver, Statistics(noise.part(each.cut))), each.cut(image)))
+        if part.mask is None or part.mask.any():
+            bars = error_bars(set_up(part, solver, Statistics(noise.part(each.cut))), each.cut(image))
+        else:  # it could hold anything that the image does
+            bars = ops.weighted_mean((observation.y - noise.mean).square(), observation.weights(), 2).sqrt()
+        each.blend_into(std, bars.expand_as(part.y))
     return std

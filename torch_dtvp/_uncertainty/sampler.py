@@ -10,13 +10,14 @@ import torch
 from torch import Tensor
 
 from .._admm.fourier_system import FourierSystem
-from .._admm.linear_system import LinearSystem
+from .._admm.linear_system import Estimate, LinearSystem
 from .._admm.problem import Problem
 from .._common import ops
 
 # The samples, and the most steps of conjugate gradients for each. They follow what a call itself costs.
 BLUR_SAMPLES, BLUR_STEPS = 2, 30
 OPERATOR_SAMPLES, OPERATOR_STEPS = 3, 60
+VISIBLE_STEPS = 10
 SECANT = 0.3  # times the noise, to each side
 REACH = 4.0  # pixels, by which what is unseen may lie away from its traces
 
@@ -28,7 +29,7 @@ class Sampler(NamedTuple):
     inside: Tensor  # one in the image, and zero in its margin
 
     @staticmethod
-    def of(problem: Problem, image: Tensor, precision: Tensor | float) -> "Sampler":
+    def of(problem: Problem, image: Tensor) -> "Sampler":
         system = problem.system
         if isinstance(system, FourierSystem) and system.parseval is not None:  # weights belong to pixels
             system = replace(system, parseval=None, observed=system.pixels.inverse(system.spectrum).flatten(1))
@@ -40,7 +41,7 @@ class Sampler(NamedTuple):
         # The slope of any cost's prox tells its curvature: none at a missing value or an outlier.
         residual, one = system.at(u).residual, u.new_ones(len(u), 1)
         slope = (problem.data.prox(residual + SECANT, one) - problem.data.prox(residual - SECANT, one)) / (2 * SECANT)
-        weights = precision * (1 / slope.clamp(1e-3, 1) - 1)
+        weights = 1 / slope.clamp(1e-3, 1) - 1
         weights = weights if problem.local is None else (weights.view_as(u) / problem.local).flatten(1)
         return Sampler(replace(system, weights=weights, extra_steps=0, probe=None), weights, u, inside)
 
@@ -74,6 +75,11 @@ class Sampler(NamedTuple):
 
     def data_noise(self, seed: int) -> Tensor:
         return ops.pseudo_random_signs(self.weights.shape[1:], seed, self.u) * self.weights.clamp_min(1e-12).rsqrt()
+
+    def visible(self, image: Tensor, smoothing: Tensor) -> Tensor:
+        """What a few steps of conjugate gradients recover of an image from its exact measurements."""
+        start = Estimate(torch.zeros_like(image), -self.system.forward(image))
+        return self.system.smooth(start, smoothing, torch.zeros_like(smoothing), 0, 0, VISIBLE_STEPS).u
 
     def response(self) -> Tensor:
         """The size of ``A'WA`` around each pixel, over that of the nearest convolution."""

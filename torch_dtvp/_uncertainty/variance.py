@@ -23,15 +23,17 @@ def _room(problem: Problem, result: Tensor) -> Tensor:
     return reduce(torch.minimum, [(result - end).abs() for end in ends], torch.full_like(result, torch.inf))
 
 
-def posterior_variance(problem: Problem, image: Tensor, precision: Tensor | float = 1.0) -> Tensor:
-    """Of each pixel of the problem's result, within its bounds. ``precision`` is a further factor on the data's."""
-    sampler = Sampler.of(problem, image, precision)
+def posterior_variance(problem: Problem, image: Tensor, level: Tensor | None = None) -> Tensor:
+    """Of each pixel of the problem's result, within its bounds. ``level`` is the noise's, over the problem's own."""
+    sampler = Sampler.of(problem, image)
     result, response, system = problem.result(sampler.u), sampler.response(), sampler.system
 
     def variance(errors: list[Tensor]) -> Tensor:
         return torch.stack([problem.result(sampler.u + error) - result for error in errors]).square().mean(0)
 
     errors = errors_of_detail(sampler, *fit_prior(sampler, response))
+    if level is not None:  # quieter data shrink only the part of an error that they see
+        errors = [error - (1 - level) * sampler.visible(error, problem.pilot.weight * level**2) for error in errors]
     of_detail = ops.nearby_mean(variance(errors))  # so few samples need their neighbours
     # Near a bound, what the data say of the local mean limits each value too: a dark area cannot hide much.
     of_detail = (ROOM * _room(problem, result)).square().clamp(AT_A_BOUND * of_detail, of_detail)

@@ -7,7 +7,7 @@ from torch import Tensor
 from ..._admm.problem import Bounds
 from ..._checks.findings import Diagnostic
 from ..._checks.measurements import WRONG_OPERATOR, sigma_flaws
-from ..._layer.method import dtvp_admm, set_up
+from ..._layer.method import set_up
 from ..._layer.rounds import Solution
 from ..._layer.route import run
 from ..._noise.models import Gaussian
@@ -24,12 +24,12 @@ REFUSALS = {  # options that cannot be honoured, each with what to do instead
     "tile": "needs a kernel: leave it out with this operator",
     "linear_light": "needs a picture and a kernel: leave it out with this operator",
 }
-QUIETEST = 30.0  # times under ``LEAST_NOISE``, the noise still narrows the error bars
+QUIETEST = 0.03  # of the problem's own level: down to there, less noise narrows the error bars
 UNFINISHED = 1.2  # a residual, over the sigma that was given
 
 
 def _down_to_sigma(observation: Observation, settings: Settings, solution: Solution) -> Tensor:
-    """The image. One solve cannot aim under ``LEAST_NOISE``, so a second restores what it leaves of quieter data."""
+    """The image. One solve cannot aim under ``LEAST_NOISE``, so a pilot restores what it leaves of quieter data."""
     image, operator, sigma = solution.image(), operator_of(observation), observation.sigma
     if sigma is None or observation.photons is not None or observation.strength.has_explicit_mu_or_tau:
         return image
@@ -38,7 +38,8 @@ def _down_to_sigma(observation: Observation, settings: Settings, solution: Solut
     if not (is_unfinished := is_quiet & (operator.root_mean_square(left.flatten(1)) > UNFINISHED * sigma)).any():
         return image
     rest = observation._replace(bounds=Bounds(), init=None, maps=None).with_data(left)
-    return observation.bounds.project(image + is_unfinished * dtvp_admm(rest, quick_solver(rest, settings)).image())
+    problem = set_up(rest, quick_solver(rest, settings))  # ADMM would diverge on so rough a remainder
+    return observation.bounds.project(image + is_unfinished * problem.result(problem.pilot.estimate.u))
 
 
 def reconstruct(
@@ -66,7 +67,7 @@ def reconstruct(
     ]
     if not return_std:
         return items
-    # The problem's own level is at least ``LEAST_NOISE``, but quieter data were restored down to their sigma.
-    precision = (problem.data_unit / (problem.noise.sigma * observation.scale)).clamp(1, QUIETEST).square().flatten(1)
-    std = error_bars(problem, image, precision if observation.photons is None else 1.0)
+    level = (problem.noise.sigma * observation.scale / problem.data_unit).clamp(QUIETEST, 1)
+    is_quiet = observation.sigma is not None and observation.photons is None and bool(level.min() < 1 / UNFINISHED)
+    std = error_bars(problem, image, level if is_quiet else None)
     return [item._replace(std=own) for item, own in zip(items, std, strict=True)]

@@ -98,7 +98,7 @@ def test_they_hold_under_correlated_noise():
 
 @pytest.mark.parametrize("factor", [1, 2])
 def test_they_follow_a_sigma_that_one_solve_cannot_reach(factor):
-    truth, operator = GREY[None, None, :32, :32], operators.Linear(nn.AvgPool2d(factor), (1, 32, 32))
+    truth, operator = GREY[None, None], operators.Linear(nn.AvgPool2d(factor), (1, 64, 64))
     assert 0.8 < covered(truth, noisy(operator(truth), 3e-4), sigma=3e-4, operator=operator, method="ml") < 0.97
 
 

@@ -78,6 +78,31 @@ def test_a_quadratic_cost_is_gaussian_noise_and_a_robust_one_ignores_outliers(na
     assert psnr(robust, truth) > psnr(gaussian, truth) + 3
 
 
+ROWS = (torch.fft.fftfreq(48).abs() < 0.12) | (torch.arange(48) % 3 == 0)
+SCAN = operators.Linear(lambda x: torch.fft.fft2(x, norm="ortho")[:, :, ROWS], (1, 48, 48))
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("operator", [None, SCAN], ids=["noise", "operator"])
+@torch.no_grad()
+def test_less_noise_is_no_worse_for_a_robust_cost(operator):
+    truth = photograph(48)[None, None]
+    clean = truth if operator is None else operator(truth)
+    quiet, noisy = (
+        psnr(restore(clean + sigma * torch.randn_like(clean), operator=operator, noise=Robust()), truth)
+        for sigma in (0.003, 0.04)
+    )
+    assert quiet > noisy
+
+
+@pytest.mark.filterwarnings("ignore")
+@torch.no_grad()
+def test_the_outliers_of_quiet_data_stay_out():
+    truth = photograph(48)
+    y = observe(truth, None, 0.003) + 100 * (torch.rand(48, 48) < 0.02) * torch.randn(48, 48)
+    assert psnr(restore(y, sigma=0.003, noise=Robust()), truth) > 18
+
+
 @pytest.mark.parametrize("route", ["tiles", "dask", "mask and a map of sigma"])
 @torch.no_grad()
 def test_a_robust_cost_serves_the_other_options(route):

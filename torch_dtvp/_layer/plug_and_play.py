@@ -36,6 +36,7 @@ BOUNDED_SCHEDULE = 30, 8, 0.55, 0.55  # bounds act only between data steps, so t
 TOLERANCE = 0.01  # at which those steps end early. It spares about half of them
 FIRST_LEVEL, LAST_LEVEL = 1.2, 0.1  # relative to the pilot's mean deviation
 HIGHEST_LAST_LEVEL = 1.3  # in units of the data's noise
+DENOISER_ERROR = 0.5  # in a measurement, relative to the denoiser's level
 LAST_BETAS = 0.7, 2.0  # for ``solve`` to go on with the denoiser's last maps
 
 
@@ -71,7 +72,9 @@ def plug_and_play(observation: Observation, solver: Solver, problem: Problem, wa
     def advance(u: Tensor, residual: Tensor, denoised: Tensor, dual: Tensor, level: Tensor) -> tuple[Any, ...]:
         weight = coupling / level.square()
         linear = weight * (denoised - dual)
-        target = problem.data.pseudo_observations(residual) if isinstance(problem.data, OwnCost) else 0
+        target: Tensor | float = 0
+        if isinstance(problem.data, OwnCost):  # outliers stand out from the denoised image, and not from u
+            target = problem.data.pseudo_observations(system.at(denoised).residual, DENOISER_ERROR * level)
         u, residual = system.minimise(Estimate(u, residual), weight.mul, weight, linear, target, steps, TOLERANCE)
         denoised, *rest = denoise(u + dual, level)
         return u, residual, denoised, decay * (u + dual - denoised), *rest

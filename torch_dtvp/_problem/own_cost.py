@@ -23,12 +23,14 @@ from .observation import ForwardModel, Observation
 from .solver import Solver
 
 # The smoothing over the pilot's, which is sharp enough to follow outliers; and the most force with which it may flatten
-# an edge, in units of the noise. The first pass removes outliers of any size, and the others bring the edges back.
-PASSES = (64.0, 1e6), (8.0, 0.7), (2.0, 0.7)
+# an edge, over the data's usual pull. The first pass removes outliers, and the others bring the edges back.
+PASSES = (64.0, 1e6), (16.0, 2.0), (4.0, 1.0)
 LEAST_SMOOTHING = 0.1  # times the operator's mean response. The pilot of data with outliers may have next to none
 STEPS = 8  # between a smooth image and its pseudo-observations, at each of those
 REACH = 1.45  # times sigma: the secant of the cost's slope over so far is about its mean curvature under the noise
 LEAST_STRENGTH = 1e-2  # of a prox whose step is to tell the slope
+DRIFT = 50.0  # times the usual pull. Quiet data weigh so much that, given any further, their outliers would come back
+STRETCH = 1.8  # times the residual's usual size. Under Gaussian noise alone that is about sigma
 
 
 class _CostArguments(NamedTuple):
@@ -70,6 +72,17 @@ class _CostArguments(NamedTuple):
         slope = with_derivative(self.cost, torch.where(is_valid, predicted, self.observed))[1]
         return torch.where(is_valid, self.sigma.square() * slope, predicted - self.observed)
 
+    def stretched_slope(self, predicted: Tensor, least_width: Tensor | float) -> Tensor:
+        """The slope of the cost as if it were as wide as the usual residual. Its value at the data stays as it is.
+
+        An image that is still many sigmas from quiet data would else take them all for outliers, and never reach them.
+        """
+        squares = ((predicted - self.observed) / self.sigma).square() + 0.01
+        usual = ops.weighted_mean(squares**0.125, self.shown) ** 4  # so low a power is hardly moved by outliers
+        stretch = torch.maximum(STRETCH * usual, least_width / self.sigma).clamp_min(1)
+        nearer = torch.lerp(self.observed, predicted, stretch.reciprocal())
+        return torch.lerp(self.slope(self.observed), self.slope(nearer), stretch)
+
     def curvature(self) -> Tensor:
         """The mean for each item. It is one for Gaussian noise."""
         rise = self.slope(self.observed + REACH * self.sigma) - self.slope(self.observed - REACH * self.sigma)
@@ -98,6 +111,7 @@ class OwnCost(Weighted):
     to_data: Callable[[Tensor], Tensor]  # a residual as a change of y
     to_residual: Callable[[Tensor], Tensor]
     strength_of: Callable[[Tensor], Tensor]  # a strength for each of the solver's items, as one for each value of y
+    drift: Tensor | None = None  # the furthest that the centre may move from the pseudo-observations
 
     @staticmethod
     def of(problem: Problem, operator: ForwardModel, arguments: _CostArguments, pseudo: Tensor) -> "OwnCost":
@@ -117,16 +131,25 @@ class OwnCost(Weighted):
     def _as_residual(self, values: Tensor) -> Tensor:
         return self.to_residual((values * self.arguments.shown / self.arguments.unit).view_as(self.pseudo))
 
-    def pseudo_observations(self, r: Tensor) -> Tensor:
-        """At the image that has that residual, as a residual themselves."""
-        return r - self._as_residual(self.arguments.slope(self._predicted(r)) / self.curvature)
+    def pseudo_observations(self, r: Tensor, error: Tensor | None = None) -> Tensor:
+        """At the image that has that residual, as a residual themselves. ``error`` is the size of the image's own."""
+        data = self.arguments
+        width = 0.0 if error is None else data.unit * self.to_data(error.flatten(1).expand_as(r)).view_as(data.unit)
+        return r - self._as_residual(data.stretched_slope(self._predicted(r), width) / self.curvature)
+
+    def pull(self, r: Tensor) -> tuple[Tensor, Tensor]:
+        """The way from a residual to its pseudo-observations, and its mean square for each item."""
+        shown = self.mask.clamp_max(1)
+        way = (self.pseudo_observations(r) - r) * shown
+        return way, ops.weighted_mean(way.square(), shown)
 
     def _centre(self, w: Tensor, strength: Tensor) -> Tensor:
         """That of the quadratic whose prox at w is the cost's."""
         data, value = self.arguments, self._predicted(w)
         pull = self.strength_of(strength.clamp_min(LEAST_STRENGTH)).reshape_as(value) * data.precision
         moved = value - data.noise.prox(value, data.observed, data.sigma, pull * data.sigma.square() / self.curvature)
-        return w - self._as_residual(moved * (1 + 1 / pull))
+        centre = w - self._as_residual(moved * (1 + 1 / pull))
+        return centre if self.drift is None else centre.clamp(-self.drift, self.drift)
 
     def prox(self, w: Tensor, strength: Tensor) -> Tensor:
         centre = self._centre(w, strength)
@@ -154,16 +177,20 @@ def under_own_cost(observation: Observation, solver: Solver, problem_of: Callabl
     for factor, force in PASSES:
         system, estimate, term = problem.system, problem.pilot.estimate, with_cost(problem, pseudo)
         weight = factor * (problem.pilot.weight + LEAST_SMOOTHING * system.grid.mean(system.power))
-        target = torch.zeros_like(system.observed)
         betas = Betas(weight, torch.ones_like(weight))
         for _ in range(STEPS):
+            pull, energy = term.pull(estimate.residual)
+            most = force * (energy.view_as(weight) + 1e-6).sqrt()
             slopes = weight * system.differences(estimate.u)
-            edges = slopes * (1 - force / slopes.square().sum(0).clamp_min(force**2).sqrt())
-            estimate = system.solve(estimate, system.differences_adjoint(edges) / weight, target, betas)
-            target = torch.lerp(estimate.residual, term.pseudo_observations(estimate.residual), term.mask.clamp_max(1))
+            edges = slopes * (1 - most / torch.maximum(slopes.square().sum(0), most.square()).sqrt())
+            from_edges = system.differences_adjoint(edges) / weight
+            estimate = system.solve(estimate, from_edges, estimate.residual + pull, betas)
         change = term.to_data(term.pseudo_observations(estimate.residual))
         pseudo = pseudo + (change if observation.mask is None else change * observation.mask)
         problem = problem_of(observation.with_data(pseudo))
     term = with_cost(problem, pseudo)
+    if not observation.strength.has_explicit_mu_or_tau:
+        energy = term.pull(problem.pilot.estimate.residual)[1]
+        term = replace(term, drift=DRIFT * (energy + 1).sqrt())
     # A given mu weighs the cost as it stands. Any other strength is meant for Gaussian noise.
     return problem._replace(data=term if observation.strength.mu is None else replace(term, curvature=1.0))

@@ -27,6 +27,7 @@ from .solver import Solver
 PASSES = (64.0, 1e6), (16.0, 2.0), (4.0, 1.0)
 LEAST_SMOOTHING = 0.1  # times the operator's mean response. The pilot of data with outliers may have next to none
 STEPS = 8  # between a smooth image and its pseudo-observations, at each of those
+NARROWING = 0.6  # of the stretched cost in each of those steps
 REACH = 1.45  # times sigma: the secant of the cost's slope over so far is about its mean curvature under the noise
 LEAST_STRENGTH = 1e-2  # of a prox whose step is to tell the slope
 DRIFT = 50.0  # times the usual pull. Quiet data weigh so much that, given any further, their outliers would come back
@@ -72,7 +73,7 @@ class _CostArguments(NamedTuple):
         slope = with_derivative(self.cost, torch.where(is_valid, predicted, self.observed))[1]
         return torch.where(is_valid, self.sigma.square() * slope, predicted - self.observed)
 
-    def stretched_slope(self, predicted: Tensor, least_width: Tensor | float) -> Tensor:
+    def stretched_slope(self, predicted: Tensor, least_width: Tensor) -> Tensor:
         """The slope of the cost as if it were as wide as the usual residual. Its value at the data stays as it is.
 
         An image that is still many sigmas from quiet data would else take them all for outliers, and never reach them.
@@ -133,14 +134,16 @@ class OwnCost(Weighted):
 
     def pseudo_observations(self, r: Tensor, error: Tensor | None = None) -> Tensor:
         """At the image that has that residual, as a residual themselves. ``error`` is the size of the image's own."""
-        data = self.arguments
-        width = 0.0 if error is None else data.unit * self.to_data(error.flatten(1).expand_as(r)).view_as(data.unit)
+        data, width = self.arguments, r.new_zeros(())
+        if error is not None:  # a change of the colour basis would spread it unevenly over the channels
+            squares = self.to_data(error.flatten(1).expand_as(r)).square().view_as(data.unit)
+            width = data.unit * ops.safe_sqrt(ops.weighted_mean(squares, None))
         return r - self._as_residual(data.stretched_slope(self._predicted(r), width) / self.curvature)
 
-    def pull(self, r: Tensor) -> tuple[Tensor, Tensor]:
+    def pull(self, r: Tensor, error: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The way from a residual to its pseudo-observations, and its mean square for each item."""
         shown = self.mask.clamp_max(1)
-        way = (self.pseudo_observations(r) - r) * shown
+        way = (self.pseudo_observations(r, error) - r) * shown
         return way, ops.weighted_mean(way.square(), shown)
 
     def _centre(self, w: Tensor, strength: Tensor) -> Tensor:
@@ -178,8 +181,10 @@ def under_own_cost(observation: Observation, solver: Solver, problem_of: Callabl
         system, estimate, term = problem.system, problem.pilot.estimate, with_cost(problem, pseudo)
         weight = factor * (problem.pilot.weight + LEAST_SMOOTHING * system.grid.mean(system.power))
         betas = Betas(weight, torch.ones_like(weight))
-        for _ in range(STEPS):
-            pull, energy = term.pull(estimate.residual)
+        # After the first pass the image holds no outliers, and may be off by as much as its contrast.
+        contrast = ops.weighted_mean((estimate.u - ops.weighted_mean(estimate.u, None, 2)).abs(), None)
+        for step in range(STEPS):
+            pull, energy = term.pull(estimate.residual, None if pseudo is observation.y else contrast * NARROWING**step)
             most = force * (energy.view_as(weight) + 1e-6).sqrt()
             slopes = weight * system.differences(estimate.u)
             edges = slopes * (1 - most / torch.maximum(slopes.square().sum(0), most.square()).sqrt())

@@ -30,7 +30,7 @@ STEPS = 8  # between a smooth image and its pseudo-observations, at each of thos
 NARROWING = 0.6  # of the stretched cost in each of those steps
 REACH = 1.45  # times sigma: the secant of the cost's slope over so far is about its mean curvature under the noise
 LEAST_STRENGTH = 1e-2  # of a prox whose step is to tell the slope
-DRIFT = 50.0  # times the usual pull. Quiet data weigh so much that, given any further, their outliers would come back
+DRIFT = 15.0  # times the usual pull. Quiet data weigh so much that, given any further, their outliers would come back
 STRETCH = 1.8  # times the residual's usual size. Under Gaussian noise alone that is about sigma
 
 

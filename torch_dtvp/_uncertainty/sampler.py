@@ -27,6 +27,7 @@ class Sampler(NamedTuple):
     weights: Tensor
     u: Tensor  # the result, on the grid
     inside: Tensor  # one in the image, and zero in its margin
+    together: int  # so many items are the luminance and the chrominances of one image
 
     @staticmethod
     def of(problem: Problem, image: Tensor) -> "Sampler":
@@ -43,7 +44,8 @@ class Sampler(NamedTuple):
         slope = (problem.data.prox(residual + SECANT, one) - problem.data.prox(residual - SECANT, one)) / (2 * SECANT)
         weights = 1 / slope.clamp(1e-3, 1) - 1
         weights = weights if problem.local is None else (weights.view_as(u) / problem.local).flatten(1)
-        return Sampler(replace(system, weights=weights, extra_steps=0, probe=None), weights, u, inside)
+        system = replace(system, weights=weights, extra_steps=0, probe=None)
+        return Sampler(system, weights, u, inside, problem.layout.channels if problem.layout.opponent_items else 1)
 
     @property
     def is_blur(self) -> bool:
@@ -69,12 +71,14 @@ class Sampler(NamedTuple):
     def curvature(self, u: Tensor) -> Tensor:
         return self.system.differences_adjoint(self.system.differences(u))
 
-    def white(self, seed: int) -> Tensor:
-        """The same noise for every item, so that none depends on its batch."""
-        return ops.pseudo_random_signs(self.u.shape[1:], seed, self.u).expand_as(self.u)
+    def white(self, seed: int, like: Tensor | None = None) -> Tensor:
+        """Noise shaped like u, or like that. It is the same for every image, so that none depends on its batch."""
+        count, *shape = (self.u if like is None else like).shape
+        signs = ops.pseudo_random_signs((self.together, *shape), seed, self.u)
+        return signs.repeat(count // self.together, *[1] * len(shape))
 
     def data_noise(self, seed: int) -> Tensor:
-        return ops.pseudo_random_signs(self.weights.shape[1:], seed, self.u) * self.weights.clamp_min(1e-12).rsqrt()
+        return self.white(seed, self.weights) * self.weights.clamp_min(1e-12).rsqrt()
 
     def visible(self, image: Tensor, smoothing: Tensor) -> Tensor:
         """What a few steps of conjugate gradients recover of an image from its exact measurements."""

@@ -101,11 +101,13 @@ def rows(folder: Path | None, motion: Tensor, quick: bool) -> dict[str, Iterator
 
     plain, textured = grey("set12", ["coins", "camera"], 7), grey("kodak", ["chelsea", "stereo_motorcycle"], 6)
     side = 32 if quick else 128
+    colour = photographs.load(folder and folder / "kodak", ["chelsea", "astronaut"]).values()
     crops, shape = [photographs.centre(each, side) for each in textured], (8, 16, 16) if quick else (32, 80, 80)
     phantom = torch.from_numpy(transform.resize(data.shepp_logan_phantom(), (side, side))).float()
     phases, identity = torch.linspace(-1, 1, side), operators.Linear(nn.Identity(), (1, side, side))
     found = {name: degraded(plain, [name], motion) for name in protocol.CASES} | {
         "textured photographs, in those five cases": degraded(textured, protocol.CASES, motion),
+        "the same in colour": degraded([photographs.centre(each, side) for each in colour], protocol.CASES, motion),
         "MRI, a third of the lines": scanned([each * (1j * phases).exp() for each in crops], scans.cartesian(side)),
         "CT, 30 views": scanned(crops, scans.projector(side, 30, 180), scans.disc(side)),
         "CT over 60 degrees": scanned([phantom, *crops[:3]], scans.projector(side, 30, 60), scans.disc(side)),

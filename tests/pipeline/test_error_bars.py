@@ -96,6 +96,12 @@ def test_they_hold_under_correlated_noise():
     assert 0.8 < covered(truth, truth + 0.05 * grain / grain.std()) < 0.98
 
 
+def test_they_hold_in_each_channel_of_a_colour_picture():
+    image, std = restore(noisy(COLOUR, 0.01), sigma=0.01, return_std=True)
+    shares = ((image - COLOUR).abs() < 1.645 * std).float().mean((1, 2))
+    assert 0.8 < shares.min() and shares.max() < 0.97
+
+
 @pytest.mark.parametrize("factor", [1, 2])
 def test_they_follow_a_sigma_that_one_solve_cannot_reach(factor):
     truth, operator = GREY[None, None], operators.Linear(nn.AvgPool2d(factor), (1, 64, 64))

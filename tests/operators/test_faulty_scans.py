@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from skimage import data
 from torch.testing import assert_close
 
+from experiments.support import scans
 from torch_dtvp import DTVpRestorer, restore
 from torch_dtvp._noise.counts import gain_of_counts
 from torch_dtvp._noise.fitted import Evidence, FittedNoise, fit_noise
@@ -103,6 +104,15 @@ RINGED = {
 def test_an_object_with_rings_keeps_them(name, caplog):
     y = as_batch(paths(RINGED[name]) + RNG.normal(0, 0.1, (VIEWS, SIDE)))
     assert torch.equal(restored(y), restored(y, noise="gaussian")) and not caplog.text
+
+
+@pytest.mark.parametrize("share", [3e-4, 3e-3])
+def test_a_sound_scan_with_next_to_no_noise_has_no_fault(share, caplog):
+    scanner = scans.projector(48, 30, 60)
+    y = scanner(F.interpolate(as_batch(data.shepp_logan_phantom()), 48, mode="area"))
+    sigma = share * float(y.std())
+    restored(y + sigma * torch.randn_like(y), scanner, sigma=sigma)
+    assert not caplog.text
 
 
 def test_lines_and_black_bars_under_a_zoom_are_the_scene(caplog):

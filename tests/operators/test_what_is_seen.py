@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import ndimage
 from torch import nn
 
-from torch_dtvp import DTVpRestorer, restore
+from torch_dtvp import DTVpRestorer, kernels, restore
 from torch_dtvp._admm.background import find_background
 from torch_dtvp.operators import Linear
 
@@ -84,3 +84,11 @@ def test_scattered_samples_and_holes_at_the_border_have_no_background():
     for seen in (torch.rand(500, 1, 32, 32) < shares, regular[:, None]):
         assert not find_background(seen).any()
     assert find_background(blocks).flatten(1).any(1).float().mean() < 0.02  # a few blocks can be one object by chance
+
+
+@pytest.mark.parametrize("sigma", [None, 1e-5])
+def test_less_noise_is_no_worse_where_a_blur_hardly_sees_the_border(sigma):
+    truth, kernel = photograph(48)[None, None], kernels.gaussian(1.5, 9)[None, None]
+    blur = Linear(lambda x: nn.functional.conv2d(x, kernel), (1, 48, 48))
+    noisy = restore(blur(truth) + 0.02 * torch.randn(40, 40), operator=blur)
+    assert psnr(restore(blur(truth), operator=blur, sigma=sigma), truth) > psnr(noisy, truth)

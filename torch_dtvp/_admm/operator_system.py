@@ -12,6 +12,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._common import ops
+from .._common.checks import is_eager_cpu
 from ..operators._matrix import Matrix
 from .background import find_background
 from .linear_system import Grid, LinearSystem, local_levels
@@ -21,6 +22,7 @@ COHERENT = 0.8, 0.95  # the share of A'A's response that stays at its frequency,
 LEAKY = 1500.0, 3000.0  # the strongest response, over the mean, from which the estimate is smoothed
 SMOOTHNESS = 0.04  # the reach of the smoothed estimate's kernel, as a share of each side
 SCATTER = 0.5  # of the logarithm of a local response, by chance
+HARDLY_SEEN = 0.1, 0.05  # the least local response, from which the preconditioner follows it, and does in full
 JITTER = 0.01  # on the probes, whose few values could else cancel exactly in a measurement
 
 
@@ -71,7 +73,8 @@ class OperatorSystem(LinearSystem):
         scale = (energy + is_empty).rsqrt() / (largest + is_empty)
         system = replace(self, scale=scale, mask=self.mask * (responses != 0).any(0))
         returned = torch.stack([system.adjoint(system.scale * response) for response in responses])
-        background = self.extend(find_background(self.crop((returned != 0).any(0).any(1, keepdim=True))))
+        seen = (returned != 0).any(0).any(1, keepdim=True)
+        background = self.extend(find_background(self.crop(seen)))
         given, found = grid.spectrum(probes), grid.spectrum(returned)
         total = ops.squared_magnitude(given).sum(0) + 1e-6
         power = (ops.squared_magnitude(found).sum(0) / total + 1e-12).sqrt()
@@ -83,8 +86,13 @@ class OperatorSystem(LinearSystem):
         smooth = torch.lerp(power.log(), _smoothed(power.log(), grid), scatter).exp()
         # Among many channels some estimate is far too low, and conjugate gradients would amplify that frequency.
         smooth = smooth if grid.colour else torch.maximum(smooth, smooth.mean(1, keepdim=True))
-        if self.matrix.is_weighted:  # a map of sigma may weigh one part of the image far more than another
-            system = replace(system, levels=local_levels(_local_response(returned, coherence)))
+        # A map of sigma, or a blur's border, lets the data see one part of the image far less than another.
+        response = _local_response(returned, coherence)
+        if not self.matrix.is_weighted:  # an image that is merely seen unevenly does better under one preconditioner
+            least = self.crop(response.masked_fill(~seen, 1)).flatten(1).amin(1).view_as(coherence)
+            response = response ** ops.ramp(least, *HARDLY_SEEN)
+        if not (is_eager_cpu(response) and (response == 1).all()):  # one level would change nothing, but take time
+            system = replace(system, levels=local_levels(response))
         probe = given[0] * (1 - ops.ramp(peak, *LEAKY))  # no dither where the system is badly conditioned
         return replace(system, power=smooth, diagonal=diagonal, raw_power=power, background=background, probe=probe)
 

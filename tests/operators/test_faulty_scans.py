@@ -108,10 +108,10 @@ def test_an_object_with_rings_keeps_them(name, caplog):
 
 @pytest.mark.parametrize("share", [3e-4, 3e-3])
 def test_a_sound_scan_with_next_to_no_noise_has_no_fault(share, caplog):
-    scanner = scans.projector(48, 30, 60)
-    y = scanner(F.interpolate(as_batch(data.shepp_logan_phantom()), 48, mode="area"))
+    scanner = scans.projector(64, 30, 60)
+    y = scanner(F.interpolate(as_batch(data.shepp_logan_phantom()), 64, mode="area"))
     sigma = share * float(y.std())
-    restored(y + sigma * torch.randn_like(y), scanner, sigma=sigma)
+    restore(y + sigma * torch.randn_like(y), operator=scanner, sigma=sigma)
     assert not caplog.text
 
 

@@ -99,7 +99,7 @@ def test_they_hold_under_correlated_noise():
 def test_they_hold_in_each_channel_of_a_colour_picture():
     image, std = restore(noisy(COLOUR, 0.01), sigma=0.01, return_std=True)
     shares = ((image - COLOUR).abs() < 1.645 * std).float().mean((1, 2))
-    assert 0.8 < shares.min() and shares.max() < 0.97
+    assert shares.min() > 0.8 and shares.max() < 0.97
 
 
 @pytest.mark.parametrize("factor", [1, 2])

@@ -4,7 +4,7 @@ from functools import partial
 
 import torch
 
-from .._problem.general import LEAST_NOISE, GeneralOperator
+from .._problem.general import GeneralOperator
 from .._problem.observation import Observation
 from .findings import Diagnostic, check_sigma
 
@@ -26,7 +26,7 @@ def sigma_flaws(observation: Observation) -> list[list[Diagnostic]]:
     if (WRONG_SIGMA * sigma < levels.noise).any():  # a pilot that has not converged looks like that too
         levels = operator.residuals(y, sigma, CAREFUL_STEPS)
     least = levels.noise / WRONG_SIGMA
-    least, most = least * (least > LEAST_NOISE * operator.contrast_of(y)), WRONG_SIGMA * levels.sigma
+    least, most = least * (least > operator.noise_floor(y)), WRONG_SIGMA * levels.sigma
     found = operator.residuals(y, None, CAREFUL_STEPS).sigma if ((sigma < least) | (sigma > most)).any() else sigma
     limits = torch.cat([found, least, most], 1).flatten(1).tolist()
     check = partial(check_sigma, remark=", with the model's own error")

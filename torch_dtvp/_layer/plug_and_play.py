@@ -66,7 +66,7 @@ def plug_and_play(observation: Observation, solver: Solver, problem: Problem, wa
     as_denoiser = replace(solver.settings, noise=Gaussian(), checkpoint=False)
     denoise = partial(_denoise, problem, solver._replace(settings=as_denoiser, stop=None, report=None))
     levels, steps, coupling, decay = SCHEDULE if problem.constraint is None else BOUNDED_SCHEDULE
-    contrast = ops.weighted_mean((u - u.mean((2, 3), keepdim=True)).abs(), None) + 1
+    contrast = ops.mean_absolute_deviation(u) + 1
     first, last = FIRST_LEVEL * contrast, (1 / (LAST_LEVEL * contrast) + 1 / HIGHEST_LAST_LEVEL).reciprocal()
 
     def advance(u: Tensor, residual: Tensor, denoised: Tensor, dual: Tensor, level: Tensor) -> tuple[Any, ...]:

@@ -107,6 +107,10 @@ class GeneralOperator(ForwardModel):
     def contrast_of(self, y: Tensor) -> Tensor:
         return self.root_mean_square(self.centred) + 1e-4 * self.root_mean_square(y.flatten(1)) + 1e-25
 
+    def noise_floor(self, y: Tensor) -> Tensor:
+        """The lowest level that one solve can aim at."""
+        return LEAST_NOISE * self.contrast_of(y)
+
     def residuals(self, y: Tensor, sigma: Tensor | None = None, steps: int = PILOT_STEPS) -> Residuals:
         contrast = self.contrast_of(y)
         levels = cross_validate(

@@ -23,15 +23,15 @@ from .observation import ForwardModel, Observation
 from .solver import Solver
 
 # The smoothing over the pilot's, which is sharp enough to follow outliers; and the most force with which it may flatten
-# an edge, over the data's usual pull. The first pass removes outliers, and the others bring the edges back.
+# an edge, over the RMS ``correction``. The first pass removes outliers, and the others bring the edges back.
 PASSES = (64.0, 1e6), (16.0, 2.0), (4.0, 1.0)
 LEAST_SMOOTHING = 0.1  # times the operator's mean response. The pilot of data with outliers may have next to none
 STEPS = 8  # between a smooth image and its pseudo-observations, at each of those
 NARROWING = 0.6  # of the stretched cost in each of those steps
 REACH = 1.45  # times sigma: the secant of the cost's slope over so far is about its mean curvature under the noise
 LEAST_STRENGTH = 1e-2  # of a prox whose step is to tell the slope
-DRIFT = 15.0  # times the usual pull. Quiet data weigh so much that, given any further, their outliers would come back
-STRETCH = 1.8  # times the residual's usual size. Under Gaussian noise alone that is about sigma
+LARGEST_SHIFT = 15.0  # of the centre, over the RMS ``correction``. With more, a large mu would fit the outliers again
+STRETCH = 1.8  # the cost's scale over the typical residual. Under Gaussian noise alone that scale is about sigma
 
 
 class _CostArguments(NamedTuple):
@@ -74,13 +74,13 @@ class _CostArguments(NamedTuple):
         return torch.where(is_valid, self.sigma.square() * slope, predicted - self.observed)
 
     def stretched_slope(self, predicted: Tensor, least_width: Tensor) -> Tensor:
-        """The slope of the cost as if it were as wide as the usual residual. Its value at the data stays as it is.
+        """The slope of the cost with its scale raised to the typical residual. Its value at the data stays as it is.
 
-        An image that is still many sigmas from quiet data would else take them all for outliers, and never reach them.
+        At its own scale, an image that is still many sigmas from the data would take them all for outliers.
         """
         squares = ((predicted - self.observed) / self.sigma).square() + 0.01
-        usual = ops.weighted_mean(squares**0.125, self.shown) ** 4  # so low a power is hardly moved by outliers
-        stretch = torch.maximum(STRETCH * usual, least_width / self.sigma).clamp_min(1)
+        typical = ops.weighted_mean(squares**0.125, self.shown) ** 4  # a power mean, which outliers hardly move
+        stretch = torch.maximum(STRETCH * typical, least_width / self.sigma).clamp_min(1)
         nearer = torch.lerp(self.observed, predicted, stretch.reciprocal())
         return torch.lerp(self.slope(self.observed), self.slope(nearer), stretch)
 
@@ -112,7 +112,7 @@ class OwnCost(Weighted):
     to_data: Callable[[Tensor], Tensor]  # a residual as a change of y
     to_residual: Callable[[Tensor], Tensor]
     strength_of: Callable[[Tensor], Tensor]  # a strength for each of the solver's items, as one for each value of y
-    drift: Tensor | None = None  # the furthest that the centre may move from the pseudo-observations
+    largest_shift: Tensor | None = None  # the furthest that the centre may move from the pseudo-observations
 
     @staticmethod
     def of(problem: Problem, operator: ForwardModel, arguments: _CostArguments, pseudo: Tensor) -> "OwnCost":
@@ -133,18 +133,18 @@ class OwnCost(Weighted):
         return self.to_residual((values * self.arguments.shown / self.arguments.unit).view_as(self.pseudo))
 
     def pseudo_observations(self, r: Tensor, error: Tensor | None = None) -> Tensor:
-        """At the image that has that residual, as a residual themselves. ``error`` is the size of the image's own."""
+        """At the image that has that residual, as a residual themselves. The cost's scale is at least ``error``."""
         data, width = self.arguments, r.new_zeros(())
         if error is not None:  # a change of the colour basis would spread it unevenly over the channels
             squares = self.to_data(error.flatten(1).expand_as(r)).square().view_as(data.unit)
             width = data.unit * ops.safe_sqrt(ops.weighted_mean(squares, None))
         return r - self._as_residual(data.stretched_slope(self._predicted(r), width) / self.curvature)
 
-    def pull(self, r: Tensor, error: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """The way from a residual to its pseudo-observations, and its mean square for each item."""
+    def correction(self, r: Tensor, error: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """What takes a residual to its pseudo-observations, and its mean square for each item."""
         shown = self.mask.clamp_max(1)
-        way = (self.pseudo_observations(r, error) - r) * shown
-        return way, ops.weighted_mean(way.square(), shown)
+        correction = (self.pseudo_observations(r, error) - r) * shown
+        return correction, ops.weighted_mean(correction.square(), shown)
 
     def _centre(self, w: Tensor, strength: Tensor) -> Tensor:
         """That of the quadratic whose prox at w is the cost's."""
@@ -152,7 +152,7 @@ class OwnCost(Weighted):
         pull = self.strength_of(strength.clamp_min(LEAST_STRENGTH)).reshape_as(value) * data.precision
         moved = value - data.noise.prox(value, data.observed, data.sigma, pull * data.sigma.square() / self.curvature)
         centre = w - self._as_residual(moved * (1 + 1 / pull))
-        return centre if self.drift is None else centre.clamp(-self.drift, self.drift)
+        return centre if self.largest_shift is None else centre.clamp(-self.largest_shift, self.largest_shift)
 
     def prox(self, w: Tensor, strength: Tensor) -> Tensor:
         centre = self._centre(w, strength)
@@ -182,20 +182,21 @@ def under_own_cost(observation: Observation, solver: Solver, problem_of: Callabl
         weight = factor * (problem.pilot.weight + LEAST_SMOOTHING * system.grid.mean(system.power))
         betas = Betas(weight, torch.ones_like(weight))
         # After the first pass the image holds no outliers, and may be off by as much as its contrast.
-        contrast = ops.weighted_mean((estimate.u - ops.weighted_mean(estimate.u, None, 2)).abs(), None)
+        error = None if pseudo is observation.y else ops.mean_absolute_deviation(estimate.u)
         for step in range(STEPS):
-            pull, energy = term.pull(estimate.residual, None if pseudo is observation.y else contrast * NARROWING**step)
-            most = force * (energy.view_as(weight) + 1e-6).sqrt()
+            narrowed = None if error is None else error * NARROWING**step
+            correction, mean_square = term.correction(estimate.residual, narrowed)
+            threshold = force * (mean_square.view_as(weight) + 1e-6).sqrt()
             slopes = weight * system.differences(estimate.u)
-            edges = slopes * (1 - most / torch.maximum(slopes.square().sum(0), most.square()).sqrt())
+            edges = slopes * (1 - threshold / torch.maximum(slopes.square().sum(0), threshold.square()).sqrt())
             from_edges = system.differences_adjoint(edges) / weight
-            estimate = system.solve(estimate, from_edges, estimate.residual + pull, betas)
+            estimate = system.solve(estimate, from_edges, estimate.residual + correction, betas)
         change = term.to_data(term.pseudo_observations(estimate.residual))
         pseudo = pseudo + (change if observation.mask is None else change * observation.mask)
         problem = problem_of(observation.with_data(pseudo))
     term = with_cost(problem, pseudo)
     if not observation.strength.has_explicit_mu_or_tau:
-        energy = term.pull(problem.pilot.estimate.residual)[1]
-        term = replace(term, drift=DRIFT * (energy + 1).sqrt())
+        _, mean_square = term.correction(problem.pilot.estimate.residual)
+        term = replace(term, largest_shift=LARGEST_SHIFT * (mean_square + 1).sqrt())
     # A given mu weighs the cost as it stands. Any other strength is meant for Gaussian noise.
     return problem._replace(data=term if observation.strength.mu is None else replace(term, curvature=1.0))

@@ -71,7 +71,7 @@ def errors_of_detail(sampler: Sampler, precision: Tensor, signal: Tensor) -> lis
     zero, errors = Estimate(torch.zeros_like(u), torch.zeros_like(system.observed)), []
     steps = sampler.steps // 2  # detail converges sooner than shapes do
     for seed in sampler.seeds:
-        of_prior = sampler.white(40 + seed, system.differences(u).movedim(0, 1)).movedim(1, 0)
+        of_prior = sampler.white(40 + seed, (u.dim() - 2, *u.shape[1:])).movedim(1, 0)
         noises = system.differences_adjoint(precision.sqrt() * of_prior), sampler.data_noise(30 + seed)
         errors.append(scaled.minimise(zero, quadratic, system.laplacian + 1e-3, *noises, steps, TOLERANCE).u)
     return errors

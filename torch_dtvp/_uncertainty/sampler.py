@@ -3,6 +3,7 @@
 A sample solves that linear system for noise in place of the data and of the prior's mean (Papandreou and Yuille, 2010).
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -27,7 +28,7 @@ class Sampler(NamedTuple):
     weights: Tensor
     u: Tensor  # the result, on the grid
     inside: Tensor  # one in the image, and zero in its margin
-    together: int  # so many items are the luminance and the chrominances of one image
+    items_per_image: int  # three if the luminance and the chrominances are solved as separate items
 
     @staticmethod
     def of(problem: Problem, image: Tensor) -> "Sampler":
@@ -71,14 +72,14 @@ class Sampler(NamedTuple):
     def curvature(self, u: Tensor) -> Tensor:
         return self.system.differences_adjoint(self.system.differences(u))
 
-    def white(self, seed: int, like: Tensor | None = None) -> Tensor:
-        """Noise shaped like u, or like that. It is the same for every image, so that none depends on its batch."""
-        count, *shape = (self.u if like is None else like).shape
-        signs = ops.pseudo_random_signs((self.together, *shape), seed, self.u)
-        return signs.repeat(count // self.together, *[1] * len(shape))
+    def white(self, seed: int, shape: Sequence[int] | None = None) -> Tensor:
+        """White noise, of that shape or u's for each item. Every image gets the same, so none depends on its batch."""
+        shape = shape or self.u.shape[1:]
+        signs = ops.pseudo_random_signs((self.items_per_image, *shape), seed, self.u)
+        return signs.repeat(len(self.u) // self.items_per_image, *[1] * len(shape))
 
     def data_noise(self, seed: int) -> Tensor:
-        return self.white(seed, self.weights) * self.weights.clamp_min(1e-12).rsqrt()
+        return self.white(seed, self.weights.shape[1:]) * self.weights.clamp_min(1e-12).rsqrt()
 
     def visible(self, image: Tensor, smoothing: Tensor) -> Tensor:
         """What a few steps of conjugate gradients recover of an image from its exact measurements."""

@@ -81,6 +81,11 @@ def weighted_mean(
     return mean(values) if weights is None else mean(values * weights) / mean(weights).clamp_min(1e-20)
 
 
+def mean_absolute_deviation(image: Tensor) -> Tensor:
+    """Of each item, from the mean of each channel."""
+    return weighted_mean((image - weighted_mean(image, None, 2)).abs(), None)
+
+
 def root_mean_square(levels: Tensor) -> Tensor:
     """The root mean square over the second axis, which is kept. It does not overflow."""
     top = levels.detach().amax(1, keepdim=True) + torch.finfo(levels.dtype).tiny

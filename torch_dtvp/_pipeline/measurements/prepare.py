@@ -17,7 +17,7 @@ from ..._noise.models import Gaussian, Poisson
 from ..._noise.photons import Photons
 from ..._noise.sensor import SMALLEST_SIDE, estimate_sensor_noise
 from ..._problem.assembly import solver_for
-from ..._problem.general import LEAST_NOISE, operator_of
+from ..._problem.general import operator_of
 from ..._problem.observation import Observation
 from ..._problem.settings import Settings
 from ..._problem.solver import Solver
@@ -103,9 +103,9 @@ def _whitened(observation: Observation, fits: Sequence[FittedNoise]) -> Observat
 @torch.no_grad()
 def _pilot_residual(observation: Observation, problem: Problem) -> tuple[Residual, Tensor]:
     """Under white noise of the problem's level. Its unexplained part comes too."""
-    # Under that floor the residual is the fit's own error, which looks like stripes and outliers.
-    least = LEAST_NOISE * operator_of(observation).contrast_of(observation.y)
-    levels, (y, shown) = torch.maximum(problem.noise.sigma, least).flatten().tolist(), _with_own_axes(observation)
+    # Under the floor the residual is the fit's own error, which looks like stripes and outliers.
+    floor = operator_of(observation).noise_floor(observation.y)
+    levels, (y, shown) = torch.maximum(problem.noise.sigma, floor).flatten().tolist(), _with_own_axes(observation)
     fits = list(map(FittedNoise, levels, shown.to(y.dtype), torch.zeros_like(y)))
     residual = Residual.of(y, operator_of(observation), problem, problem.pilot.estimate.u, fits)
     return residual, residual.unexplained(residual.values)

@@ -11,7 +11,7 @@ from ..._layer.method import set_up
 from ..._layer.rounds import Solution
 from ..._layer.route import run
 from ..._noise.models import Gaussian
-from ..._problem.general import LEAST_NOISE, operator_of
+from ..._problem.general import operator_of
 from ..._problem.observation import Observation
 from ..._problem.settings import Settings
 from ..choice import choose_solver, warn_of_limits
@@ -29,12 +29,12 @@ UNFINISHED = 1.2  # a residual, over the sigma that was given
 
 
 def _down_to_sigma(observation: Observation, settings: Settings, solution: Solution) -> Tensor:
-    """The image. One solve cannot aim under ``LEAST_NOISE``, so a pilot restores what it leaves of quieter data."""
+    """The image. One solve cannot aim under its noise floor, so a pilot restores what it leaves of quieter data."""
     image, operator, sigma = solution.image(), operator_of(observation), observation.sigma
     if sigma is None or observation.photons is not None or observation.strength.has_explicit_mu_or_tau:
         return image
     left = -operator.to_data(solution.problem, solution.state.residual)
-    is_quiet = sigma < LEAST_NOISE * operator.contrast_of(observation.y)
+    is_quiet = sigma < operator.noise_floor(observation.y)
     if not (is_unfinished := is_quiet & (operator.root_mean_square(left.flatten(1)) > UNFINISHED * sigma)).any():
         return image
     rest = observation._replace(bounds=Bounds(), init=None, maps=None).with_data(left)
